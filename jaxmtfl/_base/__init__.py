@@ -1,0 +1,1 @@
+"""Helpers and result types that every layer uses."""

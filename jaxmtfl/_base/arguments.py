@@ -1,0 +1,88 @@
+"""Checks of arguments that may be concrete or traced."""
+
+import functools
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is only known once a transformed function runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def nonnegative(
+    name: str,
+    value: Any,
+    dtype: Any,
+    *,
+    shape: tuple[int, ...] = (),
+    allow_zero: bool = True,
+    allow_infinite: bool = False,
+) -> Any:
+    """`value` as an array of `dtype`, so that every way to write a number compiles alike.
+
+    A concrete value out of range raises. A traced one becomes NaN, which a fit reports as
+    invalid input.
+    """
+    xp: Any = jnp if is_traced(value) else np
+    try:
+        with np.errstate(over="ignore"):
+            array = xp.asarray(value, dtype=dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numeric, not {value!r}.") from error
+    if array.shape != shape:
+        wanted = f"of shape {shape}" if shape else "one number (for several, use path or jax.vmap)"
+        raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.")
+    allowed = (array >= 0 if allow_zero else array > 0) & (allow_infinite | xp.isfinite(array))
+    if xp is jnp:
+        return jnp.where(allowed, array, jnp.nan)
+    if not allowed.all():
+        first = int(np.argmin(allowed))
+        bound = ("" if allow_infinite else "finite and ") + (">= 0" if allow_zero else "> 0")
+        found = f"{name}[{first}] is {array[first]:g}" if shape else f"it is {value}"
+        raise ValueError(f"{name} must be {bound}, but {found}.")
+    return array
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as a Python integer of at least `minimum`."""
+    if not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer >= {minimum}, not {value!r}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """`value` as a Python float strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Raise unless `value` is among `choices`."""
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def as_key(seed: Any) -> jax.Array:
+    """A JAX key from a key or an integer."""
+    return jax.random.key(int(seed)) if isinstance(seed, numbers.Integral) else seed
+
+
+def as_pytree(name: str, function: Callable[..., Any]) -> Partial:
+    """`function` as a pytree whose bound floats and arrays are traced, not compiled in."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, not {function!r}.")
+    if isinstance(function, Partial):
+        return function
+    if isinstance(function, functools.partial):
+        bound = jax.tree.leaves((function.args, function.keywords))
+        if all(isinstance(leaf, float | np.floating | np.ndarray | jax.Array) for leaf in bound):
+            return Partial(function.func, *function.args, **function.keywords)
+    return Partial(function)

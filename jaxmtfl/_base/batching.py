@@ -1,0 +1,41 @@
+"""Batches run member by member on a CPU, and wide on an accelerator.
+
+A vmapped `while_loop` runs every member as long as the slowest, and a vmapped `cond` runs
+both branches. Only an accelerator has the width to gain from that.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_batching import sequential_vmap
+
+T = TypeVar("T")
+
+
+def runs_wide() -> bool:
+    """Whether batches are vectorised rather than looped over."""
+    return jax.default_backend() != "cpu"
+
+
+def each(function: Callable[..., T], *batches: Any) -> T:
+    """Map `function` over the leading axis of its arguments."""
+    if len(jax.tree.leaves(batches)[0]) == 1:
+        only = function(*jax.tree.map(lambda leaf: leaf[0], batches))
+        return jax.tree.map(lambda leaf: leaf[None], only)
+    if runs_wide():
+        return jax.vmap(function)(*batches)
+    return jax.lax.map(lambda member: function(*member), batches)
+
+
+def opaque(compute: Callable[[], T]) -> T:
+    """Run `compute` hidden from differentiation, and member by member under a CPU's `vmap`."""
+    # Tracing first turns all that `compute` closes over, a user's function too, into arguments.
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def run(inputs: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    inputs = jax.lax.stop_gradient(list(traced.consts))
+    outputs = run(inputs) if runs_wide() else sequential_vmap(run)(inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

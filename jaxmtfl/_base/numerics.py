@@ -1,0 +1,57 @@
+"""Arithmetic that stays finite, with finite gradients, at zero."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def highest_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision products, which a GPU does not use by default."""
+
+    @functools.wraps(function)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return precise
+
+
+def epsilon(like: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def divide(numerator: ArrayLike, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def sqrt(value: Array) -> Array:
+    """The square root, with derivative 0 at 0."""
+    zero = value == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def count(mask: Array, axis: int | None = None) -> Array:
+    """The number of true entries, as int32 whatever JAX's default integer is."""
+    return jnp.sum(mask, axis=axis, dtype=jnp.int32)
+
+
+def select(condition: Array, on_true: T, on_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+def indices_of_largest(score: Array, k: int) -> Array:
+    """The positions of the `k` largest scores, largest first, compared in float32."""
+    # XLA has a fast top-k on the CPU for float32 only; other dtypes are sorted whole.
+    return jax.lax.top_k(score.astype(jnp.float32), k)[1]

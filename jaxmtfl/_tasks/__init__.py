@@ -1,0 +1,1 @@
+"""Layouts, padding, sample weights, centring and input checks."""

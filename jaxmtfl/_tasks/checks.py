@@ -1,0 +1,64 @@
+"""Errors for values that no model can take. Traced values are judged by `prepare` instead."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmtfl._base.arguments import is_traced
+from jaxmtfl._tasks.container import Group
+from jaxmtfl._tasks.packing import Packing
+
+
+def check_not_empty(packing: Packing, n_features: int) -> None:
+    """Raise if there is no task, no feature, or a task without rows."""
+    if not packing.sizes:
+        raise ValueError("X and y hold no task. Give at least one.")
+    if n_features == 0:
+        raise ValueError("X has no columns. Give at least one feature.")
+    if 0 in packing.sizes:
+        raise ValueError(f"X and y of task {packing.sizes.index(0)} are empty. Remove the task.")
+
+
+def check_features(stacks: Sequence[Any], packing: Packing) -> None:
+    """Raise on NaN or infinity in each group's X."""
+    for stack, members in zip(stacks, packing.members, strict=True):
+        if is_traced(stack):
+            continue
+        X = np.asarray(stack)
+        # Two reductions find a bad value without a mask as large as X.
+        if X.size and not np.isfinite([X.min(), X.max()]).all():
+            slot, row, column = np.argwhere(~np.isfinite(X))[0]
+            owner = "all tasks" if packing.layout == "shared" else f"task {members[slot]}"
+            raise ValueError(
+                f"X of {owner} has {X[slot, row, column]} (as {X.dtype}) in row {row}, column "
+                f"{column}. Impute the value or drop the row."
+            )
+
+
+def check_samples(group: Group, members: Sequence[int]) -> None:
+    """Raise on infinite targets, bad sample weights, and tasks with nothing to learn from."""
+    usable = np.ones((len(members), group.y.shape[-1]), bool)
+    if not is_traced(group.y):
+        y = np.asarray(group.y).reshape(usable.shape)
+        reject("y", y, np.isinf(y), members, "Use NaN for a missing label.")
+        usable &= ~np.isnan(y)
+    if not is_traced(group.weight):
+        weight = np.asarray(group.weight).reshape(usable.shape)
+        bad = ~np.isfinite(weight) | (weight < 0)
+        reject("sample_weight", weight, bad, members, "Use finite weights >= 0.")
+        usable &= weight > 0
+    if not usable.any(axis=1).all():
+        raise ValueError(
+            f"task {members[int(np.argmin(usable.any(axis=1)))]} is empty: each of its rows has "
+            "NaN in y or a zero sample_weight. Remove the task."
+        )
+
+
+def reject(name: str, values: np.ndarray, bad: np.ndarray, tasks: Sequence[int], mend: str) -> None:
+    """Raise for the first `bad` entry of a `(tasks, rows)` array."""
+    if bad.any():
+        slot, row = np.argwhere(bad)[0]
+        raise ValueError(
+            f"{name} of task {tasks[slot]} has {values[slot, row]} in row {row}. {mend}"
+        )

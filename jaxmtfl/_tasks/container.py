@@ -1,0 +1,115 @@
+"""The pytree that holds a user's tasks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmtfl._tasks.packing import Packing
+
+
+class Group(NamedTuple):
+    """Tasks padded to one length: g designs with k tasks on each."""
+
+    X: Array  # (g, n, d)
+    y: Array  # (g, k, n), NaN where a label is missing
+    weight: Array  # (g, k, n), 0 on padding
+    offset: Array | None = None  # (g, d), taken out of X before it was rounded to float32
+
+    @property
+    def features(self) -> Array:
+        """X as the user gave it."""
+        return self.X if self.offset is None else self.X + self.offset[:, None]
+
+    @property
+    def labelled_weight(self) -> Array:
+        """The sample weights, 0 where the label is missing."""
+        return jnp.where(jnp.isnan(self.y), 0, self.weight)
+
+    def predict(self, weights: Array, intercept: Array) -> Array:
+        """`(g, k, n)` predictions from `(g, k, d)` weights and `(g, k)` intercepts."""
+        if self.offset is not None:
+            intercept = intercept + jnp.einsum("gd,gkd->gk", self.offset, weights)
+        return jnp.einsum("gnd,gkd->gkn", self.X, weights) + intercept[..., None]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Tasks:
+    """Related regression tasks, as `make_tasks` builds them. A pytree."""
+
+    _groups: tuple[Group, ...]
+    _packing: Packing = field(metadata={"static": True})
+
+    @property
+    def n_tasks(self) -> int:
+        """m, the number of tasks."""
+        return len(self._packing.sizes)
+
+    @property
+    def n_features(self) -> int:
+        """d, the number of features."""
+        return self._groups[0].X.shape[-1]
+
+    @property
+    def n_samples(self) -> Array:
+        """`(m,)` each task's labelled samples, counted by their weights."""
+        return self._packing.join([group.labelled_weight.sum(-1) for group in self._groups])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating dtype of the data, and of every result."""
+        return self._groups[0].X.dtype
+
+    @property
+    def X(self) -> Any:
+        """The features, in the layout that they were given in."""
+        stacks = [group.features for group in self._groups]
+        if self._packing.layout == "list":
+            return self._packing.unpad(stacks)
+        return stacks[0][0] if self._packing.layout == "shared" else stacks[0]
+
+    @property
+    def y(self) -> Any:
+        """The targets, in the layout that they were given in."""
+        return self._packing.like_y([group.y for group in self._groups])
+
+    @property
+    def sample_weight(self) -> Any:
+        """The sample weights, laid out like `y`."""
+        return self._packing.like_y([group.weight for group in self._groups])
+
+    def __repr__(self) -> str:
+        sizes = self._packing.sizes
+        rows = str(sizes[0]) if len(set(sizes)) == 1 else f"{min(sizes)} to {max(sizes)}"
+        features = getattr(self._groups[0].X, "shape", ["?"])[-1]
+        return (
+            f"Tasks({len(sizes)} tasks, {rows} rows, {features} features, {self._packing.layout})"
+        )
+
+
+def require_tasks(tasks: Any) -> None:
+    """Raise unless `tasks` is one set of tasks."""
+    if not isinstance(tasks, Tasks):
+        raise ValueError(f"tasks must come from make_tasks(X, y), not be a {type(tasks).__name__}.")
+    if tasks._groups[0].X.ndim != 3:
+        raise ValueError("tasks is a batch of problems. Map the call over it with jax.vmap.")
+
+
+def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:
+    """The tasks with weight 0 outside `masks`, one mask a group. No shape changes."""
+    groups = [
+        group._replace(weight=jnp.where(mask, group.weight, 0))
+        for group, mask in zip(tasks._groups, masks, strict=True)
+    ]
+    return replace(tasks, _groups=tuple(groups))
+
+
+def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
+    """Each group's predictions from `(d, m)` weights and `(m,)` intercepts."""
+    split = tasks._packing.split
+    return list(map(Group.predict, tasks._groups, split(weights.T), split(intercept)))

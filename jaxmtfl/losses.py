@@ -1,0 +1,61 @@
+"""Losses: functions `loss(prediction, target)` that act entry by entry.
+
+Any such function that is convex and smooth in `prediction` can be a model's `loss`. Bind its
+parameters with `functools.partial`, and new values of them do not compile again.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmtfl._base.numerics import highest_precision
+from jaxmtfl._tasks.container import Tasks, predictions
+
+__all__ = ["huber", "logistic", "mean_loss", "squared"]
+
+
+def squared(prediction: Array, target: Array) -> Array:
+    """`(prediction - target)²`."""
+    return jnp.square(prediction - target)
+
+
+def huber(prediction: Array, target: Array, delta: ArrayLike = 1.0) -> Array:
+    """`r²` for a residual `|r| ≤ delta`, and `2 delta |r| - delta²` beyond.
+
+    That is twice the textbook form, so that `lam` means what it does for `squared`.
+    """
+    residual = prediction - target
+    beyond = delta * (2 * jnp.abs(residual) - delta)
+    return jnp.where(jnp.abs(residual) <= delta, jnp.square(residual), beyond)
+
+
+def logistic(prediction: Array, target: Array) -> Array:
+    """The cross-entropy of log-odds `prediction` for a `target` of 0 or 1."""
+    return target * jax.nn.softplus(-prediction) + (1 - target) * jax.nn.softplus(prediction)
+
+
+@highest_precision
+def mean_loss(
+    weights: ArrayLike,
+    tasks: Tasks,
+    intercept: ArrayLike = 0.0,
+    loss: Callable[[Array, Array], Array] = squared,
+) -> Array:
+    """`l(W)`: the mean over tasks of each task's mean loss. `jax.grad` gives its gradient.
+
+    Examples:
+        >>> from jaxmtfl import make_tasks
+        >>> tasks = make_tasks([[1.0], [2.0]], [[1.0], [4.0]])
+        >>> float(mean_loss(jnp.ones((1, 1)), tasks))
+        2.0
+    """
+    intercept = jnp.broadcast_to(jnp.asarray(intercept, tasks.dtype), (tasks.n_tasks,))
+    predicted = predictions(tasks, jnp.asarray(weights, tasks.dtype), intercept)
+    sums = [
+        (group.labelled_weight * loss(values, jnp.nan_to_num(group.y))).sum(-1)
+        for group, values in zip(tasks._groups, predicted, strict=True)
+    ]
+    return jnp.mean(tasks._packing.join(sums) / tasks.n_samples)
