@@ -1,0 +1,1 @@
+"""The public model calls, composed from the layers above."""

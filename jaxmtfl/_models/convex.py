@@ -1,0 +1,83 @@
+"""Convex models that couple the tasks through their penalty."""
+
+from collections.abc import Callable
+from typing import Unpack
+
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxmtfl import penalties
+from jaxmtfl._base.arguments import as_pytree
+from jaxmtfl._base.results import DirtyFit, Fit, RobustFit
+from jaxmtfl._models.fitting import fit_terms, parameter
+from jaxmtfl._models.options import Options, check_keywords
+from jaxmtfl._models.pipeline import Staging
+from jaxmtfl._solvers.problem import Term
+from jaxmtfl._tasks.container import Tasks
+
+
+def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[Options]) -> Fit:
+    """Minimise `l(W) + lam Σ_j ‖row j‖₂`: all tasks use a feature, or none does.
+
+    It is solved by Nesterov's method, so it is also the Efficient-L2,1 of Liu, Ji and Ye (2009).
+    """
+    check_keywords(options, Options)
+    term = Term(Partial(penalties.prox_l21), parameter("lam", lam, tasks))
+    return fit_terms(tasks, [term], options, staging=Staging(row_norm="l2"))[0]
+
+
+def rmtfl(
+    tasks: Tasks, lam_features: ArrayLike, lam_tasks: ArrayLike, **options: Unpack[Options]
+) -> RobustFit:
+    """Minimise `l(P + Q) + lam_features Σ_j ‖row j of P‖₂ + lam_tasks Σ_i ‖column i of Q‖₂`.
+
+    A nonzero column of Q marks an outlier task (Gong, Ye and Zhang, 2012). A finite
+    `penalty_factor` scales the penalty on P only.
+    """
+    check_keywords(options, Options)
+    terms = [
+        Term(Partial(penalties.prox_l21), parameter("lam_features", lam_features, tasks)),
+        Term(Partial(_prox_columns), parameter("lam_tasks", lam_tasks, tasks), scope="matrix"),
+    ]
+    fit, (P, Q) = fit_terms(tasks, terms, options, staging=Staging(row_norm="l2"))
+    return RobustFit(**vars(fit), P=P, Q=Q)
+
+
+def dirty(
+    tasks: Tasks, lam_features: ArrayLike, lam_entries: ArrayLike, **options: Unpack[Options]
+) -> DirtyFit:
+    """Minimise `l(B + S) + lam_features Σ_j max_i |B_ji| + lam_entries Σ_ji |S_ji|`.
+
+    The dirty model of Jalali, Ravikumar, Sanghavi and Ruan (2010). Both parts can be nonzero
+    only if `lam_entries ≤ lam_features ≤ m lam_entries`.
+    """
+    check_keywords(options, Options)
+    terms = [
+        Term(Partial(penalties.prox_l1inf), parameter("lam_features", lam_features, tasks)),
+        Term(Partial(penalties.prox_l1), parameter("lam_entries", lam_entries, tasks)),
+    ]
+    fit, (B, S) = fit_terms(tasks, terms, options, staging=Staging(row_norm="max"))
+    return DirtyFit(**vars(fit), B=B, S=S)
+
+
+def penalized(
+    tasks: Tasks,
+    lam: ArrayLike,
+    prox: Callable[[Array, Array], Array],
+    **options: Unpack[Options],
+) -> Fit:
+    """Minimise `l(W) + lam p(W)` for your own convex penalty p, given by its proximal map.
+
+    `prox(V, t)` is the `(d, m)` matrix W that minimises `‖W - V‖² / 2 + t p(W)`. Weigh the
+    features inside `prox`: `penalty_factor` is not taken.
+    """
+    check_keywords(options, Options)
+    if options.get("penalty_factor") is not None:
+        raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
+    term = Term(as_pytree("prox", prox), parameter("lam", lam, tasks), scope="matrix")
+    return fit_terms(tasks, [term], options)[0]
+
+
+def _prox_columns(weights: Array, lam: Array) -> Array:
+    return penalties.prox_l21(weights.T, lam).T

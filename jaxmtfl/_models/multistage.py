@@ -1,0 +1,108 @@
+"""The Lasso, and the capped models that solve a sequence of Lassos."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Unpack
+
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxmtfl import penalties, thresholds
+from jaxmtfl._base.arguments import as_pytree, is_traced, one_of, whole_number
+from jaxmtfl._base.results import Fit
+from jaxmtfl._models.fitting import fit_terms, parameter
+from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
+from jaxmtfl._models.pipeline import Staging
+from jaxmtfl._solvers.problem import Term
+from jaxmtfl._tasks.container import Tasks
+
+_ROW_PROXES = {"l1": penalties.prox_l1, "l2": penalties.prox_l21}
+_JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
+
+
+def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
+    """Minimise `l(W) + lam Σ_j ‖row j‖₁`, which fits each task by itself.
+
+    Here and in every model, `l(W) = Σ_i ‖X_i w_i - y_i‖² / (m n_i)`.
+
+    Examples:
+        >>> from jaxmtfl import make_tasks
+        >>> tasks = make_tasks([[1.0, 0.0], [0.0, 1.0]], [[3.0], [0.5]])
+        >>> lasso(tasks, 1.0).weights.round(3).tolist()
+        [[2.0], [0.0]]
+    """
+    check_keywords(options, LassoOptions)
+    return fit_terms(tasks, _terms(tasks, lam, options), options)[0]
+
+
+def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
+    """Minimise `l(W) + lam Σ_j min(‖row j‖₁, theta)` in stages (Gong, Ye and Zhang, 2013)."""
+    theta = parameter("theta", theta, tasks, allow_infinite=True)
+    return multistage(tasks, lam, Partial(thresholds.fixed, theta=theta), **options)
+
+
+def msmtfl_at(
+    tasks: Tasks,
+    lam: ArrayLike,
+    *,
+    tau_scale: ArrayLike = 1.0,
+    tau_formula: Literal["default", "printed"] = "default",
+    **options: Unpack[StageOptions],
+) -> Fit:
+    """`msmtfl` with theta put in the first significant jump of the row norms after each stage.
+
+    From Fan, Wang and Huang (arXiv 1406.4465).
+
+    Args:
+        tasks: From `make_tasks`.
+        lam: The penalty on the rows that are not released.
+        tau_scale: A multiple of τ, the width above which a gap is significant.
+        tau_formula: τ is the largest row norm over the mean sample count of a task
+            (`"default"`), or over the count of all samples (`"printed"`, as in the paper).
+        **options: See `StageOptions`.
+
+    Examples:
+        >>> import jax
+        >>> from jaxmtfl.datasets import synthetic
+        >>> tasks, truth = synthetic(jax.random.key(0))
+        >>> fit = msmtfl_at(tasks, 1e-4)
+        >>> bool(fit.converged), fit.weights.shape
+        (True, (200, 20))
+    """
+    one_of("tau_formula", tau_formula, _JUMP_RULES)
+    rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
+    return multistage(tasks, lam, rule, **options)
+
+
+def multistage(
+    tasks: Tasks,
+    lam: ArrayLike,
+    rule: Callable[[Array, Array], ArrayLike],
+    **options: Unpack[StageOptions],
+) -> Fit:
+    """The capped model with your own threshold rule, `rule(row_norms, n_samples) -> theta`.
+
+    Each stage is a Lasso that leaves unpenalised the rows whose norm reached theta in the stage
+    before. The stages end when one releases the rows that it was solved with.
+    """
+    check_keywords(options, StageOptions)
+    max_stages = whole_number("max_stages", options.get("max_stages", 10))
+    staging = Staging(max_stages, options.get("row_norm", "l1"))
+    terms = _terms(tasks, lam, options)
+    return fit_terms(tasks, terms, options, as_pytree("rule", rule), staging)[0]
+
+
+def _terms(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Term]:
+    row_norm = options.get("row_norm", "l1")
+    one_of("row_norm", row_norm, _ROW_PROXES)
+    ridge, common_ridge = options.get("ridge"), options.get("common_ridge")
+    if ridge is not None:
+        ridge = parameter("ridge", ridge, tasks)
+        if not is_traced(ridge) and ridge == 0:
+            ridge = None  # leaves the problem to the exact engine
+    terms = [Term(Partial(_ROW_PROXES[row_norm]), parameter("lam", lam, tasks), ridge)]
+    if common_ridge is not None:
+        common_ridge = parameter("common_ridge", common_ridge, tasks, allow_zero=False)
+        no_l1 = parameter("lam", 0, tasks)
+        terms.append(Term(Partial(penalties.prox_l1), no_l1, common_ridge, "common"))
+    return terms

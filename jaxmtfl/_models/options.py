@@ -1,0 +1,54 @@
+"""The keyword options that the models share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypedDict
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmtfl._base.results import Fit
+
+
+class Options(TypedDict, total=False):
+    """Keywords of every model."""
+
+    fit_intercept: bool
+    """Fit an unpenalised intercept for each task. Default `False`."""
+    penalty_factor: ArrayLike | None
+    """`(d,)` multipliers of each row's penalties: 0 never penalises, `inf` never selects."""
+    loss: Callable[[Array, Array], Array]
+    """One of `jaxmtfl.losses`, or your own. Default `losses.squared`."""
+    warm_start: Fit | ArrayLike | None
+    """A fit or `(d, m)` weights to start from. It changes the time taken, not the optimum."""
+    tol: ArrayLike | None
+    """The largest `Fit.optimality` that counts as converged: 1e-9 in float64, 1e-5 in float32."""
+    max_steps: int | None
+    """The solver's step limit for each stage. Default 50,000."""
+    keep_weights: bool
+    """Keep each stage's weights and intercepts in the history. Default `False`."""
+
+
+class LassoOptions(Options, total=False):
+    """Further keywords of `lasso` and the multi-stage models."""
+
+    ridge: ArrayLike | None
+    """Add `ridge ‖W‖²`, on released rows too."""
+    common_ridge: ArrayLike | None
+    """Add weights c that all tasks share, at the price `common_ridge ‖c‖²`. The other penalties
+    and the threshold then apply to each task's departure from c."""
+
+
+class StageOptions(LassoOptions, total=False):
+    """Further keywords of the multi-stage models."""
+
+    row_norm: Literal["l1", "l2"]
+    """The norm of a row under the cap. Default `"l1"`."""
+    max_stages: int
+    """The stage limit. Default 10."""
+
+
+def check_keywords(given: Mapping[str, Any], allowed: type) -> None:
+    """Raise, as Python does for a plain signature, on a keyword that is not in `allowed`."""
+    for name in given.keys() - allowed.__annotations__.keys():
+        known = ", ".join(allowed.__annotations__)
+        raise TypeError(f"Unexpected keyword argument {name!r}. The options are: {known}.")

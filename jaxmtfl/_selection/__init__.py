@@ -1,0 +1,1 @@
+"""Paths, cross-validation, stability selection and autofit."""

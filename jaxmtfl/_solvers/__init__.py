@@ -1,0 +1,1 @@
+"""Solvers of one convex problem, and the derivatives of their answers."""
