@@ -1,4 +1,11 @@
-"""Sparse multi-task regression in JAX."""
+"""Sparse multi-task regression in JAX.
+
+The public surface is this file and the modules that it names. `optax`, `pandas`, `plots` and
+`sklearn` need an extra, and are imported on first use.
+"""
+
+import importlib
+from types import ModuleType
 
 from jaxmtfl import datasets, losses, metrics, penalties, thresholds
 from jaxmtfl._base.results import ConvergenceWarning, DirtyFit, Fit, History, RobustFit, Status
@@ -6,5 +13,58 @@ from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
 from jaxmtfl._models.prediction import predict
+from jaxmtfl._models.refine import refine
+from jaxmtfl._selection.autofit import autofit
+from jaxmtfl._selection.cross_validation import CrossValidation, cross_validate
+from jaxmtfl._selection.path import path
+from jaxmtfl._selection.report import AutoFit, Candidate
+from jaxmtfl._selection.stability import Stability, stability_selection
+from jaxmtfl._studies.results import Study
+from jaxmtfl._studies.study import study
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AutoFit",
+    "Candidate",
+    "ConvergenceWarning",
+    "CrossValidation",
+    "DirtyFit",
+    "Fit",
+    "History",
+    "RobustFit",
+    "Stability",
+    "Status",
+    "Study",
+    "Tasks",
+    "autofit",
+    "cross_validate",
+    "datasets",
+    "dirty",
+    "l21",
+    "lambda_max",
+    "lasso",
+    "losses",
+    "make_tasks",
+    "metrics",
+    "msmtfl",
+    "msmtfl_at",
+    "multistage",
+    "path",
+    "penalized",
+    "penalties",
+    "predict",
+    "refine",
+    "rmtfl",
+    "stability_selection",
+    "study",
+    "thresholds",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("optax", "pandas", "plots", "sklearn"):
+        return importlib.import_module(f"jaxmtfl.{name}")
+    raise AttributeError(f"module 'jaxmtfl' has no attribute {name!r}")

@@ -4,6 +4,7 @@
 `(d,)` with one for each row.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -75,11 +76,25 @@ def prox_l21(weights: Array, lam: ArrayLike) -> Array:
 def prox_l1inf(weights: Array, lam: ArrayLike) -> Array:
     """Clip each row at the level that takes a total of `lam` off its entries."""
     lam = _column(lam, weights)
-    descending = -jnp.sort(-jnp.abs(weights), axis=1)
-    n_clipped = jnp.arange(1, weights.shape[1] + 1, dtype=weights.dtype)[None]
-    level = ((jnp.cumsum(descending, axis=1) - lam) / n_clipped).max(axis=1, keepdims=True)
+    size = jnp.abs(weights)
+
+    def level_for(clipped: Array, size: Array, lam: Array) -> Array:
+        total = jnp.where(clipped, size, 0).sum(axis=1, keepdims=True)
+        return divide(total - lam, clipped.sum(axis=1, keepdims=True, dtype=size.dtype))
+
+    # Michelot's method, several times faster than sorting: drop the entries under the level
+    # until none is. The set that it finds is piecewise constant.
+    constants = jax.lax.stop_gradient((size, lam))
+
+    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        clipped = state[0] & (constants[0] >= level_for(state[0], *constants))
+        clipped |= constants[0] == constants[0].max(axis=1, keepdims=True)  # despite rounding
+        return clipped, (clipped != state[0]).any()
+
+    everything = jnp.ones(size.shape, bool), jnp.array(True)
+    level = level_for(jax.lax.while_loop(lambda state: state[1], narrow, everything)[0], size, lam)
     level = jnp.where(level > 0, level, 0)
-    unclipped = (jnp.abs(weights) < level) | (lam == 0)
+    unclipped = (size < level) | (lam == 0)
     return jnp.where(unclipped, weights, jnp.sign(weights) * level)
 
 

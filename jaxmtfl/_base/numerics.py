@@ -51,7 +51,18 @@ def select(condition: Array, on_true: T, on_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
 
 
+def harmless_unless(valid: Array, inputs: T) -> T:
+    """The inputs, or ones in place of their floats: even a zero cotangent times NaN is NaN."""
+
+    def guard(leaf: Array) -> Array:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.where(valid, leaf, 1) if is_float else leaf
+
+    return jax.tree.map(guard, inputs)
+
+
 def indices_of_largest(score: Array, k: int) -> Array:
     """The positions of the `k` largest scores, largest first, compared in float32."""
-    # XLA has a fast top-k on the CPU for float32 only; other dtypes are sorted whole.
-    return jax.lax.top_k(score.astype(jnp.float32), k)[1]
+    # XLA's CPU backend sorts the whole array if it is not float32, or if a later slice of the
+    # result is merged into the top-k.
+    return jax.lax.optimization_barrier(jax.lax.top_k(score.astype(jnp.float32), k)[1])

@@ -1,7 +1,7 @@
 """What a model returns."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -70,6 +70,16 @@ class History:
 
 
 @jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The options behind a fit that `refine` must keep to."""
+
+    penalty_factor: Array
+    fit_intercept: bool = field(metadata={"static": True})
+    squared_loss: bool = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit:
     """A fitted model: a pytree, so a vmapped fit has a leading axis on every field."""
@@ -88,6 +98,7 @@ class Fit:
     """Each stage's threshold, row norms and released rows."""
     common: Array | None = None
     """`(d,)` the part of `weights` that all tasks share, with `common_ridge`; else `None`."""
+    _origin: Origin = field(repr=False)
 
     @property
     def converged(self) -> Array:

@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,14 @@ from jax.tree_util import Partial
 from jaxmtfl import losses
 from jaxmtfl._base.arguments import as_pytree, is_traced, nonnegative, whole_number
 from jaxmtfl._base.memory import require_memory
-from jaxmtfl._base.results import FIRST_FAILURE, ConvergenceWarning, DirtyFit, Fit, RobustFit
+from jaxmtfl._base.results import (
+    FIRST_FAILURE,
+    ConvergenceWarning,
+    DirtyFit,
+    Fit,
+    RobustFit,
+    Status,
+)
 from jaxmtfl._models.pipeline import Staging, WarmStart, fit_objective
 from jaxmtfl._solvers.problem import Limits, Objective, Term
 from jaxmtfl._tasks.checks import reject
@@ -46,12 +54,39 @@ def fit_terms(
     require_memory(_estimate_bytes(tasks, objective, staging), "This fit")
     warm_start = _read_warm_start(options.get("warm_start"), tasks, terms)
     fit, parts = fit_objective(tasks, objective, rule, warm_start, limits, staging)
-    if not is_traced(fit.status) and np.asarray(fit.status) >= FIRST_FAILURE:
+    warn_on_failure(fit, limits)
+    return fit, parts
+
+
+def warn_on_failure(fit: Fit, limits: Limits) -> None:
+    """Warn if a fit is concrete and did not converge."""
+    if (
+        not is_traced((fit.status, fit.optimality, limits))
+        and np.asarray(fit.status) >= FIRST_FAILURE
+    ):
         warn(
             f"The fit did not converge: optimality is {float(fit.optimality):.2g} with "
             f"tol={float(limits.tol):.2g} and max_steps={limits.max_steps}. {fit.message}"
         )
-    return fit, parts
+
+
+def warn_of_failures(status: Any, where: str, consequence: str) -> None:
+    """Warn once for all the fits in a concrete batch that did not converge."""
+    codes = np.asarray(status)
+    failures = codes[codes >= FIRST_FAILURE]
+    if failures.size:
+        causes = ", ".join(Status(code).name for code in np.unique(failures))
+        warn(
+            f"{failures.size} of {codes.size} fits {where} did not converge ({causes}). {consequence}"
+        )
+
+
+@contextmanager
+def counting_failures() -> Iterator[None]:
+    """Silence single fits' warnings, where the caller reports their failures together."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
 
 
 def make_objective(tasks: Tasks, terms: Sequence[Term], options: Mapping[str, Any]) -> Objective:
@@ -100,24 +135,29 @@ def _check_labels(tasks: Tasks) -> None:
 
 
 def _read_warm_start(start: Any, tasks: Tasks, terms: Sequence[Term]) -> WarmStart:
-    if start is None:
-        return WarmStart()
-    weights = read_array("warm_start", getattr(start, "weights", start))
-    if weights.shape != (tasks.n_features, tasks.n_tasks):
-        raise ValueError(
-            f"warm_start has weights of shape {weights.shape}, but these tasks need "
-            f"{(tasks.n_features, tasks.n_tasks)}."
-        )
-    parts = [weights]
-    scopes = [term.scope for term in terms]
-    if isinstance(start, RobustFit) and scopes == ["rows", "matrix"]:
-        parts = [start.P, start.Q]
-    elif isinstance(start, DirtyFit) and scopes == ["rows", "rows"]:
-        parts = [start.B, start.S]
-    elif isinstance(start, Fit) and start.common is not None and scopes[-1] == "common":
-        parts = [weights - start.common[:, None], start.common[:, None]]
-    intercept = start.intercept.astype(tasks.dtype) if isinstance(start, Fit) else None
-    return WarmStart(tuple(part.astype(tasks.dtype) for part in parts), intercept)
+    """The start, with zeros for what is not given, so that warm and cold fits compile alike."""
+    shape, scopes = (tasks.n_features, tasks.n_tasks), [term.scope for term in terms]
+    parts: list[Any] = [
+        np.zeros((shape[0], 1) if scope == "common" else shape, tasks.dtype) for scope in scopes
+    ]
+    intercept: Any = np.full(shape[1], np.nan, tasks.dtype)
+    if start is not None:
+        parts[0] = read_array("warm_start", getattr(start, "weights", start))
+        if parts[0].shape != shape:
+            raise ValueError(f"warm_start has weights of shape {parts[0].shape}, not {shape}.")
+    if isinstance(start, Fit):
+        intercept = start.intercept
+        if isinstance(start, RobustFit) and scopes == ["rows", "matrix"]:
+            parts = [start.P, start.Q]
+        elif isinstance(start, DirtyFit) and scopes == ["rows", "rows"]:
+            parts = [start.B, start.S]
+        elif start.common is not None and scopes[-1] == "common":
+            parts = [start.weights - start.common[:, None], start.common[:, None]]
+
+    def cast(array: Any) -> Array:
+        return array if array.dtype == tasks.dtype else array.astype(tasks.dtype)
+
+    return WarmStart(tuple(map(cast, parts)), cast(intercept))
 
 
 def _estimate_bytes(tasks: Tasks, objective: Objective, staging: Staging) -> int:

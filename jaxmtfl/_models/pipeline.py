@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxmtfl._base.batching import opaque
 from jaxmtfl._base.numerics import highest_precision
-from jaxmtfl._base.results import Fit, History, Status
+from jaxmtfl._base.results import Fit, History, Origin, Status
 from jaxmtfl._solvers.active_set import solve_lassos
 from jaxmtfl._solvers.derivatives import Answer, differentiable
 from jaxmtfl._solvers.first_order import solve_composite
@@ -31,10 +31,10 @@ class Staging(NamedTuple):
 
 
 class WarmStart(NamedTuple):
-    """A start in the user's coordinates. Parts that it lacks start at 0."""
+    """A start in the user's coordinates."""
 
-    parts: tuple[Array, ...] = ()  # each (d, m), or (d, 1) if common to the tasks
-    intercept: Array | None = None
+    parts: tuple[Array, ...]  # each (d, m), or (d, 1) if common to the tasks
+    intercept: Array  # NaN where unknown
 
 
 @partial(jax.jit, static_argnames="staging")
@@ -62,6 +62,7 @@ def fit_objective(
         n_steps=solution.n_steps,
         history=history,
         common=parts[-1][0] if objective.terms[-1].scope == "common" else None,
+        _origin=Origin(objective.penalty_factor, objective.fit_intercept, objective.is_squared),
     )
     return fit, tuple(part.T for part in parts)
 
@@ -107,7 +108,7 @@ def _solve(
             return replace(entry, weights=point.weights.T, intercept=intercept(point))
         return entry
 
-    start = _starting_point(design, objective, warm_start)
+    start = _starting_point(design, warm_start)
     solution, released, history = run_stages(solve, record, start, staging.max_stages)
     broken_rule = status_code(Status.INVALID_INPUT, jnp.isnan(history.theta).any())
     solution = solution._replace(status=jnp.maximum(solution.status, broken_rule))
@@ -122,11 +123,7 @@ def _parameters_are_valid(tasks: Tasks, objective: Objective, others: object) ->
     return jnp.stack(verdicts).all()
 
 
-def _starting_point(design: Design, objective: Objective, warm_start: WarmStart) -> Point:
-    norm = design.norm
-    parts = [jnp.zeros_like(norm[:1] if t.scope == "common" else norm) for t in objective.terms]
-    parts[: len(warm_start.parts)] = [part.T for part in warm_start.parts]
-    point = Point(tuple(parts), jnp.zeros_like(design.y_mean))
-    if warm_start.intercept is not None:
-        point = point._replace(level=warm_start.intercept - point.intercept(design))
+def _starting_point(design: Design, warm_start: WarmStart) -> Point:
+    point = Point(tuple(part.T for part in warm_start.parts), jnp.zeros_like(design.y_mean))
+    point = point._replace(level=warm_start.intercept - point.intercept(design))
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), point)

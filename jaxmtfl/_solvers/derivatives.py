@@ -9,21 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from jaxmtfl._base.batching import each, opaque
-from jaxmtfl._base.numerics import (
-    count,
-    divide,
-    epsilon,
-    highest_precision,
-    indices_of_largest,
-    sqrt,
-)
+from jaxmtfl._base.numerics import divide, epsilon, harmless_unless, highest_precision
 from jaxmtfl._base.results import Status
 from jaxmtfl._solvers.composite import PenalisedLoss
 from jaxmtfl._solvers.problem import Objective, Point, Solution
 from jaxmtfl._solvers.proximal_gradient import descend
+from jaxmtfl._solvers.support import solve_on_support
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.design import Block, Design
+from jaxmtfl._tasks.design import Design
 
 _MAX_CG_STEPS = 10_000
 
@@ -49,13 +42,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer
 def _optimum_near(solution: Solution, tasks: Tasks, objective: Objective) -> Answer:
     """The optimum as a smooth function of the inputs, near those that `solution` solves."""
     valid = solution.status != int(Status.INVALID_INPUT)
-
-    def harmless(leaf: Array) -> Array:
-        # A zero cotangent times NaN is NaN, so invalid inputs must not enter any product.
-        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.where(valid, leaf, 1) if is_float else leaf
-
-    tasks, objective = jax.tree.map(harmless, (tasks, objective))
+    tasks, objective = harmless_unless(valid, (tasks, objective))
     design = objective.design(tasks)
     if objective.is_weighted_lasso:
         point = _lasso_on_support(design, objective, solution)
@@ -66,70 +53,11 @@ def _optimum_near(solution: Solution, tasks: Tasks, objective: Objective) -> Ans
 
 
 def _lasso_on_support(design: Design, objective: Objective, solution: Solution) -> Point:
-    """With the signs s fixed, each task's weights are `A⁺ (y - A⁺' cost s)` on its support."""
     weights = solution.point.weights
-    cost = objective.strength(0) * (len(weights) / 2)
-    unpenalised = objective.unpenalised(0)
+    support = (weights != 0) | objective.unpenalised(0)[None]
+    pull = objective.strength(0)[None] * (len(weights) / 2) * jnp.sign(weights)
     unique = solution.status != int(Status.NOT_UNIQUE)
-
-    def of_task(block: Block, index: Array, weights: Array) -> Array:
-        task = block.task(index)
-        support = ((weights != 0) | unpenalised) & (task.norm > 0)
-        # Unit columns are better conditioned, but would change which solution is the shortest.
-        scale = jax.lax.stop_gradient(jnp.where(unique, divide(1, task.norm), 1))
-        scale = jnp.where(support, scale, 0)
-
-        def solve_on(columns: Array | slice) -> Array:
-            inverse = _pseudo_inverse(
-                task.unit_columns(columns) * (task.norm * scale)[None, columns]
-            )
-            pull = (scale * cost * jnp.sign(weights))[columns]
-            solved = inverse @ (sqrt(task.weight) * task.y - pull @ inverse)
-            return scale * jnp.zeros_like(weights).at[columns].set(solved)
-
-        n_rows, n_features = task.X.shape
-        if n_features <= 2 * n_rows:
-            return solve_on(slice(None))
-        return jax.lax.cond(
-            count(support) <= n_rows,
-            lambda: solve_on(indices_of_largest(support, n_rows)),
-            lambda: solve_on(slice(None)),
-        )
-
-    def of_design(block: Block, weights: Array) -> Array:
-        # Recomputing in the backward pass spares a copy of the design for each task.
-        return each(
-            partial(jax.checkpoint(of_task), block.shifted()), jnp.arange(len(weights)), weights
-        )
-
-    blocks = zip(design.blocks, design.packing.split(weights), strict=True)
-    solved = design.packing.join([each(of_design, *block) for block in blocks])
-    return solution.point._replace(parts=(solved,))
-
-
-@jax.custom_jvp
-def _pseudo_inverse(matrix: Array) -> Array:
-    """`jnp.linalg.pinv`, one matrix at a time: batched LAPACK calls can hang a CPU's threads."""
-    rtol = 8 * epsilon(matrix) * min(matrix.shape) ** 0.5
-    return opaque(lambda: jnp.linalg.pinv(matrix, rtol=rtol))
-
-
-@_pseudo_inverse.defjvp
-@highest_precision
-def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Golub and Pereyra's formula at constant rank, with products only on the shorter side.
-    (matrix,), (change,) = primals, tangents
-    inverse = _pseudo_inverse(matrix)
-    chain = jnp.linalg.multi_dot
-    outside_range = chain([inverse, inverse.T, change.T])
-    outside_rows = chain([change.T, inverse.T, inverse])
-    return inverse, (
-        outside_range
-        - chain([outside_range, matrix, inverse])
-        + outside_rows
-        - chain([inverse, matrix, outside_rows])
-        - chain([inverse, change, inverse])
-    )
+    return solution.point._replace(parts=(solve_on_support(design, support, pull, unique),))
 
 
 def _fixed_point(design: Design, objective: Objective, solution: Solution) -> Point:

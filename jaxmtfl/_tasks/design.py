@@ -1,8 +1,9 @@
 """Tasks as the solvers see them: weights that sum to 1, centred and measured columns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxmtfl._base.batching import each
 from jaxmtfl._base.numerics import count, divide, sqrt
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
+
+T = TypeVar("T")
 
 
 class Block(NamedTuple):
@@ -100,6 +103,18 @@ class Design:
             return block._replace(X=block.X[..., columns], mean=mean, norm=block.norm[..., columns])
 
         return replace(self, blocks=tuple(map(cut, self.blocks)), x_mean=None)
+
+    def map_tasks(self, function: Callable[..., T], *per_task: Array) -> T:
+        """Apply `function(task, *its slices of per_task)` to each task, shifted."""
+
+        def on_design(block: Block, *arrays: Array) -> T:
+            block = block.shifted()
+            # Recomputing in a backward pass spares it a copy of the design for each task.
+            on_task = jax.checkpoint(lambda index, *slices: function(block.task(index), *slices))
+            return each(on_task, jnp.arange(len(block.y)), *arrays)
+
+        groups = zip(self.blocks, *map(self.packing.split, per_task), strict=True)
+        return self.packing.join([each(on_design, *group) for group in groups])
 
     def intercept(self, weights: Array, level: Array) -> Array:
         """The intercepts of models that predict `level` at each task's mean features."""

@@ -1,0 +1,73 @@
+"""A model call that can pass through `jit`, and progress reports from outside it."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxmtfl._base.arguments import as_pytree
+from jaxmtfl._base.results import Fit
+
+Model = Callable[..., Fit]
+
+_QUIET_SECONDS = 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BoundModel:
+    """A model with its keyword options. Numbers and arrays are traced; the rest is compiled in."""
+
+    model: Model
+    traced: dict[str, Any]
+    static: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, model: Model, options: Mapping[str, Any]) -> "BoundModel":
+        """Sort the options into the two kinds."""
+        traced, static = {}, []
+        for name, value in options.items():
+            # A ridge of 0 must stay visible, as it chooses the engine.
+            if (
+                value is None
+                or isinstance(value, str | int | np.integer | np.bool_)
+                or _is_zero(value)
+            ):
+                static.append((name, value))
+            elif callable(value):
+                traced[name] = as_pytree(name, value)
+            else:
+                traced[name] = value if isinstance(value, Fit | jax.Array) else _as_array(value)
+        return cls(as_pytree("model", model), traced, tuple(static))
+
+    def __call__(self, *arguments: Any, **options: Any) -> Fit:
+        """Call the model; `options` override the bound ones."""
+        return self.model(*arguments, **{**self.traced, **dict(self.static), **options})
+
+
+def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> tqdm:
+    """A bar on standard error. By default it appears only once a run has proved long."""
+    delay = _QUIET_SECONDS if show is None else 0
+    return tqdm(total=total, desc=label, unit=unit, delay=delay, disable=show is False, leave=False)
+
+
+def read_grid(grid: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:
+    """Each parameter's values as a vector."""
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError("grid must map parameter names to values, like {'lam': [0.1, 0.01]}.")
+    axes = {name: np.atleast_1d(np.asarray(values)) for name, values in grid.items()}
+    for name, values in axes.items():
+        if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "fiu":
+            raise ValueError(f"grid[{name!r}] must be a flat, non-empty list of numbers.")
+    return axes
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, float) and value == 0
+
+
+def _as_array(value: Any) -> Any:
+    return value if isinstance(value, float) else np.asarray(value)

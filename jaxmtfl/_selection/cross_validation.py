@@ -1,0 +1,119 @@
+"""Choosing a model's parameters on held-out rows."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxmtfl import losses
+from jaxmtfl._base.arguments import as_pytree, one_of
+from jaxmtfl._base.calls import Model, progress_bar, read_grid
+from jaxmtfl._base.results import FIRST_FAILURE, Fit
+from jaxmtfl._models.fitting import counting_failures, warn_of_failures
+from jaxmtfl._selection.folds import held_out_losses, make_folds
+from jaxmtfl._selection.scaling import in_user_units, learn_scaling, standardised
+from jaxmtfl._tasks.container import Tasks
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CrossValidation:
+    """The result of `cross_validate`. Arrays have one axis for each parameter of the grid."""
+
+    fit: Fit
+    """The model with the chosen parameters, fitted on all rows, in the user's units."""
+    parameters: dict[str, float]
+    """The chosen parameters."""
+    grid: dict[str, np.ndarray]
+    """The values tried."""
+    fold_errors: np.ndarray
+    """`(folds, *grid)` the mean over tasks of the mean held-out loss."""
+    error: np.ndarray
+    """Its mean over the folds."""
+    standard_error: np.ndarray
+    """The standard error of that mean."""
+    n_failed: np.ndarray
+    """The folds that did not converge. A cell with one is chosen only if every cell has one."""
+
+
+def cross_validate(
+    model: Model,
+    tasks: Tasks,
+    grid: Mapping[str, Iterable[float]],
+    *,
+    n_folds: int = 5,
+    seed: int = 0,
+    choose: Literal["minimum", "one_standard_error"] = "minimum",
+    standardize: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Choose a model's parameters by cross-validation within each task, and refit.
+
+    Args:
+        model: Called as `model(tasks, **cell, **options, warm_start=...)`.
+        tasks: From `make_tasks`; not traced.
+        grid: Values for each parameter, such as `{"lam": lams}`. All combinations are tried,
+            with warm starts down the first parameter.
+        n_folds: The number of folds.
+        seed: Fixes the folds.
+        choose: The cell of least error, or the one with the largest first parameter within one
+            standard error of that.
+        standardize: Scale the features to unit spread, as learned on each fold's training rows.
+            The grid then applies to the scaled features.
+        progress: Show a progress bar; by default, on long runs only.
+        **options: Passed to the model. Its `loss` also scores the held-out rows.
+    """
+    one_of("choose", choose, ("minimum", "one_standard_error"))
+    axes, folds = read_grid(grid), make_folds(tasks, n_folds, seed)
+    if len(folds) < 2:
+        raise ValueError("No task has two different samples, so there is nothing to hold out.")
+    loss = as_pytree("loss", options.get("loss", losses.squared))
+    fit_intercept = bool(options.get("fit_intercept"))
+    shape = tuple(map(len, axes.values()))
+    first_values = next(iter(axes.values()))
+
+    def parameters(cell: tuple[int, ...]) -> dict[str, Any]:
+        return {name: axes[name][index].item() for name, index in zip(axes, cell, strict=True)}
+
+    errors, status = np.empty((len(folds), *shape)), np.empty((len(folds), *shape), int)
+    with progress_bar(errors.size, "cross_validate", "fit", progress) as bar, counting_failures():
+        for number, fold in enumerate(folds):
+            if standardize:
+                scaling = learn_scaling(fold.train, fit_intercept, "kept")
+                fold = fold._replace(train=standardised(fold.train, scaling))
+            for others in itertools.product(*map(range, shape[1:])):
+                fit = None
+                for index in np.argsort(-first_values):
+                    cell = (index, *others)
+                    fit = model(fold.train, **parameters(cell), **{**options, "warm_start": fit})
+                    total, weight = map(np.asarray, held_out_losses(fold, fit, loss))
+                    errors[number, *cell] = np.mean(total[weight > 0] / weight[weight > 0])
+                    status[number, *cell] = fit.status
+                    bar.update()
+    warn_of_failures(status, "in the folds", "n_failed shows their cells, which are passed over.")
+
+    error, spread = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(len(folds))
+    n_failed = (status >= FIRST_FAILURE).sum(axis=0)
+    eligible = error if n_failed.all() else np.where(n_failed == 0, error, np.inf)
+    if choose == "one_standard_error":
+        near = eligible <= eligible.min() + spread.flat[eligible.argmin()]
+        first = first_values.reshape(-1, *[1] * (len(shape) - 1))
+        eligible = np.where(near & (first == np.where(near, first, -np.inf).max()), error, np.inf)
+    chosen = parameters(tuple(map(int, np.unravel_index(eligible.argmin(), shape))))
+
+    if standardize:
+        scaling = learn_scaling(tasks, fit_intercept, "kept")
+        final = in_user_units(model(standardised(tasks, scaling), **chosen, **options), scaling)
+    else:
+        final = model(tasks, **chosen, **options)
+    return CrossValidation(
+        fit=final,
+        parameters=chosen,
+        grid=axes,
+        fold_errors=errors,
+        error=error,
+        standard_error=spread,
+        n_failed=n_failed,
+    )

@@ -1,0 +1,82 @@
+"""How often each feature is chosen when the samples change."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmtfl._base.arguments import as_key, fraction, is_traced, whole_number
+from jaxmtfl._base.calls import BoundModel, Model
+from jaxmtfl._base.numerics import count
+from jaxmtfl._base.results import FIRST_FAILURE
+from jaxmtfl._models.fitting import parameter, warn_of_failures
+from jaxmtfl._tasks.container import Tasks, keep_rows
+from jaxmtfl._tasks.splitting import shuffled_ranks
+
+_BATCH = 10  # subsamples vmapped at once, which bounds the memory
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Stability:
+    """The result of `stability_selection`. Shares count the converged subsamples only."""
+
+    features: Array
+    """`(d,)` the share of the subsamples in which any task uses a feature."""
+    entries: Array
+    """`(d, m)` the share in which each task does."""
+    n_failed: Array
+    """The number of subsamples whose fit did not converge."""
+
+
+def stability_selection(
+    model: Model,
+    tasks: Tasks,
+    lam: ArrayLike,
+    *,
+    n_subsamples: int = 100,
+    subsample_fraction: float = 0.5,
+    seed: Array | int = 0,
+    **options: Any,
+) -> Stability:
+    """Fit `model(subsample, lam, **options)` on random subsamples of every task's rows. Pure.
+
+    Each subsample keeps `subsample_fraction` of a task's labelled rows, rounded up and drawn
+    without replacement (Meinshausen and Bühlmann, 2010). `seed` may be a JAX key.
+    """
+    lam = parameter("lam", lam, tasks)
+    share = parameter("share", fraction("subsample_fraction", subsample_fraction), tasks)
+    keys = jax.random.split(as_key(seed), whole_number("n_subsamples", n_subsamples))
+    # The options are still concrete here, so a bad one raises rather than becoming a status.
+    jax.eval_shape(lambda: model(tasks, lam, **options))
+    stability, status = _count(BoundModel.of(model, options), tasks, lam, share, keys)
+    if not is_traced(status):
+        warn_of_failures(status, "of the subsamples", "They are not counted.")
+    return stability
+
+
+@jax.jit
+def _count(
+    model: BoundModel, tasks: Tasks, lam: Array, share: Array, keys: Array
+) -> tuple[Stability, Array]:
+    def selected(key: Array) -> tuple[Array, Array]:
+        masks = [
+            rank.astype(share.dtype)
+            < share * (group.labelled_weight > 0).sum(-1, dtype=share.dtype, keepdims=True)
+            for rank, group in zip(shuffled_ranks(key, tasks), tasks._groups, strict=True)
+        ]
+        fit = model(keep_rows(tasks, masks), lam)
+        return (fit.weights != 0) & fit.converged, fit.status
+
+    # A last, smaller batch would be compiled by itself, so the batch size divides the count.
+    batch = max(size for size in range(1, _BATCH + 1) if len(keys) % size == 0)
+    chosen, status = jax.lax.map(selected, keys, batch_size=batch)
+    n_converged = (status < FIRST_FAILURE).sum(dtype=share.dtype)
+    stability = Stability(
+        features=chosen.any(axis=2).sum(axis=0, dtype=share.dtype) / n_converged,
+        entries=chosen.sum(axis=0, dtype=share.dtype) / n_converged,
+        n_failed=count(status >= FIRST_FAILURE),
+    )
+    return stability, status
