@@ -12,10 +12,10 @@ from jax.tree_util import Partial
 from jaxmtfl._base.batching import opaque
 from jaxmtfl._base.numerics import highest_precision
 from jaxmtfl._base.results import Fit, History, Origin, Status
-from jaxmtfl._solvers.active_set import solve_lassos
+from jaxmtfl._solvers.active_set import lasso_solver
 from jaxmtfl._solvers.derivatives import Answer, differentiable
 from jaxmtfl._solvers.first_order import solve_composite
-from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, status_code
+from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, Solver, status_code
 from jaxmtfl._stages import run_stages
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.design import Design
@@ -78,10 +78,12 @@ def _solve(
     design = objective.design(tasks)
     valid = design.valid & _parameters_are_valid(tasks, objective, (rule, limits))
     limits = limits._replace(max_steps=jnp.where(valid, limits.max_steps, 0))
-    engine = solve_lassos if objective.is_weighted_lasso else solve_composite
+    solver: Solver = partial(solve_composite, design, limits)
+    if objective.is_weighted_lasso:
+        solver = lasso_solver(design, limits)
 
     def solve(released: Array, start: Point) -> Solution:
-        solution = engine(design, replace(objective, released=released), start, limits)
+        solution = solver(replace(objective, released=released), start)
         finite = jnp.isfinite(solution.point.weights).all() & jnp.isfinite(solution.optimality)
         failure = jnp.maximum(
             status_code(Status.STALLED, ~finite), status_code(Status.INVALID_INPUT, ~valid)

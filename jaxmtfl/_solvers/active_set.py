@@ -1,8 +1,7 @@
 """The exact engine: one weighted Lasso a task, solved on working sets that follow the support.
 
-Each round takes a fresh gradient from the data, picks each task's support and worst violators,
-and solves that small problem exactly. Columns and targets are scaled to length 1, so every
-tolerance is relative.
+Each round takes a fresh gradient, picks each task's support and worst violators, and solves
+that small problem exactly.
 """
 
 import math
@@ -17,19 +16,30 @@ from jax import Array
 from jaxmtfl._base.batching import each
 from jaxmtfl._base.numerics import count, divide, epsilon, indices_of_largest
 from jaxmtfl._base.results import Status
+from jaxmtfl._solvers.homotopy import follow_path
 from jaxmtfl._solvers.least_norm import least_norm
-from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, failure_code, status_code
+from jaxmtfl._solvers.problem import (
+    Limits,
+    Objective,
+    Point,
+    Solution,
+    Solver,
+    failure_code,
+    status_code,
+)
+from jaxmtfl._solvers.unit_tasks import UnitTasks
 from jaxmtfl._solvers.working_set import solve_working_set
-from jaxmtfl._tasks.design import Block, Design, root_mean_square
+from jaxmtfl._tasks.design import Block, Design, is_small
 
 _SMALLEST_CAPACITY = 40
 _MAX_CAPACITIES = 5  # each is compiled by itself
+_MAX_ROWS_FOR_PATH = 64
 _PATIENCE = 4  # rounds without any progress before rounding is blamed
 _UNPENALISED_FIRST = 1e12
 
 
 class _Progress(NamedTuple):
-    """Where each task on a design stands."""
+    """Where each task stands."""
 
     point: Array
     residual: Array
@@ -47,68 +57,80 @@ class _Rounds(NamedTuple):
     running: Array
 
 
-def solve_lassos(design: Design, objective: Objective, start: Point, limits: Limits) -> Solution:
-    """Minimise the squared loss plus a row-weighted ℓ1 penalty."""
-    # Each task's share of the objective, times m / 2, is half its mean square plus this cost.
-    cost = objective.strength(0) * (len(start.level) / 2)
-    solve = partial(_solve_design, cost, objective.unpenalised(0), limits)
-    starts = design.packing.split(start.weights)
-    weights, sparse_weights, optimality, n_steps, not_unique = design.packing.join(
-        [each(solve, *problem) for problem in zip(design.blocks, starts, strict=True)]
-    )
-    status = jnp.maximum(
-        failure_code(optimality, n_steps, limits), status_code(Status.NOT_UNIQUE, not_unique)
-    )
-    level = jnp.zeros_like(start.level)
-    return Solution(
-        point=Point((weights,), level),
-        restart=Point((sparse_weights,), level),
-        optimality=optimality.max(),
-        n_steps=n_steps.max(),
-        status=status.max(),
-        separated=jnp.zeros(level.shape, bool),
-    )
+def lasso_solver(design: Design, limits: Limits) -> Solver:
+    """The solver for the squared loss with a row-weighted ℓ1 penalty on this design."""
+    blocks = list(map(_scaled_if_small, design.blocks))
+
+    def solve(objective: Objective, start: Point) -> Solution:
+        # Each task's share of the objective, times m / 2, is half its mean square plus this cost.
+        cost = objective.strength(0) * (len(start.level) / 2)
+        solve_tasks = partial(_solve_tasks, cost, objective.unpenalised(0), limits)
+
+        def solve_design(block: Block, start: Array) -> tuple[Array, ...]:
+            return solve_tasks(UnitTasks.of(block, with_gram=False), start)
+
+        def solve_block(block: Block | UnitTasks, start: Array) -> tuple[Array, ...]:
+            if isinstance(block, Block):
+                return each(solve_design, block, start)
+            solved = solve_tasks(block, start.reshape(block.norm.shape))
+            return tuple(leaf[None] for leaf in solved)
+
+        weights, sparse_weights, optimality, n_steps, not_unique = design.packing.join(
+            list(map(solve_block, blocks, design.packing.split(start.weights)))
+        )
+        status = jnp.maximum(
+            failure_code(optimality, n_steps, limits), status_code(Status.NOT_UNIQUE, not_unique)
+        )
+        level = jnp.zeros_like(start.level)
+        return Solution(
+            point=Point((weights,), level),
+            restart=Point((sparse_weights,), level),
+            optimality=optimality.max(),
+            n_steps=n_steps.max(),
+            status=status.max(),
+            separated=jnp.zeros(level.shape, bool),
+        )
+
+    return solve
 
 
-def capacities(n_rows: int, n_features: int) -> list[int]:
+def _scaled_if_small(block: Block) -> Block | UnitTasks:
+    """Small problems share their rounds. Large designs take turns, so each stays in the cache."""
+    n_designs, n_rows, n_features = block.X.shape
+    with_gram = n_features <= n_rows and len(_capacities(n_rows, n_features)) == 1
+    if n_designs == 1:
+        return UnitTasks.of(jax.tree.map(lambda leaf: leaf[0], block), with_gram)
+    return UnitTasks.of(block, with_gram) if with_gram or is_small(block.X) else block
+
+
+def _capacities(n_rows: int, n_features: int) -> list[int]:
     """Working-set sizes, about doubling up to the largest support with room to spare."""
     largest = min(n_features, 8 * math.ceil((n_rows + 2) / 8))
-    n_sizes = min(1 + int(math.log2(max(largest / _SMALLEST_CAPACITY, 1))), _MAX_CAPACITIES)
+    n_sizes = min(int(1.4 + math.log2(max(largest / _SMALLEST_CAPACITY, 1))), _MAX_CAPACITIES)
     smaller = np.geomspace(_SMALLEST_CAPACITY, largest, n_sizes)[:-1]
     return [8 * round(size / 8) for size in smaller] + [largest]
 
 
-def _solve_design(
-    cost: Array, unpenalised: Array, limits: Limits, block: Block, start: Array
+def _solve_tasks(
+    cost: Array, unpenalised: Array, limits: Limits, tasks: UnitTasks, start: Array
 ) -> tuple[Array, ...]:
-    """Solve the tasks on one design together, so that their gradients are one product."""
-    block = block.shifted()
-    y_norm = jax.vmap(root_mean_square)(block.y, block.weight)[:, None]
-    per_column = divide(1, block.norm)
-    root_weight = jnp.sqrt(block.weight)
-    target = root_weight * divide(block.y, y_norm)
+    """Solve several tasks in the same rounds, so that their gradients are one product."""
     # No correlation exceeds 1, so a larger cost acts like 2 and cannot overflow.
-    cost = jnp.minimum(divide(cost[None] * per_column, y_norm), 2)
+    cost = jnp.minimum(divide(divide(cost[None], tasks.norm), tasks.y_norm), 2)
     # Aim well below the tolerance: the last digits cost at most one more round.
     aim = jnp.maximum(limits.tol / 1000, jnp.minimum(limits.tol, 8 * epsilon(cost)))
 
     def assess(progress: _Progress) -> tuple[Array, Array, Array]:
         point = progress.point
-        gradient = -block.backward(root_weight * progress.residual) * per_column
+        value, gradient = tasks.value_and_gradient(point, progress.residual)
         violation = jnp.where(
             point == 0, jnp.abs(gradient) - cost, jnp.abs(gradient + cost * jnp.sign(point))
         )
-        value = jnp.square(progress.residual).sum(1) / 2 + (cost * jnp.abs(point)).sum(1)
-        return gradient, violation.max(axis=1, initial=0), value
+        return gradient, violation.max(axis=1, initial=0), value + (cost * jnp.abs(point)).sum(1)
 
     def next_round(rounds: _Rounds) -> _Rounds:
-        progress = each(
-            partial(_improve_task, block, aim, limits.max_steps),
-            jnp.arange(len(target)),
-            target,
-            cost,
-            rounds,
-        )
+        improve = partial(_improve_task, tasks, aim, limits.max_steps)
+        progress = each(improve, jnp.arange(len(cost)), cost, rounds)
         gradient, violation, value = assess(progress)
         better = (violation < 0.9 * rounds.best_violation) | (
             value < rounds.best_value * (1 - 4 * epsilon(value))
@@ -124,11 +146,11 @@ def _solve_design(
             (violation > aim) & (idle < _PATIENCE) & (progress.n_steps < limits.max_steps),
         )
 
-    free = unpenalised[None] & (block.norm > 0)
-    point = _usable_start(divide(start * block.norm, y_norm), free, block.max_rank)
-    residual = target - root_weight * block.forward(point * per_column)
-    zero = jnp.zeros(len(target), jnp.int32)
-    progress = _Progress(point, residual, zero, singular=zero > 0)
+    free = unpenalised[None] & (tasks.norm > 0)
+    point, zero = divide(start * tasks.norm, tasks.y_norm), jnp.zeros(len(cost), jnp.int32)
+    point, n_steps = _first_guess(tasks, cost, point, ~free.any(), limits.max_steps)
+    point = _usable_start(point, free, tasks.max_rank)
+    progress = _Progress(point, tasks.residual(point), n_steps, singular=zero > 0)
     gradient, violation, value = assess(progress)
     # Unpenalised columns get a round in any case, which shows whether they are dependent.
     running = ((violation > aim) | free.any(axis=1)) & (limits.max_steps > 0)
@@ -138,10 +160,32 @@ def _solve_design(
     point, _, n_steps, singular = rounds.progress
     suspect = free.any(axis=1) & (singular | (free & (point == 0)).any(axis=1))
     shortest, drift, not_unique = least_norm(
-        block, point, unpenalised, suspect, limits.tol - rounds.violation
+        tasks.block, point, unpenalised, suspect, limits.tol - rounds.violation
     )
-    unit = per_column * y_norm
+    unit = divide(tasks.y_norm, tasks.norm)
     return shortest * unit, point * unit, rounds.violation + drift, n_steps, not_unique
+
+
+def _first_guess(
+    tasks: UnitTasks, cost: Array, start: Array, all_penalised: Array, max_steps: Array
+) -> tuple[Array, Array]:
+    """The start and the steps that it took. A small problem without one follows its path."""
+
+    def along_path(index: Array, target: Array, cost: Array) -> tuple[Array, Array]:
+        per_cost = divide(1, cost)
+        X = tasks.block.task(index).unit_columns() * per_cost[None]
+        point, n_steps = follow_path(X, target, max_steps)
+        return point * per_cost, n_steps
+
+    given = start, jnp.zeros(len(start), jnp.int32)
+    X = tasks.block.X
+    if tasks.gram is not None or not is_small(X) or X.shape[-2] > _MAX_ROWS_FOR_PATH:
+        return given
+    return jax.lax.cond(
+        all_penalised & (start == 0).all(),
+        lambda: each(along_path, jnp.arange(len(start)), tasks.target, cost),
+        lambda: given,
+    )
 
 
 def _usable_start(point: Array, free: Array, max_rank: Array) -> Array:
@@ -153,18 +197,11 @@ def _usable_start(point: Array, free: Array, max_rank: Array) -> Array:
 
 
 def _improve_task(
-    block: Block,
-    aim: Array,
-    max_steps: Array,
-    index: Array,
-    target: Array,
-    cost: Array,
-    rounds: _Rounds,
+    tasks: UnitTasks, aim: Array, max_steps: Array, index: Array, cost: Array, rounds: _Rounds
 ) -> _Progress:
     """One round of one task, on the smallest working set that leaves its support room to grow."""
-    task = block.task(index)
     point, gradient = rounds.progress.point, rounds.gradient
-    urge = jnp.where(task.norm > 0, jnp.abs(gradient) - cost, -jnp.inf)
+    urge = jnp.where(tasks.norm[index] > 0, jnp.abs(gradient) - cost, -jnp.inf)
     pressing = (cost == 0) & (urge > aim)
     priority = jnp.where(point != 0, jnp.inf, jnp.where(pressing, _UNPENALISED_FIRST * urge, urge))
 
@@ -175,30 +212,30 @@ def _improve_task(
             columns = indices_of_largest(priority, capacity)
             # There is no use in solving past the violations that were left outside.
             good_enough = jnp.maximum(aim, jnp.minimum(urge[columns[-1]], rounds.violation / 2))
-        X = task.unit_columns(columns)
+        gram, effects = tasks.restricted(index, columns)
         solved, n_steps, singular = solve_working_set(
-            X.T @ X,
+            gram,
             gradient[columns],
             point[columns],
             cost[columns],
-            max_rank=task.max_rank,
+            max_rank=tasks.max_rank[index],
             negligible=aim,
             good_enough=good_enough,
             max_steps=jnp.minimum(max_steps - rounds.progress.n_steps, 8 * capacity + 16),
         )
         return _Progress(
             point.at[columns].set(solved, unique_indices=True),
-            target - X @ solved,
+            tasks.target[index] - solved @ effects,
             rounds.progress.n_steps + n_steps,
             singular,
         )
 
-    sizes = capacities(*block.X.shape)
+    sizes = _capacities(*tasks.block.X.shape[-2:])
     branches = [partial(solve_with, size) for size in sizes]
     n_kept = count((point != 0) | pressing)
     n_wanted = n_kept + jnp.clip(count((point == 0) & ~pressing & (urge > aim)), 1, 8 + n_kept // 8)
     rung = count(n_wanted > np.array(sizes[:-1], np.int32))
-    if len(block.y) == 1:  # the loop over rounds ends with its only task
+    if len(tasks.target) == 1:  # the loop over rounds ends with its only task
         return jax.lax.switch(rung, branches)
     return jax.lax.switch(
         jnp.where(rounds.running, rung + 1, 0), [lambda: rounds.progress, *branches]

@@ -32,7 +32,7 @@ class _Rounds(NamedTuple):
     n_steps: Array
 
 
-def solve_composite(design: Design, objective: Objective, start: Point, limits: Limits) -> Solution:
+def solve_composite(design: Design, limits: Limits, objective: Objective, start: Point) -> Solution:
     """Minimise any smooth convex loss plus the objective's penalties."""
     none_separated = jnp.zeros(start.level.shape, bool)
     problem = PenalisedLoss.of(design, objective, none_separated)

@@ -14,29 +14,27 @@ def least_norm(
 ) -> tuple[Array, Array, Array]:
     """Project each `suspect` task's unpenalised weights onto the row space of their columns.
 
-    `point` is `(k, d)`, in units where columns and targets have length 1. The projection leaves
+    `point` is `(tasks, d)`, in units where columns and targets have length 1. The projection leaves
     the fit as it is, up to rounding, and is dropped if that moves the gradient by more than
     `slack`. Returns the point, that movement, and whether each task's optimum is not unique.
     """
+    free = unpenalised[None] & (block.norm.reshape(point.shape) > 0)
 
     def of_task(index: Array, point: Array, suspect: Array, slack: Array) -> tuple[Array, ...]:
-        task = block.task(index)
-        free = unpenalised & (task.norm > 0)
-
         def project() -> tuple[Array, Array, Array]:
-            shortest, drift, rank = _project(task, point, free)
-            use = (rank < count(free)) & (drift <= jnp.maximum(slack, 0))
+            shortest, drift, rank = _project(block.task(index), point, free[index])
+            use = (rank < count(free[index])) & (drift <= jnp.maximum(slack, 0))
             return jnp.where(use, shortest, point), jnp.where(use, drift, 0), use
 
-        def keep() -> tuple[Array, Array, Array]:
-            return point, jnp.zeros_like(slack), jnp.array(False)
+        return jax.lax.cond(suspect, project, lambda: (point, jnp.zeros_like(slack), suspect))
 
-        point, drift, projected = jax.lax.cond(suspect, project, keep)
-        surely_dependent = (count(free) > task.max_rank) | (unpenalised != free).any()
-        return point, drift, projected | surely_dependent
-
-    point, drift, not_unique = each(of_task, jnp.arange(len(point)), point, suspect, slack)
-    return point, drift, not_unique
+    point, drift, projected = jax.lax.cond(
+        suspect.any(),
+        lambda: each(of_task, jnp.arange(len(point)), point, suspect, slack),
+        lambda: (point, jnp.zeros_like(slack), suspect),
+    )
+    crowded = count(free, axis=1) > block.max_rank.ravel()
+    return point, drift, projected | crowded | (unpenalised[None] != free).any(axis=1)
 
 
 def _project(task: Block, point: Array, free: Array) -> tuple[Array, Array, Array]:

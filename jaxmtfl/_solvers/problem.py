@@ -1,5 +1,6 @@
 """The convex problem that a solver is given, and the answer that it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -126,6 +127,10 @@ class Solution(NamedTuple):
     n_steps: Array
     status: Array
     separated: Array  # (m,), tasks that were given a ridge because their classes separate
+
+
+Solver = Callable[[Objective, Point], Solution]
+"""Solves an objective on a fixed design, from a starting point."""
 
 
 def status_code(status: Status, where: Array | bool = True) -> Array:

@@ -16,6 +16,8 @@ from jaxmtfl._tasks.packing import Packing
 
 T = TypeVar("T")
 
+_SMALL_DESIGN = 32_768  # entries
+
 
 class Block(NamedTuple):
     """One design and the k tasks on it; in a `Design`, a stack of those.
@@ -49,9 +51,12 @@ class Block(NamedTuple):
         return product if self.mean is None else product - self.mean * values.sum(-1)[..., None]
 
     def task(self, index: Array) -> "Block":
-        """One task on this design, without the k axis."""
-        mean = None if self.mean is None else self.mean[index]
-        return Block(self.X, self.shift, mean, self.y[index], self.weight[index], self.norm[index])
+        """One task, of those on a design or of a stack with one on each."""
+        X, shift = self.X, self.shift
+        if X.ndim == 3:
+            X, shift = jax.tree.map(lambda stack: stack[index], (X, shift))
+        own = self.mean, self.y, self.weight, self.norm
+        return Block(X, shift, *jax.tree.map(lambda a: a.reshape(-1, a.shape[-1])[index], own))
 
     def unit_columns(self, columns: Array | slice = slice(None)) -> Array:
         """`(n, columns)` one task's columns: centred, weighted, and of length 1 or 0."""
@@ -138,11 +143,17 @@ def prepare(tasks: Tasks, fit_intercept: bool, excluded: Array | None = None) ->
     return Design(blocks, x_mean, y_mean, tasks.n_samples, valid.all(), tasks._packing)
 
 
+def is_small(X: Array) -> bool:
+    """Whether a pass over one design is so quick that starting it is much of the cost."""
+    return X.shape[-2] * X.shape[-1] <= _SMALL_DESIGN
+
+
 def root_mean_square(values: Array, weight: Array) -> Array:
     """Over the first axis, by `weight`, without overflow or underflow in the squares."""
-    values = jnp.abs(values) * jnp.sign(weight).reshape(-1, *[1] * (values.ndim - 1))
-    largest = jax.lax.stop_gradient(values.max(axis=0))
-    return largest * sqrt(weight @ jnp.square(values * divide(1, largest)[None]))
+    values = jnp.abs(values) * sqrt(weight).reshape(-1, *[1] * (values.ndim - 1))
+    ones = jnp.ones_like(weight)  # XLA sums columns much faster as a product
+    size = jax.lax.stop_gradient(ones @ values)
+    return size * sqrt(ones @ jnp.square(values * divide(1, size)[None]))
 
 
 def _mean(values: Array, weight: Array) -> Array:

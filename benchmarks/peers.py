@@ -1,0 +1,94 @@
+"""Other libraries' solvers, each in the stage loop of the tests' reference.
+
+A peer is a function of the designs, the values of λ and a tolerance, and returns one weight
+matrix for each λ. All get warm starts where they take them, and columns in Fortran order.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from tests import reference
+
+
+def _one_task_at_a_time(model, X, Y, start):
+    columns = []
+    for y, w in zip(Y.T, start.T, strict=True):
+        model.coef_, model.intercept_ = w.copy(), 0.0
+        columns.append(model.fit(X, np.ascontiguousarray(y)).coef_.copy())
+    return np.column_stack(columns)
+
+
+def _lars(tol):
+    return reference.projecting(reference.lars)
+
+
+def _coordinate_descent(tol):
+    from sklearn.linear_model import Lasso
+
+    def lasso(X, Y, alpha, start):
+        model = Lasso(alpha, fit_intercept=False, tol=tol, max_iter=10**6, warm_start=True)
+        model.coef_ = start.T.copy()
+        return model.set_params(copy_X=False).fit(np.asfortranarray(X), Y).coef_.T.reshape(start.shape)
+
+    return reference.projecting(lasso)
+
+
+def _skglm(tol):
+    from skglm import WeightedLasso
+
+    def solve(X, Y, alpha, free, start):
+        limits = {"tol": tol * alpha, "max_iter": 1000}
+        model = WeightedLasso(alpha, 1.0 * ~free, fit_intercept=False, warm_start=True, **limits)
+        return _one_task_at_a_time(model, X, Y, start)
+
+    return solve
+
+
+def _celer(tol):
+    from celer import Lasso
+
+    def lasso(X, Y, alpha, start):
+        # A warm start from an earlier stage leaves celer on a wrong answer.
+        model = Lasso(alpha, fit_intercept=False, tol=tol)
+        return _one_task_at_a_time(model, np.asfortranarray(X), Y, start)
+
+    return reference.projecting(lasso)  # celer takes no zero weights
+
+
+def _in_stages(make_solver, designs, lams, tol):
+    rule, solve = reference.jump_rule(designs), make_solver(tol)
+    return [reference.stages(designs, lam, rule, solve, certify=False)[-1] for lam in lams]
+
+
+def _l21_path(library, designs, lams, tol):
+    ((X, Y),) = designs
+    alphas = np.asarray(lams) * Y.shape[1] / 2
+    if library == "sklearn":
+        from sklearn.linear_model import lasso_path
+
+        path = lasso_path(X, Y, alphas=alphas, tol=tol, max_iter=10**6, copy_X=False)[1]
+        return list(path.transpose(2, 1, 0))
+    if library == "celer":
+        from celer.homotopy import mtl_path
+
+        return list(mtl_path(X, Y, alphas=alphas, tol=tol, max_iter=1000)[1].transpose(2, 1, 0))
+    from skglm import MultiTaskLasso
+
+    model = MultiTaskLasso(fit_intercept=False, max_iter=1000, warm_start=True)
+    return [model.set_params(alpha=a, tol=tol * a).fit(X, Y).coef_.T.copy() for a in alphas]
+
+
+PEERS = {
+    "msmtfl_at": {
+        "lars_path": partial(_in_stages, _lars),
+        "Lasso": partial(_in_stages, _coordinate_descent),
+        "skglm": partial(_in_stages, _skglm),
+        "celer": partial(_in_stages, _celer),
+    },
+    "l21": {
+        "MultiTaskLasso": partial(_l21_path, "sklearn"),
+        "skglm": partial(_l21_path, "skglm"),
+        "celer": partial(_l21_path, "celer"),
+    },
+}
