@@ -29,7 +29,9 @@ def _coordinate_descent(tol):
     def lasso(X, Y, alpha, start):
         model = Lasso(alpha, fit_intercept=False, tol=tol, max_iter=10**6, warm_start=True)
         model.coef_ = start.T.copy()
-        return model.set_params(copy_X=False).fit(np.asfortranarray(X), Y).coef_.T.reshape(start.shape)
+        return (
+            model.set_params(copy_X=False).fit(np.asfortranarray(X), Y).coef_.T.reshape(start.shape)
+        )
 
     return reference.projecting(lasso)
 

@@ -5,10 +5,15 @@ both branches. Only an accelerator has the width to gain from that.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.custom_batching import sequential_vmap
+
+from jaxmtfl._base.numerics import count, indices_of_largest, select
 
 T = TypeVar("T")
 
@@ -26,6 +31,22 @@ def each(function: Callable[..., T], *batches: Any) -> T:
     if runs_wide():
         return jax.vmap(function)(*batches)
     return jax.lax.map(lambda member: function(*member), batches)
+
+
+def update_where(chosen: Array, function: Callable[[Array], T], batch: T) -> T:
+    """`batch`, with `function(index)` in place of each chosen member."""
+    if len(chosen) == 1:  # XLA would hoist the whole update out of a loop, and always run it
+        return jax.lax.cond(chosen[0], lambda: each(function, jnp.arange(1)), lambda: batch)
+    if runs_wide():
+        return jax.vmap(select)(chosen, jax.vmap(function)(jnp.arange(len(chosen))), batch)
+    order = indices_of_largest(chosen, len(chosen))
+
+    def update(position: Array, batch: T) -> T:
+        index = order[position]
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(write, batch, function(index))
+
+    return jax.lax.fori_loop(jnp.int32(0), count(chosen), update, batch)
 
 
 def opaque(compute: Callable[[], T]) -> T:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._base.batching import each
+from jaxmtfl._base.batching import each, update_where
 from jaxmtfl._base.numerics import count, divide, epsilon, indices_of_largest
 from jaxmtfl._base.results import Status
 from jaxmtfl._solvers.homotopy import follow_path
@@ -55,6 +55,7 @@ class _Rounds(NamedTuple):
     best_value: Array
     idle: Array
     running: Array
+    is_first: Array
 
 
 def lasso_solver(design: Design, limits: Limits) -> Solver:
@@ -120,22 +121,23 @@ def _solve_tasks(
     # Aim well below the tolerance: the last digits cost at most one more round.
     aim = jnp.maximum(limits.tol / 1000, jnp.minimum(limits.tol, 8 * epsilon(cost)))
 
-    def assess(progress: _Progress) -> tuple[Array, Array, Array]:
-        point = progress.point
-        value, gradient = tasks.value_and_gradient(point, progress.residual)
-        violation = jnp.where(
-            point == 0, jnp.abs(gradient) - cost, jnp.abs(gradient + cost * jnp.sign(point))
-        )
-        return gradient, violation.max(axis=1, initial=0), value + (cost * jnp.abs(point)).sum(1)
+    free = unpenalised[None] & (tasks.norm > 0)
 
     def next_round(rounds: _Rounds) -> _Rounds:
-        improve = partial(_improve_task, tasks, aim, limits.max_steps)
-        progress = each(improve, jnp.arange(len(cost)), cost, rounds)
-        gradient, violation, value = assess(progress)
+        improve = partial(_improve_task, tasks, cost, aim, limits.max_steps, rounds)
+        progress = update_where(rounds.running, improve, rounds.progress)
+        point = progress.point
+        value, gradient = tasks.value_and_gradient(point, progress.residual)
+        value += (cost * jnp.abs(point)).sum(axis=1)
+        violation = jnp.where(
+            point == 0, jnp.abs(gradient) - cost, jnp.abs(gradient + cost * jnp.sign(point))
+        ).max(axis=1, initial=0)
         better = (violation < 0.9 * rounds.best_violation) | (
             value < rounds.best_value * (1 - 4 * epsilon(value))
         )
         idle = jnp.where(better, 0, rounds.idle + 1)
+        # Unpenalised columns get a round in any case, which shows whether they are dependent.
+        wanted = (violation > aim) | (has_free & rounds.is_first)
         return _Rounds(
             progress,
             gradient,
@@ -143,22 +145,21 @@ def _solve_tasks(
             jnp.minimum(violation, rounds.best_violation),
             jnp.minimum(value, rounds.best_value),
             idle,
-            (violation > aim) & (idle < _PATIENCE) & (progress.n_steps < limits.max_steps),
+            running=wanted & (idle < _PATIENCE) & (progress.n_steps < limits.max_steps),
+            is_first=jnp.array(False),
         )
 
-    free = unpenalised[None] & (tasks.norm > 0)
-    point, zero = divide(start * tasks.norm, tasks.y_norm), jnp.zeros(len(cost), jnp.int32)
-    point, n_steps = _first_guess(tasks, cost, point, ~free.any(), limits.max_steps)
+    has_free, point = free.any(axis=1), divide(start * tasks.norm, tasks.y_norm)
+    point, n_steps = _first_guess(tasks, cost, point, has_free, limits.max_steps)
     point = _usable_start(point, free, tasks.max_rank)
-    progress = _Progress(point, tasks.residual(point), n_steps, singular=zero > 0)
-    gradient, violation, value = assess(progress)
-    # Unpenalised columns get a round in any case, which shows whether they are dependent.
-    running = ((violation > aim) | free.any(axis=1)) & (limits.max_steps > 0)
-    rounds = _Rounds(progress, gradient, violation, violation, value, zero, running)
-    rounds = jax.lax.while_loop(lambda rounds: rounds.running.any(), next_round, rounds)
+    none, unknown = jnp.zeros_like(has_free), jnp.full(len(cost), jnp.inf, cost.dtype)
+    progress = _Progress(point, tasks.residual(point), n_steps, singular=none)
+    # The first round improves no task: it only assesses the start.
+    rounds = _Rounds(progress, point, unknown, unknown, unknown, 0 * n_steps, none, jnp.array(True))
+    rounds = jax.lax.while_loop(lambda r: r.is_first | r.running.any(), next_round, rounds)
 
     point, _, n_steps, singular = rounds.progress
-    suspect = free.any(axis=1) & (singular | (free & (point == 0)).any(axis=1))
+    suspect = has_free & (singular | (free & (point == 0)).any(axis=1))
     shortest, drift, not_unique = least_norm(
         tasks.block, point, unpenalised, suspect, limits.tol - rounds.violation
     )
@@ -167,25 +168,21 @@ def _solve_tasks(
 
 
 def _first_guess(
-    tasks: UnitTasks, cost: Array, start: Array, all_penalised: Array, max_steps: Array
+    tasks: UnitTasks, cost: Array, start: Array, has_free: Array, max_steps: Array
 ) -> tuple[Array, Array]:
     """The start and the steps that it took. A small problem without one follows its path."""
 
-    def along_path(index: Array, target: Array, cost: Array) -> tuple[Array, Array]:
-        per_cost = divide(1, cost)
+    def along_path(index: Array) -> tuple[Array, Array]:
+        per_cost = divide(1, cost[index])
         X = tasks.block.task(index).unit_columns() * per_cost[None]
-        point, n_steps = follow_path(X, target, max_steps)
+        point, n_steps = follow_path(X, tasks.target[index], max_steps)
         return point * per_cost, n_steps
 
     given = start, jnp.zeros(len(start), jnp.int32)
     X = tasks.block.X
     if tasks.gram is not None or not is_small(X) or X.shape[-2] > _MAX_ROWS_FOR_PATH:
         return given
-    return jax.lax.cond(
-        all_penalised & (start == 0).all(),
-        lambda: each(along_path, jnp.arange(len(start)), tasks.target, cost),
-        lambda: given,
-    )
+    return update_where(~has_free & (start == 0).all(axis=1), along_path, given)
 
 
 def _usable_start(point: Array, free: Array, max_rank: Array) -> Array:
@@ -197,10 +194,11 @@ def _usable_start(point: Array, free: Array, max_rank: Array) -> Array:
 
 
 def _improve_task(
-    tasks: UnitTasks, aim: Array, max_steps: Array, index: Array, cost: Array, rounds: _Rounds
+    tasks: UnitTasks, cost: Array, aim: Array, max_steps: Array, rounds: _Rounds, index: Array
 ) -> _Progress:
     """One round of one task, on the smallest working set that leaves its support room to grow."""
-    point, gradient = rounds.progress.point, rounds.gradient
+    point, gradient, cost = rounds.progress.point[index], rounds.gradient[index], cost[index]
+    steps_so_far = rounds.progress.n_steps[index]
     urge = jnp.where(tasks.norm[index] > 0, jnp.abs(gradient) - cost, -jnp.inf)
     pressing = (cost == 0) & (urge > aim)
     priority = jnp.where(point != 0, jnp.inf, jnp.where(pressing, _UNPENALISED_FIRST * urge, urge))
@@ -211,7 +209,9 @@ def _improve_task(
         if capacity < len(point):
             columns = indices_of_largest(priority, capacity)
             # There is no use in solving past the violations that were left outside.
-            good_enough = jnp.maximum(aim, jnp.minimum(urge[columns[-1]], rounds.violation / 2))
+            good_enough = jnp.maximum(
+                aim, jnp.minimum(urge[columns[-1]], rounds.violation[index] / 2)
+            )
         gram, effects = tasks.restricted(index, columns)
         solved, n_steps, singular = solve_working_set(
             gram,
@@ -221,12 +221,12 @@ def _improve_task(
             max_rank=tasks.max_rank[index],
             negligible=aim,
             good_enough=good_enough,
-            max_steps=jnp.minimum(max_steps - rounds.progress.n_steps, 8 * capacity + 16),
+            max_steps=jnp.minimum(max_steps - steps_so_far, 8 * capacity + 16),
         )
         return _Progress(
             point.at[columns].set(solved, unique_indices=True),
             tasks.target[index] - solved @ effects,
-            rounds.progress.n_steps + n_steps,
+            steps_so_far + n_steps,
             singular,
         )
 
@@ -235,8 +235,4 @@ def _improve_task(
     n_kept = count((point != 0) | pressing)
     n_wanted = n_kept + jnp.clip(count((point == 0) & ~pressing & (urge > aim)), 1, 8 + n_kept // 8)
     rung = count(n_wanted > np.array(sizes[:-1], np.int32))
-    if len(tasks.target) == 1:  # the loop over rounds ends with its only task
-        return jax.lax.switch(rung, branches)
-    return jax.lax.switch(
-        jnp.where(rounds.running, rung + 1, 0), [lambda: rounds.progress, *branches]
-    )
+    return jax.lax.switch(rung, branches)

@@ -1,5 +1,6 @@
 """The general engine: rounds of proximal gradient, on the rows that matter where they are few."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +20,8 @@ from jaxmtfl._solvers.proximal_gradient import gradient_mapping, minimize
 from jaxmtfl._solvers.separation import separated_tasks
 from jaxmtfl._tasks.design import Block, Design
 
-_CAPACITIES = (128, 512, 2048)
+_SMALLEST_CAPACITY = 128
+_MAX_CAPACITIES = 3  # each is compiled by itself
 _FIRST_ROUND_STEPS = 200
 
 
@@ -79,14 +81,19 @@ def _usable_start(problem: PenalisedLoss, start: Point) -> Point:
     return jax.tree.map(partial(jnp.where, warm_loss < null_loss), warm, null)
 
 
+def _capacities(n_features: int) -> list[int]:
+    """Working-set sizes, each at most a third of the next and of all the features."""
+    n_sizes = min(int(math.log(max(n_features / _SMALLEST_CAPACITY, 1), 3)), _MAX_CAPACITIES)
+    return [round(size) for size in np.geomspace(_SMALLEST_CAPACITY, n_features, n_sizes + 1)[:-1]]
+
+
 def _improve(problem: PenalisedLoss, rounds: _Rounds, limits: Limits) -> tuple[Point, Array, Array]:
     """One round, on the smallest working set that leaves the nonzero rows room to grow."""
 
     def on_all_rows() -> tuple[Point, Array, Array]:
         return minimize(problem, rounds.point, rounds.curvature, *limits)
 
-    n_features = len(problem.objective.released)
-    sizes = [size for size in _CAPACITIES if 4 * size <= n_features]
+    sizes = _capacities(len(problem.objective.released))
     if not sizes or [term.scope for term in problem.objective.terms] != ["rows"]:
         return on_all_rows()
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.batching import each
+from jaxmtfl._base.batching import update_where
 from jaxmtfl._base.numerics import count, divide, epsilon
 from jaxmtfl._tasks.design import Block
 
@@ -20,21 +20,16 @@ def least_norm(
     """
     free = unpenalised[None] & (block.norm.reshape(point.shape) > 0)
 
-    def of_task(index: Array, point: Array, suspect: Array, slack: Array) -> tuple[Array, ...]:
-        def project() -> tuple[Array, Array, Array]:
-            shortest, drift, rank = _project(block.task(index), point, free[index])
-            use = (rank < count(free[index])) & (drift <= jnp.maximum(slack, 0))
-            return jnp.where(use, shortest, point), jnp.where(use, drift, 0), use
+    def project(index: Array) -> tuple[Array, Array, Array]:
+        shortest, drift, rank = _project(block.task(index), point[index], free[index])
+        use = (rank < count(free[index])) & (drift <= jnp.maximum(slack[index], 0))
+        return jnp.where(use, shortest, point[index]), jnp.where(use, drift, 0), use
 
-        return jax.lax.cond(suspect, project, lambda: (point, jnp.zeros_like(slack), suspect))
-
-    point, drift, projected = jax.lax.cond(
-        suspect.any(),
-        lambda: each(of_task, jnp.arange(len(point)), point, suspect, slack),
-        lambda: (point, jnp.zeros_like(slack), suspect),
+    shortest, drift, projected = update_where(
+        suspect, project, (point, jnp.zeros_like(slack), jnp.zeros_like(suspect))
     )
     crowded = count(free, axis=1) > block.max_rank.ravel()
-    return point, drift, projected | crowded | (unpenalised[None] != free).any(axis=1)
+    return shortest, drift, projected | crowded | (unpenalised[None] != free).any(axis=1)
 
 
 def _project(task: Block, point: Array, free: Array) -> tuple[Array, Array, Array]:
