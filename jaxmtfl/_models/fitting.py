@@ -77,7 +77,8 @@ def warn_of_failures(status: Any, where: str, consequence: str) -> None:
     if failures.size:
         causes = ", ".join(Status(code).name for code in np.unique(failures))
         warn(
-            f"{failures.size} of {codes.size} fits {where} did not converge ({causes}). {consequence}"
+            f"{failures.size} of {codes.size} fits {where} did not converge ({causes}). "
+            + consequence
         )
 
 

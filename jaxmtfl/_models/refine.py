@@ -1,18 +1,19 @@
 """Cleaning a fit's support entry by entry."""
 
 from dataclasses import fields, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.batching import each, opaque
-from jaxmtfl._base.numerics import count, divide, harmless_unless, highest_precision, sqrt
+from jaxmtfl._base.batching import opaque
+from jaxmtfl._base.numerics import count, divide, harmless_unless, highest_precision, select, sqrt
 from jaxmtfl._base.results import Fit, Status
 from jaxmtfl._models.fitting import make_limits, warn_on_failure
 from jaxmtfl._solvers.problem import Limits, failure_code, status_code
-from jaxmtfl._solvers.stepwise import search_support
+from jaxmtfl._solvers.stepwise import Scored, search_support
 from jaxmtfl._solvers.support import solve_on_support
 from jaxmtfl._tasks.container import Tasks, predictions, require_tasks
 from jaxmtfl._tasks.design import Block, Design, prepare, root_mean_square
@@ -24,9 +25,9 @@ def refine(tasks: Tasks, fit: Fit) -> Fit:
     """Clean a fit's support entry by entry, and refit by least squares on what is left.
 
     Each task adds and drops single features by their evidence against its estimated noise
-    level, with a lower price for features that other tasks use. It also starts again from the
-    other tasks' features, and keeps the better result, which mends a task that was stuck on a
-    wrong support. This repeats until no support changes, at most six times.
+    level, with a lower price for features that other tasks use. A task that fits worse than
+    average, or has a feature of its own, also starts again from the other tasks' features and keeps the better
+    result, which mends a wrong support. This repeats until no support changes, at most six times.
 
     The fit's `fit_intercept`, its factors 0 and `inf`, its `common` part and its `history` carry
     over. `status` and `optimality` are those of the least-squares fit.
@@ -52,6 +53,7 @@ def refine(tasks: Tasks, fit: Fit) -> Fit:
 
 class _Rounds(NamedTuple):
     support: Array
+    mean_misfit: Array
     changed: Array
     n_rounds: Array
 
@@ -92,30 +94,58 @@ def _less_predictions(tasks: Tasks, weights: Array) -> Tasks:
 def _clean(design: Design, start: Array, required: Array) -> Array:
     """`(m, d)` the supports at which the rounds settle."""
 
-    def improve(task: Block, n_samples: Array, own: Array, others: Array, price: Array) -> Array:
-        X = task.unit_columns()
-        y = sqrt(task.weight) * divide(task.y, root_mean_square(task.y, task.weight))
-        # Weights above 1 repeat rows; those below 1 must not make rows count for less than one.
-        n_free = jnp.maximum(n_samples - int(task.mean is not None), task.max_rank.astype(y.dtype))
-        max_size = jnp.maximum(task.max_rank - 1, jnp.minimum(count(required), task.max_rank))
-        found = each(
-            lambda start: search_support(X, y, start, price, required, n_free, max_size),
-            jnp.stack([own, others]),
-        )
-        return found.support[jnp.argmin(found.score)]
-
     def next_round(rounds: _Rounds) -> _Rounds:
         used = rounds.support.astype(design.n_samples.dtype)
         n_others = used.sum(axis=0, keepdims=True) - used
-        support = design.map_tasks(
-            improve, design.n_samples, rounds.support, n_others > 0, _prices(used, n_others)
+        support, misfit = design.map_tasks(
+            partial(_improve, required, rounds.mean_misfit),
+            design.n_samples,
+            rounds.support,
+            n_others > 0,
+            _prices(used, n_others),
         )
-        return _Rounds(support, (support != rounds.support).any(), rounds.n_rounds + 1)
+        changed = (support != rounds.support).any() | (rounds.n_rounds == 0)
+        return _Rounds(support, misfit.mean(), changed, rounds.n_rounds + 1)
 
-    first = _Rounds(start, jnp.array(True), jnp.int32(0))
+    unknown = jnp.asarray(jnp.inf, design.n_samples.dtype)
+    first = _Rounds(start, unknown, jnp.array(True), jnp.int32(0))
     return jax.lax.while_loop(
         lambda rounds: rounds.changed & (rounds.n_rounds < _MAX_ROUNDS), next_round, first
     ).support
+
+
+def _improve(
+    required: Array,
+    mean_misfit: Array,
+    task: Block,
+    n_samples: Array,
+    own: Array,
+    others: Array,
+    price: Array,
+) -> tuple[Array, Array]:
+    """One task's next support, and its misfit: about the log of the share of y left unexplained."""
+    X = task.unit_columns()
+    y = sqrt(task.weight) * divide(task.y, root_mean_square(task.y, task.weight))
+    n_free = task.degrees_of_freedom(n_samples)
+    max_size = jnp.maximum(task.max_rank - 1, jnp.minimum(count(required), task.max_rank))
+
+    def misfit(found: Scored) -> Array:
+        return found.score / jnp.maximum(n_free, 1) + jnp.log(jnp.maximum(n_free, 1))
+
+    def attempt(state: tuple[Array, Scored]) -> tuple[Array, Scored]:
+        number, best = state
+        start = jnp.where(number == 0, own, others)
+        found = search_support(X, y, start, price, required, n_free, max_size)
+        return number + 1, select(found.score < best.score, found, best)
+
+    def in_doubt(state: tuple[Array, Scored]) -> Array:
+        number, best = state
+        stands_out = (misfit(best) >= mean_misfit) | (best.support & ~others).any()
+        return (number == 0) | ((number == 1) & stands_out)
+
+    nothing = Scored(jnp.zeros_like(own), jnp.asarray(jnp.inf, y.dtype))
+    _, best = jax.lax.while_loop(in_doubt, attempt, (jnp.int32(0), nothing))
+    return best.support, misfit(best)
 
 
 def _prices(used: Array, n_others: Array) -> Array:

@@ -1,24 +1,25 @@
 """One call that chooses the model and its parameters from the data."""
 
-from functools import cache, partial
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmtfl._base.calls import progress_bar
 from jaxmtfl._base.memory import require_memory
 from jaxmtfl._models.fitting import counting_failures, make_objective
-from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._selection.folds import make_folds
 from jaxmtfl._selection.report import AutoFit, Candidate
-from jaxmtfl._selection.scaling import Targets, in_user_units, learn_scaling, standardised
-from jaxmtfl._selection.structures import STRUCTURES, Structure
-from jaxmtfl._selection.tuning import Trial, Validator, compass_search
+from jaxmtfl._selection.scaling import in_user_units, measure, standardised
+from jaxmtfl._selection.structures import STRUCTURES
+from jaxmtfl._selection.tuning import Trial, Tuner
 from jaxmtfl._tasks.container import Tasks
 
-# A structure whose first trial is this many times worse than the best so far is not tuned.
-_HOPELESS = 30
+# Refining is not tried if both sparse structures have this many times the best error.
+_OUT_OF_REACH = 1.15
+_STABLE = 0.6  # the least agreement between the folds' supports
 
 
 def autofit(
@@ -51,55 +52,58 @@ def autofit(
         "penalty_factor": penalty_factor,
     }
     options["penalty_factor"] = make_objective(tasks, [], options).penalty_factor
-    scaling_of = cache(partial(learn_scaling, tasks, options["fit_intercept"]))
-
-    @cache
-    def unit(name: str, targets: Targets) -> float:
-        if name in ("l1", "l21"):
-            whole = standardised(tasks, scaling_of(targets))
-            return float(lambda_max(whole, penalty=name, fit_intercept=options["fit_intercept"]))
-        return 1 / tasks.n_tasks if name == "task" else 1
-
-    @cache
-    def validator(targets: Targets) -> Validator:
-        scalings = [learn_scaling(fold.train, options["fit_intercept"], targets) for fold in folds]
-        return Validator(folds, scalings, np.asarray(scaling_of("apart").y_scale), options)
-
-    def evaluate(structure: Structure, exponents: dict[str, float], near: Trial | None) -> Trial:
-        parameters = {
-            name: 10.0**exponent * unit(structure.axes[name].unit, structure.targets)
-            for name, exponent in exponents.items()
-        }
-        if structure.tuned_as is not None:
-            near = trials[structure.tuned_as]
-            parameters = near.parameters
-        if not folds:  # no task has two different rows
-            return Trial(parameters, np.nan, 0, [])
-        bar.update()
-        return validator(structure.targets).trial(structure, parameters, near)
-
-    trials: dict[str, Trial] = {}
+    whole = measure(tasks, options["fit_intercept"])
     with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures():
-        for structure in STRUCTURES:
-            bar.set_postfix_str(structure.name, refresh=False)
-            hopeless = _HOPELESS * min((trial.error for trial in trials.values()), default=np.inf)
-            best = compass_search(partial(evaluate, structure), structure.axes, hopeless)
-            trials[structure.name] = best
-
-    ranked = sorted(STRUCTURES, key=lambda structure: trials[structure.name].error)
-    scaling = scaling_of(ranked[0].targets)
-    fit = ranked[0].fit(
-        standardised(tasks, scaling), **trials[ranked[0].name].parameters, **options
-    )
-    candidates = tuple(_candidate(structure, trials[structure.name]) for structure in ranked)
+        tuner = Tuner(folds, whole, options, bar)
+        ranked = _search(tuner)
+    candidates = tuple(_candidate(tuner, trial) for trial in ranked)
+    chosen = ranked[0].structure
+    scaling = whole.scaling(chosen.units)
+    fit = chosen.fit(standardised(tasks, scaling), **candidates[0].parameters, **options)
     return AutoFit(**vars(in_user_units(fit, scaling)), candidates=candidates)
 
 
-def _candidate(structure: Structure, trial: Trial) -> Candidate:
+def _search(tuner: Tuner) -> list[Trial]:
+    """Each structure's best trial, the chosen one first."""
+    trials: dict[str, Trial] = {}
+    for structure in STRUCTURES:
+        tuner.bar.set_postfix_str(structure.name, refresh=False)
+        best_error = min((trial.error for trial in trials.values()), default=float("inf"))
+        if structure.builds_on:
+            sparse_error = min(trials["lasso"].error, trials["multistage"].error)
+            if sparse_error > _OUT_OF_REACH * best_error:
+                continue
+        near = trials.get(structure.builds_on or "")
+        trials[structure.name] = tuner.tune(structure, near, best_error)
+
+    # Features in one unit often do better in their given proportions, so the best tries those.
+    best = _choose(tuner, trials)
+    if not best.structure.builds_on:
+        as_given = best.structure._replace(units=best.structure.units._replace(features="shared"))
+        trials["as given"] = tuner.tune(as_given, best, best.error)
+        best = min(best, trials["as given"], key=lambda trial: trial.rank)
+    return sorted(trials.values(), key=lambda trial: (trial is not best, trial.rank))
+
+
+def _choose(tuner: Tuner, trials: Mapping[str, Trial]) -> Trial:
+    """The trial of least error, unless its features change from fold to fold.
+
+    Such a list says little, and its error is flattered by the tuning. It then has to beat the
+    ridge, which is tuned inside each fold, by a standard error.
+    """
+    best, ridge = min(trials.values(), key=lambda trial: trial.rank), trials["ridge"]
+    n_held_out = sum(np.sum(jax.device_get(w)) for fold in tuner.folds for w in fold.held_out)
+    if n_held_out and best.agreement < _STABLE and not ridge.n_failed:
+        return ridge if ridge.error < best.error * (1 + np.sqrt(2 / n_held_out)) else best
+    return best
+
+
+def _candidate(tuner: Tuner, trial: Trial) -> Candidate:
     return Candidate(
-        structure=structure.name,
-        meaning=structure.meaning,
-        parameters=trial.parameters,
+        structure=trial.structure.name,
+        meaning=trial.structure.meaning,
+        standardized=trial.structure.units.features == "own",
+        parameters=tuner.parameters(trial.structure, trial.exponents),
         error=trial.error,
         n_failed=trial.n_failed,
     )

@@ -13,8 +13,10 @@ from jaxmtfl._base.calls import Model, progress_bar, read_grid
 from jaxmtfl._base.results import FIRST_FAILURE, Fit
 from jaxmtfl._models.fitting import counting_failures, warn_of_failures
 from jaxmtfl._selection.folds import held_out_losses, make_folds
-from jaxmtfl._selection.scaling import in_user_units, learn_scaling, standardised
+from jaxmtfl._selection.scaling import Units, in_user_units, measure, standardised
 from jaxmtfl._tasks.container import Tasks
+
+_FEATURES_ONLY = Units("own", "kept")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,14 +83,15 @@ def cross_validate(
     with progress_bar(errors.size, "cross_validate", "fit", progress) as bar, counting_failures():
         for number, fold in enumerate(folds):
             if standardize:
-                scaling = learn_scaling(fold.train, fit_intercept, "kept")
+                scaling = measure(fold.train, fit_intercept).scaling(_FEATURES_ONLY)
                 fold = fold._replace(train=standardised(fold.train, scaling))
             for others in itertools.product(*map(range, shape[1:])):
                 fit = None
                 for index in np.argsort(-first_values):
                     cell = (index, *others)
                     fit = model(fold.train, **parameters(cell), **{**options, "warm_start": fit})
-                    total, weight = map(np.asarray, held_out_losses(fold, fit, loss))
+                    sums = held_out_losses(fold, fit.weights, fit.intercept, loss)
+                    total, weight = map(np.asarray, sums)
                     errors[number, *cell] = np.mean(total[weight > 0] / weight[weight > 0])
                     status[number, *cell] = fit.status
                     bar.update()
@@ -104,7 +107,7 @@ def cross_validate(
     chosen = parameters(tuple(map(int, np.unravel_index(eligible.argmin(), shape))))
 
     if standardize:
-        scaling = learn_scaling(tasks, fit_intercept, "kept")
+        scaling = measure(tasks, fit_intercept).scaling(_FEATURES_ONLY)
         final = in_user_units(model(standardised(tasks, scaling), **chosen, **options), scaling)
     else:
         final = model(tasks, **chosen, **options)

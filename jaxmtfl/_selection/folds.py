@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxmtfl._base.arguments import is_traced, whole_number
 from jaxmtfl._base.numerics import highest_precision
-from jaxmtfl._base.results import Fit
 from jaxmtfl._tasks.container import Tasks, keep_rows, predictions, require_tasks
 
 
@@ -49,10 +48,10 @@ def make_folds(tasks: Tasks, n_folds: int, seed: int) -> list[Fold]:
 @jax.jit
 @highest_precision
 def held_out_losses(
-    fold: Fold, fit: Fit, loss: Callable[[Array, Array], Array]
+    fold: Fold, weights: Array, intercept: Array, loss: Callable[[Array, Array], Array]
 ) -> tuple[Array, Array]:
     """`(m,)` each task's summed loss on its held-out rows, and their summed weight."""
-    predicted = predictions(fold.train, fit.weights, fit.intercept)
+    predicted = predictions(fold.train, weights, intercept)
     sums = [
         (jnp.where(weight > 0, weight * loss(values, group.y), 0).sum(-1), weight.sum(-1))
         for group, values, weight in zip(fold.train._groups, predicted, fold.held_out, strict=True)

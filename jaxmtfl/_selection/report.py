@@ -18,6 +18,8 @@ class Candidate:
     """Its name."""
     meaning: str
     """What it assumes about the tasks."""
+    standardized: bool
+    """Whether each feature was divided by its own spread, rather than all by one number."""
     parameters: dict[str, float] = field(hash=False)
     """The model's arguments, for standardised features and targets."""
     error: float
@@ -32,7 +34,7 @@ class AutoFit(Fit):
     """A `Fit` in the user's units, with the choice that led to it."""
 
     candidates: tuple[Candidate, ...] = field(metadata={"static": True}, repr=False)
-    """Every structure tried, the chosen one first and the rest by their error."""
+    """Every structure tried, the chosen one first, then by error, those with a failed fold last."""
 
     @property
     def choice(self) -> Candidate:
@@ -56,6 +58,8 @@ class AutoFit(Fit):
         lines.append(f"{'structure':<15}{'validation error':>17}  parameters")
         for candidate in self.candidates:
             settings = [f"{name}={value:.3g}" for name, value in candidate.parameters.items()]
+            if not candidate.standardized:
+                settings.append("features in their given proportions")
             if candidate.n_failed:
                 settings.append(f"{candidate.n_failed} folds not converged")
             row = f"{candidate.structure:<15}{candidate.error:>17.4g}  {', '.join(settings)}"

@@ -1,6 +1,5 @@
 """Ridge regression for each task by itself, tuned in closed form."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -10,59 +9,65 @@ from jax import Array
 
 from jaxmtfl._base.batching import each
 from jaxmtfl._base.numerics import divide, epsilon, highest_precision, sqrt
-from jaxmtfl._base.results import Fit
+from jaxmtfl._base.results import Fit, History, Origin
+from jaxmtfl._models.fitting import make_limits
+from jaxmtfl._solvers.problem import failure_code
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.design import Block, prepare
+from jaxmtfl.penalties import row_norms
 
 _RELATIVE_RIDGES = np.geomspace(1e3, 1e-11, 57)  # of the largest squared singular value
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="fit_intercept")
 @highest_precision
-def tuned_ridge(tasks: Tasks, empty: Fit) -> Fit:
-    """Give each task the ridge of least generalised cross-validation error.
+def tuned_ridge(tasks: Tasks, fit_intercept: bool, penalty_factor: Array) -> Fit:
+    """Give each task the ridge of greatest marginal likelihood.
 
     One SVD serves every ridge, down to those that near-collinear columns need and that no
-    first-order method reaches. `empty`, a fit without features, supplies the options.
+    first-order method reaches.
     """
-    origin = empty._origin
-    design = prepare(tasks, origin.fit_intercept)
+    design = prepare(tasks, fit_intercept, jnp.isinf(penalty_factor))
     # Scaling a column by the root of its factor makes the ridge uniform; 0 is nearly free.
-    stretch = 1 / jnp.sqrt(jnp.maximum(origin.penalty_factor, epsilon(empty.weights) ** 0.5))
+    stretch = 1 / jnp.sqrt(jnp.maximum(penalty_factor, epsilon(penalty_factor) ** 0.5))
     groups = zip(design.blocks, design.packing.split(design.n_samples), strict=True)
-    solved = [each(partial(_solve_design, stretch), *group) for group in groups]
-    weights = design.packing.join(solved) * stretch[None]
-    return replace(empty, weights=weights.T, intercept=design.intercept(weights, design.y_mean))
+    weights, optimality = design.packing.join(
+        [each(partial(_solve_design, stretch), *group) for group in groups]
+    )
+    norms, one = row_norms(weights.T)[None], jnp.int32(1)
+    theta = jnp.full(1, jnp.inf, norms.dtype)
+    return Fit(
+        weights=weights.T,
+        intercept=design.intercept(weights, design.y_mean),
+        status=failure_code(optimality.max(), one, make_limits(tasks, {})),
+        optimality=optimality.max(),
+        n_steps=one,
+        history=History(n_stages=one, theta=theta, row_norms=norms, released=norms < 0),
+        _origin=Origin(penalty_factor, fit_intercept, squared_loss=True),
+    )
 
 
-def _solve_design(stretch: Array, block: Block, n_samples: Array) -> Array:
+def _solve_design(stretch: Array, block: Block, n_samples: Array) -> tuple[Array, Array]:
     block = block.shifted()
-    targets = sqrt(block.weight) * block.y
 
-    def solve_like(index: Array, targets: Array, n_samples: Array) -> Array:
+    def solve(index: Array, y: Array, n_samples: Array) -> tuple[Array, Array]:
         task = block.task(index)
         X = task.unit_columns() * (task.norm * stretch)[None]
-        n_free = jnp.maximum(n_samples - int(task.mean is not None), task.max_rank.astype(X.dtype))
-        return jnp.where(task.norm[None] > 0, _solve(X, targets, n_free), 0)
+        weights, optimality = _solve(X, sqrt(task.weight) * y, task.degrees_of_freedom(n_samples))
+        return jnp.where(task.norm > 0, weights * stretch, 0), optimality
 
-    def one_by_one() -> Array:
-        return each(solve_like, jnp.arange(len(targets)), targets[:, None], n_samples)[:, 0]
-
-    if len(targets) == 1:
-        return one_by_one()
-    alike = (block.weight == block.weight[:1]).all() & (n_samples == n_samples[0]).all()
-    return jax.lax.cond(alike, lambda: solve_like(jnp.int32(0), targets, n_samples[0]), one_by_one)
+    return each(solve, jnp.arange(len(block.y)), block.y, n_samples)
 
 
-def _solve(X: Array, targets: Array, n_free: Array) -> Array:
-    """`(k, d)` weights for `(k, n)` targets."""
+def _solve(X: Array, y: Array, n_free: Array) -> tuple[Array, Array]:
+    """The weights and their optimality."""
     left, singular, right = jnp.linalg.svd(X, full_matrices=False)
     singular = jnp.where(singular > 30 * epsilon(X) * singular[0], singular, 0)
-    ridges = _RELATIVE_RIDGES.astype(X.dtype)[:, None] * singular[0] ** 2
-    kept = divide(singular[None] ** 2, singular[None] ** 2 + ridges)
-    along = jnp.where(singular[None] > 0, targets @ left, 0)
-    across = jnp.square(targets - along @ left.T).sum(axis=1, keepdims=True)
-    rss = across + jnp.square(along) @ jnp.square(1 - kept).T
-    dof = n_free - kept.sum(axis=1)
-    best = jnp.argmin(jnp.where(dof[None] > 0.5, rss / dof[None] ** 2, jnp.inf), axis=1)
-    return divide(along * kept[best], singular[None]) @ right
+    ridges = _RELATIVE_RIDGES.astype(X.dtype) * singular[0] ** 2
+    shrunk = divide(ridges[:, None], singular[None] ** 2 + ridges[:, None])
+    along = y @ left
+    unexplained = shrunk @ jnp.square(along) + jnp.square(y - left @ along).sum()
+    best = jnp.argmin(n_free * jnp.log(unexplained) - jnp.log(shrunk).sum(axis=1))
+    weights = divide(singular * along, singular**2 + ridges[best]) @ right
+    gradient = (X @ weights - y) @ X + ridges[best] * weights
+    return weights, divide(jnp.abs(gradient).max(), singular[0] * jnp.linalg.norm(y))

@@ -4,20 +4,18 @@ Parameters apply to standardised tasks, so one range serves all data.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jaxmtfl._base.results import Fit
 from jaxmtfl._models.convex import l21
 from jaxmtfl._models.multistage import lasso, msmtfl_at
 from jaxmtfl._models.refine import refine
+from jaxmtfl._selection.intercepts import pool_intercepts
 from jaxmtfl._selection.ridge import tuned_ridge
-from jaxmtfl._selection.scaling import Targets
+from jaxmtfl._selection.scaling import Units
 from jaxmtfl._tasks.container import Tasks
 
-# These values switch a part of a model off, so that one compiled model serves several kinds.
-_NO_JUMP = 1e30
-_NO_FEATURE = 1e6
+_NO_JUMP = 1e30  # makes a Lasso of MSMTFL-AT, so that one compiled model serves both
 
 
 class Axis(NamedTuple):
@@ -26,7 +24,7 @@ class Axis(NamedTuple):
     low: float
     start: float
     high: float
-    unit: str = "1"
+    unit: Literal["one", "per task", "l1", "l21"] = "one"  # the last two are `lambda_max`
 
 
 class Structure(NamedTuple):
@@ -36,9 +34,9 @@ class Structure(NamedTuple):
     meaning: str
     fit: Callable[..., Fit]
     axes: dict[str, Axis]
-    targets: Targets = "apart"
-    tuned_as: str | None = None  # takes this structure's parameters, rather than search
+    units: Units = Units("own", "apart")
     exact: bool = True  # else the folds are solved to a loose tolerance
+    builds_on: str | None = None  # takes that structure's parameters, rather than search
 
 
 def _lasso(tasks: Tasks, lam: float, **options: Any) -> Fit:
@@ -49,40 +47,44 @@ def _refined(tasks: Tasks, **options: Any) -> Fit:
     return refine(tasks, msmtfl_at(tasks, **options))
 
 
-def _ridge(tasks: Tasks, **options: Any) -> Fit:
-    factor = options["penalty_factor"]
-    empty = _lasso(tasks, _NO_FEATURE, **options | {"penalty_factor": factor + float("inf")})
-    return tuned_ridge(tasks, replace(empty, _origin=replace(empty._origin, penalty_factor=factor)))
+def _ridge(tasks: Tasks, warm_start: Fit | None = None, **options: Any) -> Fit:
+    return tuned_ridge(tasks, **options)
 
 
-def _common_dense(tasks: Tasks, **options: Any) -> Fit:
-    return lasso(tasks, 0.0, **options)
+def _common(tasks: Tasks, lam: float = 0.0, **options: Any) -> Fit:
+    fit = lasso(tasks, lam, **options)
+    return pool_intercepts(tasks, fit) if options["fit_intercept"] else fit
 
 
-def _common_sparse(tasks: Tasks, lam: float, **options: Any) -> Fit:
-    return lasso(tasks, lam, ridge=1e-3 / tasks.n_tasks, **options)
-
-
-_LAM = Axis(-3.5, -1.5, 0, "l1")
+_LAM = Axis(-4, -1, 0, "l1")
+_MULTISTAGE = {"lam": _LAM, "tau_scale": Axis(-0.5, 0, 1)}
 _COMMON_RIDGE = Axis(-4, 0, 4)
 
 STRUCTURES = (
     Structure(
-        "multistage",
-        "a few features serve several tasks (MSMTFL-AT)",
-        msmtfl_at,
-        {"lam": _LAM, "tau_scale": Axis(-0.5, 0, 1)},
+        "multistage", "a few features serve several tasks (MSMTFL-AT)", msmtfl_at, _MULTISTAGE
     ),
     Structure(
-        "refined",
-        "each task uses a few features, many of them shared (MSMTFL-AT, then refine)",
-        _refined,
-        {},
-        tuned_as="multistage",
+        "common+ridge",
+        "the tasks share their weights, with small departures in all features",
+        _common,
+        {"common_ridge": _COMMON_RIDGE, "ridge": Axis(-3, 1, 5, "per task")},
+        Units("own", "together"),
+        exact=False,
     ),
     Structure(
-        "lasso", "each task has its own few features", _lasso, {"lam": Axis(-3.5, -1, 0, "l1")}
+        "common+sparse",
+        "the tasks share their weights, with departures in a few features",
+        _common,
+        {
+            "common_ridge": _COMMON_RIDGE,
+            "lam": Axis(-2.5, -0.5, 0, "l1"),
+            "ridge": Axis(-3, -3, -3, "per task"),  # so slight that it only speeds the solver up
+        },
+        Units("own", "together"),
+        exact=False,
     ),
+    Structure("lasso", "each task has its own few features", _lasso, {"lam": _LAM}),
     Structure("ridge", "each task uses all features in its own way", _ridge, {}),
     Structure(
         "l21",
@@ -92,19 +94,10 @@ STRUCTURES = (
         exact=False,
     ),
     Structure(
-        "common+ridge",
-        "the tasks share their weights, with small departures in all features",
-        _common_dense,
-        {"common_ridge": _COMMON_RIDGE, "ridge": Axis(-3, 1, 5, "task")},
-        targets="together",
-        exact=False,
-    ),
-    Structure(
-        "common+sparse",
-        "the tasks share their weights, with departures in a few features",
-        _common_sparse,
-        {"common_ridge": _COMMON_RIDGE, "lam": Axis(-2.5, -0.5, 0, "l1")},
-        targets="together",
-        exact=False,
+        "refined",
+        "each task uses a few features, many of them shared (MSMTFL-AT, then refine)",
+        _refined,
+        _MULTISTAGE,
+        builds_on="multistage",
     ),
 )

@@ -1,93 +1,146 @@
 """Finding a structure's parameters by a compass search on its validation error."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
+from tqdm import tqdm
 
 from jaxmtfl import losses
 from jaxmtfl._base.results import FIRST_FAILURE, Fit
 from jaxmtfl._selection.folds import Fold, held_out_losses
-from jaxmtfl._selection.scaling import Scaling, standardised
-from jaxmtfl._selection.structures import Axis, Structure
+from jaxmtfl._selection.scaling import Measures, Units, measure, standardised
+from jaxmtfl._selection.structures import Structure
 
-_STRIDES = (0.5, 0.25)  # in powers of 10
+# A structure is walked in each stride (a power of 10) only while its error is within this
+# factor of the best structure's.
+_STRIDES = ((0.5, 30), (0.25, 1.1))
 _LEAST_GAIN = 1e-4  # relative; below it a plateau is not worth walking
+_CLEARLY_WORSE = 1.05  # a trial this far behind its neighbour after two folds is given up
 # A held-out error needs about three digits, so first-order fits of folds stop early.
-_FOLD_LIMITS = {"tol": 1e-4, "max_steps": 2000}
+_FOLD_LIMITS = {"tol": 1e-4, "max_steps": 1000}
+_SQUARED = Partial(losses.squared)
 
 
 class Trial(NamedTuple):
-    """One setting of a structure, fitted on every fold."""
+    """One setting of a structure, fitted on the folds."""
 
-    parameters: dict[str, float]
-    error: float
-    n_failed: int
-    fits: Sequence[Fit | None]
+    structure: Structure
+    exponents: Mapping[str, float]
+    fits: Sequence[Fit]
+    errors: Sequence[float]  # over the first fold, the first two, and so on
+
+    @property
+    def error(self) -> float:
+        """The error over all the folds that were fitted."""
+        return self.errors[-1] if self.errors else np.nan
+
+    @property
+    def n_failed(self) -> int:
+        """The folds whose fit did not converge."""
+        return sum(int(fit.status) >= FIRST_FAILURE for fit in self.fits)
+
+    @property
+    def agreement(self) -> float:
+        """The share of one fold's nonzero weights that the next fold has too."""
+        supports = np.array([np.asarray(fit.weights) != 0 for fit in self.fits])
+        return (supports & np.roll(supports, 1, axis=0)).sum() / max(supports.sum(), 1)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Sorts trials from best to worst."""
+        return self.n_failed > 0, self.error
 
 
-class Validator(NamedTuple):
-    """Scores structures that scale their targets in one way."""
+@dataclass
+class Tuner:
+    """Scores structures on one set of folds."""
 
     folds: Sequence[Fold]
-    scalings: Sequence[Scaling]
-    y_spread: np.ndarray  # (m,), of all rows
+    whole: Measures  # of all rows; sets the units of the parameters and of the errors
     options: Mapping[str, Any]
+    bar: tqdm
 
-    def trial(
-        self, structure: Structure, parameters: dict[str, float], near: Trial | None
-    ) -> Trial:
-        """Fit every fold, from the fits of a trial `near` this one.
+    def __post_init__(self) -> None:
+        self._measures = [measure(fold.train, self.options["fit_intercept"]) for fold in self.folds]
 
-        The error is the geometric mean over tasks of the held-out mean square over the variance
-        of y. It ignores each task's units, and one task that fails in one fold cannot decide it.
-        """
-        options = {**self.options, **({} if structure.exact else _FOLD_LIMITS)}
-        starts = [None] * len(self.folds) if near is None else near.fits
-        total, weight, fits = np.zeros(len(self.y_spread)), np.zeros(len(self.y_spread)), []
-        for fold, scaling, start in zip(self.folds, self.scalings, starts, strict=True):
-            fold = fold._replace(train=standardised(fold.train, scaling))
-            fits.append(structure.fit(fold.train, **parameters, **options, warm_start=start))
-            sums = held_out_losses(fold, fits[-1], Partial(losses.squared))
-            total += np.asarray(sums[0]) * np.square(np.asarray(scaling.y_scale) / self.y_spread)
-            weight += np.asarray(sums[1])
-        scored = weight > 0
-        floor = np.finfo(self.folds[0].train.dtype).eps
-        logs = np.log(total[scored] / weight[scored] + floor)
-        n_failed = sum(int(fit.status) >= FIRST_FAILURE for fit in fits)
-        return Trial(
-            parameters, float(np.exp(np.average(logs, weights=weight[scored]))), n_failed, fits
-        )
+    def parameters(self, structure: Structure, exponents: Mapping[str, float]) -> dict[str, float]:
+        """The model's arguments at these exponents."""
+        return {
+            name: 10.0 ** exponents[name] * self._unit(axis.unit, structure.units)
+            for name, axis in structure.axes.items()
+        }
 
-
-def compass_search(
-    evaluate: Callable[[dict[str, float], Trial | None], Trial],
-    axes: Mapping[str, Axis],
-    give_up_above: float,
-) -> Trial:
-    """Walk each axis while the error falls, first in long strides and then in short ones.
-
-    `evaluate` takes the exponents. A start whose error exceeds `give_up_above` is not improved.
-    """
-    position = {name: axis.start for name, axis in axes.items()}
-    best = evaluate(position, None)
-    if best.error > give_up_above:
+    def tune(self, structure: Structure, near: Trial | None, best_error: float) -> Trial:
+        """Walk each axis while the error falls, from the structure's start or a trial `near`."""
+        start = {name: axis.start for name, axis in structure.axes.items()}
+        best = self._trial(structure, start if near is None else near.exponents, near)
+        seen = {tuple(best.exponents.values())}
+        for stride, within in _STRIDES:
+            moved = structure.builds_on is None and best.error <= within * best_error
+            while moved:  # ends, as no point of the bounded lattice is visited twice
+                before = best
+                for name in structure.axes:
+                    for step in (-stride, stride):
+                        best = self._walk(best, name, step, seen)
+                moved = best is not before
         return best
-    seen = {tuple(position.values())}
-    for stride in _STRIDES:
-        moved = True
-        while moved:  # ends, as no point of the bounded lattice is visited twice
-            moved = False
-            for name, axis in axes.items():
-                for step in (-stride, stride):
-                    while axis.low <= position[name] + step <= axis.high:
-                        next_position = position | {name: position[name] + step}
-                        if tuple(next_position.values()) in seen:
-                            break
-                        seen.add(tuple(next_position.values()))
-                        trial = evaluate(next_position, best)
-                        if not trial.error < best.error * (1 - _LEAST_GAIN):
-                            break
-                        position, best, moved = next_position, trial, True
-    return best
+
+    def _walk(self, best: Trial, name: str, step: float, seen: set[tuple[float, ...]]) -> Trial:
+        axis = best.structure.axes[name]
+        while axis.low <= best.exponents[name] + step <= axis.high:
+            exponents = {**best.exponents, name: best.exponents[name] + step}
+            if tuple(exponents.values()) in seen:
+                break
+            seen.add(tuple(exponents.values()))
+            trial = self._trial(best.structure, exponents, best)
+            gains = trial.rank < (best.n_failed > 0, best.error * (1 - _LEAST_GAIN))
+            if len(trial.fits) < len(best.fits) or not gains:
+                break
+            best = trial
+        return best
+
+    def _trial(
+        self, structure: Structure, exponents: Mapping[str, float], near: Trial | None
+    ) -> Trial:
+        """Fit the folds in turn, each from its fit in the trial `near`."""
+        self.bar.update()
+        options = {**self.options, **self.parameters(structure, exponents)}
+        options |= {} if structure.exact else _FOLD_LIMITS
+        rival = near if near is not None and near.structure is structure else None
+        trial = Trial(structure, exponents, [], [])
+        sums = np.zeros((2, len(self.whole.y_spread)))
+        for number, (fold, measures) in enumerate(zip(self.folds, self._measures, strict=True)):
+            scaling = measures.scaling(structure.units)
+            fold = fold._replace(train=standardised(fold.train, scaling))
+            fit = structure.fit(fold.train, **options, warm_start=near and near.fits[number])
+            sums += self._held_out(fold, fit, scaling.y_scale)
+            trial = trial._replace(
+                fits=[*trial.fits, fit], errors=[*trial.errors, self._error(sums)]
+            )
+            if rival is not None:
+                behind = number >= 1 and trial.error > _CLEARLY_WORSE * rival.errors[number]
+                if behind or trial.n_failed:
+                    break
+        return trial
+
+    def _held_out(self, fold: Fold, fit: Fit, y_scale: np.ndarray) -> np.ndarray:
+        """`(2, m)` the summed squared errors over the variance of y, and their summed weights."""
+        total, weight = jax.device_get(held_out_losses(fold, fit.weights, fit.intercept, _SQUARED))
+        return np.stack([total * np.square(y_scale / self.whole.y_spread), weight])
+
+    def _error(self, sums: np.ndarray) -> float:
+        """The geometric mean over tasks, which one task astray in one fold cannot decide."""
+        total, weight = sums[:, sums[1] > 0]
+        logs = np.log(total / weight + np.finfo(self.whole.dtype).eps)
+        return float(np.exp(np.average(logs, weights=weight)))
+
+    def _unit(self, name: str, units: Units) -> float:
+        n_tasks = len(self.whole.y_spread)
+        if name in ("one", "per task"):
+            return 1 if name == "one" else 1 / n_tasks
+        gradient = self.whole.correlations(units) * (2 / n_tasks)
+        return float(np.linalg.norm(gradient, np.inf if name == "l1" else 2, axis=0).max())

@@ -65,6 +65,11 @@ class Block(NamedTuple):
             X = X - self.mean[columns][None]
         return sqrt(self.weight)[:, None] * (X * divide(1, self.norm[columns])[None])
 
+    def degrees_of_freedom(self, n_samples: Array) -> Array:
+        """Of one task. Weights above 1 repeat rows, but no row counts for less than one."""
+        n_free = n_samples - int(self.mean is not None)
+        return jnp.maximum(n_free, self.max_rank.astype(n_samples.dtype))
+
     @property
     def max_rank(self) -> Array:
         """A bound on the rank of each task's centred design."""
