@@ -21,14 +21,14 @@ def nonnegative(
     value: Any,
     dtype: Any,
     *,
-    shape: tuple[int, ...] = (),
+    shape: tuple[int, ...] | None = (),
     allow_zero: bool = True,
     allow_infinite: bool = False,
 ) -> Any:
     """`value` as an array of `dtype`, so that every way to write a number compiles alike.
 
     A concrete value out of range raises. A traced one becomes NaN, which a fit reports as
-    invalid input.
+    invalid input. A `shape` of `None` allows any.
     """
     xp: Any = jnp if is_traced(value) else np
     try:
@@ -36,7 +36,7 @@ def nonnegative(
             array = xp.asarray(value, dtype=dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numeric, not {value!r}.") from error
-    if array.shape != shape:
+    if shape is not None and array.shape != shape:
         wanted = f"of shape {shape}" if shape else "one number (for several, use path or jax.vmap)"
         raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.")
     allowed = (array >= 0 if allow_zero else array > 0) & (allow_infinite | xp.isfinite(array))
@@ -45,7 +45,7 @@ def nonnegative(
     if not allowed.all():
         first = int(np.argmin(allowed))
         bound = ("" if allow_infinite else "finite and ") + (">= 0" if allow_zero else "> 0")
-        found = f"{name}[{first}] is {array[first]:g}" if shape else f"it is {value}"
+        found = f"{name}[{first}] is {array.flat[first]:g}" if array.ndim else f"it is {value}"
         raise ValueError(f"{name} must be {bound}, but {found}.")
     return array
 

@@ -28,7 +28,8 @@ class BoundModel:
     @classmethod
     def of(cls, model: Model, options: Mapping[str, Any]) -> "BoundModel":
         """Sort the options into the two kinds."""
-        traced, static = {}, []
+        traced: dict[str, Any] = {}
+        static = []
         for name, value in options.items():
             # A ridge of 0 must stay visible, as it chooses the engine.
             if (

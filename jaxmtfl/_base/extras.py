@@ -1,15 +1,17 @@
 """Optional dependencies."""
 
-import importlib
-from types import ModuleType
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
-def require_extra(module: str, extra: str) -> ModuleType:
-    """Import `module`, or say how to install it."""
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Make a failed import say how to install what is missing."""
     try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This part of jaxmtfl needs {module}. Install the {extra!r} extra: "
-            f'pip install ".[{extra}]" in a checkout of jaxmtfl.'
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This part of jaxmtfl needs {error.name}. Install the extra jaxmtfl[{extra}]: "
+            f'pip install ".[{extra}]" in a checkout of jaxmtfl.',
+            name=error.name,
         ) from error

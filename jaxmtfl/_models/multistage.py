@@ -16,7 +16,7 @@ from jaxmtfl._models.pipeline import Staging
 from jaxmtfl._solvers.problem import Term
 from jaxmtfl._tasks.container import Tasks
 
-_ROW_PROXES = {"l1": penalties.prox_l1, "l2": penalties.prox_l21}
+ROW_PROXES = {"l1": penalties.prox_l1, "l2": penalties.prox_l21}
 _JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
 
 
@@ -94,13 +94,13 @@ def multistage(
 
 def _terms(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Term]:
     row_norm = options.get("row_norm", "l1")
-    one_of("row_norm", row_norm, _ROW_PROXES)
+    one_of("row_norm", row_norm, ROW_PROXES)
     ridge, common_ridge = options.get("ridge"), options.get("common_ridge")
     if ridge is not None:
         ridge = parameter("ridge", ridge, tasks)
         if not is_traced(ridge) and ridge == 0:
             ridge = None  # leaves the problem to the exact engine
-    terms = [Term(Partial(_ROW_PROXES[row_norm]), parameter("lam", lam, tasks), ridge)]
+    terms = [Term(Partial(ROW_PROXES[row_norm]), parameter("lam", lam, tasks), ridge)]
     if common_ridge is not None:
         common_ridge = parameter("common_ridge", common_ridge, tasks, allow_zero=False)
         no_l1 = parameter("lam", 0, tasks)

@@ -26,8 +26,9 @@ def refine(tasks: Tasks, fit: Fit) -> Fit:
 
     Each task adds and drops single features by their evidence against its estimated noise
     level, with a lower price for features that other tasks use. A task that fits worse than
-    average, or has a feature of its own, also starts again from the other tasks' features and keeps the better
-    result, which mends a wrong support. This repeats until no support changes, at most six times.
+    average, or has a feature of its own, also starts again from the other tasks' features and
+    keeps the better result, which mends a wrong support. This repeats until no support changes,
+    at most six times.
 
     The fit's `fit_intercept`, its factors 0 and `inf`, its `common` part and its `history` carry
     over. `status` and `optimality` are those of the least-squares fit.

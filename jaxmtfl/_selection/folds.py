@@ -70,7 +70,7 @@ def _deal_design(
     numbers = np.full(y.shape, -1)
     # Sorting by y spreads each fold over the range of the targets; X only breaks ties.
     by_y = _digest(y[:, rows].T, np.ones(len(y)))
-    keys = np.column_stack([by_y, _digest(X[rows], np.random.default_rng(0).random(X.shape[1]))])
+    keys = np.column_stack([by_y, _digest(X[rows], np.random.default_rng(0).random((X.shape[1],)))])
     _, rank = np.unique(keys, axis=0, return_inverse=True)
     n_distinct = rank.max() + 1
     if n_distinct > 1:  # a task's only row is never held out

@@ -66,7 +66,7 @@ class Measures(NamedTuple):
 
 def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
     """Measure concrete tasks. NumPy does it in float64, with nothing to compile."""
-    measured = {}
+    measured: dict[int, tuple] = {}
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
         X, y, weight, offset = jax.tree.map(np.asarray, group)
         designs = [

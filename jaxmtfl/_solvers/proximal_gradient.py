@@ -113,4 +113,4 @@ def _minus(first: Any, second: Any) -> Any:
 
 def _dot(first: Any, second: Any) -> Array:
     products = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), first, second))
-    return sum(products[1:], products[0])
+    return jnp.stack(products).sum()

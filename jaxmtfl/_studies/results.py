@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmtfl._base.arguments import one_of
-from jaxmtfl._base.extras import require_extra
+from jaxmtfl._base.extras import needs_extra
 from jaxmtfl._base.results import FIRST_FAILURE
 
 if TYPE_CHECKING:
@@ -58,7 +58,8 @@ class Study:
         Its columns are the parameters, `stage` (from 1, if `by_stage`), `metric`, `mean`,
         `standard_error` and `n_failed`.
         """
-        pandas = require_extra("pandas", "pandas")
+        with needs_extra("pandas"):
+            import pandas
         tables = []
         for metric in self.values:
             mean = self.mean(metric)

@@ -66,9 +66,8 @@ def study(
         return data, model(_tasks_of(data), **{k: v[0] for k, v in cells.items()}, **options)
 
     n_devices = 1 if mesh is None else mesh.size
-    plan = plan_chunks(
-        len(seed_list), n_cells, n_devices, *jax.eval_shape(first_fit), memory_budget
-    )
+    data, fit = jax.eval_shape(first_fit)
+    plan = plan_chunks(len(seed_list), n_cells, n_devices, data, fit, memory_budget)
     n_blocks = math.ceil(n_cells / plan.cells_per_item)
     n_items = len(seed_list) * n_blocks
     run = partial(

@@ -101,7 +101,7 @@ def _one_row_a_task(weights: Any, shape: tuple[int, int]) -> Any:
     return (jnp if is_traced(weights) else np).broadcast_to(weights, shape)
 
 
-def _take_out_offsets(designs: Any, dtype: np.dtype) -> tuple[Any, np.ndarray | None]:
+def _take_out_offsets(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Move columns that are far from 0 towards it, before rounding destroys their spread."""
     arrays = jax.tree.leaves(designs)
     on_host = all(isinstance(array, np.ndarray) for array in arrays)

@@ -70,7 +70,7 @@ class Packing:
 
     def unpad(self, per_group: Sequence[Array]) -> list[Array]:
         """Undo `pad`."""
-        arrays = {}
+        arrays: dict[int, Any] = {}
         for group, stack in zip(self.members, per_group, strict=True):
             rows = stack if is_traced(stack) else np.asarray(stack)
             arrays |= {task: rows[slot, : self.sizes[task]] for slot, task in enumerate(group)}

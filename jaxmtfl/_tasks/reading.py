@@ -27,7 +27,7 @@ def read_array(name: str, value: Any) -> Any:
         value = np.column_stack(columns) if columns else np.empty(value.shape)
     try:
         if isinstance(value, jax.Array):
-            array = value
+            array: Any = value
         elif hasattr(value, "isna") and value.isna().any():  # pandas, whose NA is not a float
             array = value.to_numpy(dtype=float, na_value=np.nan)
         else:

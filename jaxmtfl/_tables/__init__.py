@@ -1,0 +1,1 @@
+"""Reading named columns and task labels, for the pandas and scikit-learn edges."""

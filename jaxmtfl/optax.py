@@ -1,0 +1,183 @@
+"""Proximal steps as optax transformations. Needs the `optax` extra.
+
+Chain one after the optimizer, and give it the optimizer's learning rate as `step_size`. It
+rewrites the update so that `optax.apply_updates` lands on the proximal map, with the threshold
+`step_size * lam`, of the point that the optimizer proposed. The zeros are exact.
+
+After SGD that is proximal gradient descent on `loss + penalty`. Adam divides each gradient by
+its running size, so after Adam `lam` is compared with a number of size at most about 1: use
+values from 0.01 to 1, whatever the scale of the loss.
+
+All take `mask`, a pytree of booleans or a function of the parameters that gives one, to choose
+the leaves. A row is all the entries of a leaf that share an index along `feature_axis`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmtfl import penalties, thresholds
+from jaxmtfl._base.arguments import nonnegative, one_of, whole_number
+from jaxmtfl._base.extras import needs_extra
+from jaxmtfl._models.multistage import ROW_PROXES
+
+with needs_extra("optax"):
+    import optax
+
+__all__ = ["ProximalState", "adaptive_threshold", "prox_capped_l1", "prox_l1", "prox_l21"]
+
+StepSize = ArrayLike | Callable[[Array], ArrayLike]
+
+
+class ProximalState(NamedTuple):
+    """The state of every transformation here."""
+
+    steps: Array
+    """The updates so far."""
+    released: Any
+    """For each leaf, the rows that are not penalised."""
+
+
+def prox_l1(
+    lam: ArrayLike, step_size: StepSize, *, feature_axis: int = 0, mask: Any = None
+) -> optax.GradientTransformation:
+    """The penalty `lam ‖W‖₁`, which zeroes single entries. `lam` may be one number a row.
+
+    Examples:
+        >>> optimizer = optax.chain(optax.sgd(0.1), prox_l1(5.0, step_size=0.1))
+        >>> weights = jnp.array([2.0, 0.25])
+        >>> updates, _ = optimizer.update(jnp.zeros(2), optimizer.init(weights), weights)
+        >>> optax.apply_updates(weights, updates).tolist()
+        [1.5, 0.0]
+    """
+    return _proximal(penalties.prox_l1, lam, step_size, feature_axis, mask)
+
+
+def prox_l21(
+    lam: ArrayLike, step_size: StepSize, *, feature_axis: int = 0, mask: Any = None
+) -> optax.GradientTransformation:
+    """The penalty `lam Σ_j ‖row j‖₂`, which zeroes whole rows."""
+    return _proximal(penalties.prox_l21, lam, step_size, feature_axis, mask)
+
+
+def prox_capped_l1(
+    lam: ArrayLike,
+    theta: ArrayLike,
+    step_size: StepSize,
+    *,
+    feature_axis: int = 0,
+    mask: Any = None,
+) -> optax.GradientTransformation:
+    """The penalty `lam Σ_j min(‖row j‖₁, theta)`, which leaves large rows unshrunk."""
+    theta = nonnegative("theta", theta, float, allow_infinite=True)
+
+    def prox(rows: Array, threshold: Array) -> Array:
+        return penalties.prox_capped_l1(rows, threshold, jnp.asarray(theta, rows.dtype))
+
+    return _proximal(prox, lam, step_size, feature_axis, mask)
+
+
+def adaptive_threshold(
+    lam: ArrayLike,
+    step_size: StepSize,
+    *,
+    n_samples: ArrayLike,
+    stage_steps: int,
+    rule: Callable[[Array, Array], ArrayLike] = thresholds.jump,
+    row_norm: str = "l1",
+    feature_axis: int = 0,
+    mask: Any = None,
+) -> optax.GradientTransformation:
+    """MSMTFL-AT's reweighting: proximal steps that, stage by stage, stop shrinking large rows.
+
+    Args:
+        lam: The penalty on the rows that are not released.
+        step_size: The optimizer's learning rate or schedule.
+        n_samples: The samples of a task, for the rule. With the default rule, a gap of
+            `1 / n_samples` of the largest row norm is a jump.
+        stage_steps: The updates in a stage. After each, the rule chooses a θ for each leaf.
+        rule: `rule(row_norms, n_samples) -> theta`.
+        row_norm: `"l1"` or `"l2"`.
+        feature_axis: The axis of each leaf that counts the features.
+        mask: The leaves to act on; by default all.
+    """
+    one_of("row_norm", row_norm, ROW_PROXES)
+    stage_steps = whole_number("stage_steps", stage_steps)
+    counts = nonnegative("n_samples", n_samples, float, shape=None, allow_zero=False)
+
+    def release(rows: Array, released: Array, steps: Array) -> Array:
+        def anew() -> Array:
+            norms = penalties.row_norms(rows, row_norm)
+            return norms >= rule(norms, jnp.asarray(counts, norms.dtype).reshape(-1))
+
+        return jax.lax.cond(steps % stage_steps == 0, anew, lambda: released)
+
+    return _proximal(ROW_PROXES[row_norm], lam, step_size, feature_axis, mask, release)
+
+
+def _proximal(
+    prox: Callable[[Array, Array], Array],
+    lam: ArrayLike,
+    step_size: StepSize,
+    feature_axis: int,
+    mask: Any,
+    release: Callable[[Array, Array, Array], Array] | None = None,
+) -> optax.GradientTransformation:
+    lam = nonnegative("lam", lam, float, shape=None, allow_infinite=True)
+    if not callable(step_size):
+        step_size = nonnegative("step_size", step_size, float)
+    as_rows = partial(_as_rows, feature_axis)
+
+    def none_released(leaf: Array) -> Array:
+        n_rows = len(as_rows(leaf))
+        if jnp.shape(lam) not in ((), (n_rows,)):
+            raise ValueError(
+                f"lam has shape {jnp.shape(lam)}, but a leaf of shape {leaf.shape} has {n_rows} "
+                "rows. Give one number, or choose the leaves with mask."
+            )
+        return jnp.zeros(n_rows, bool)
+
+    def init(params: Any) -> ProximalState:
+        return ProximalState(jnp.int32(0), jax.tree.map(none_released, params))
+
+    def update(updates: Any, state: ProximalState, params: Any = None) -> tuple[Any, ProximalState]:
+        if params is None:
+            raise ValueError("A proximal step needs the parameters: update(grads, state, params).")
+        size = step_size(state.steps) if callable(step_size) else step_size
+
+        def landing(leaf: Array, update: Array, released: Array) -> Array:
+            rows = as_rows(leaf + update)
+            # An infinite lam holds its rows at 0 even while the step size is 0.
+            threshold = jnp.where(
+                jnp.isinf(lam), lam, jnp.asarray(size, jnp.result_type(lam)) * lam
+            )
+            rows = prox(rows, jnp.where(released, 0, threshold).astype(rows.dtype))
+            return _from_rows(feature_axis, rows, leaf)
+
+        landed, released = jax.tree.map(landing, params, updates, state.released), state.released
+        steps = optax.safe_increment(state.steps)
+        if release is not None:
+            released = jax.tree.map(lambda w, r: release(as_rows(w), r, steps), landed, released)
+        return jax.tree.map(jnp.subtract, landed, params), ProximalState(steps, released)
+
+    transformation = optax.GradientTransformation(init, update)
+    return transformation if mask is None else optax.masked(transformation, mask)
+
+
+def _as_rows(feature_axis: int, leaf: Array) -> Array:
+    moved = _features_first(feature_axis, leaf)
+    return moved.reshape(len(moved), -1)
+
+
+def _from_rows(feature_axis: int, rows: Array, like: Array) -> Array:
+    moved = rows.reshape(_features_first(feature_axis, like).shape)
+    return moved.reshape(like.shape) if like.ndim < 2 else jnp.moveaxis(moved, 0, feature_axis)
+
+
+def _features_first(feature_axis: int, leaf: Array) -> Array:
+    return leaf.reshape(-1) if leaf.ndim < 2 else jnp.moveaxis(leaf, feature_axis, 0)

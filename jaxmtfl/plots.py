@@ -1,0 +1,126 @@
+"""Pictures of fits and studies. Needs the `plot` extra.
+
+Each function draws on `ax`, or on a new figure without one, and returns the Axes.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxmtfl._base.arguments import one_of
+from jaxmtfl._base.extras import needs_extra
+from jaxmtfl._base.results import Fit
+from jaxmtfl._studies.results import Study
+
+with needs_extra("plot"):
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+
+__all__ = ["error_by_lambda", "error_by_stage", "path", "row_norms", "weights"]
+
+
+def row_norms(fit: Fit, ax: Axes | None = None, *, stage: int | None = None) -> Axes:
+    """The sorted row norms after a stage (from 1; by default the last), the jump and θ."""
+    ax, history = _axes(ax), fit.history
+    _require_axes("fit", fit.weights, 2)
+    if stage is not None:
+        one_of("stage", stage, range(1, len(history.theta) + 1))
+    index = -1 if stage is None else stage - 1
+    norms, theta = np.sort(np.asarray(history.row_norms)[index]), np.asarray(history.theta)[index]
+    rank, released = np.arange(1, len(norms) + 1), norms >= theta
+    ax.plot(rank[~released], norms[~released], ".", color="0.55", label="penalised")
+    ax.plot(rank[released], norms[released], ".", color="C0", label="released")
+    if np.isfinite(theta):
+        ax.axhspan(norms[~released].max(initial=0), theta, color="C1", alpha=0.2, label="jump")
+        ax.axhline(theta, color="C1", linewidth=1, label=f"θ = {theta:.3g}")
+    ax.set(xlabel="rows, by norm", ylabel="row norm")
+    ax.legend()
+    return ax
+
+
+def weights(fit: Fit | ArrayLike, ax: Axes | None = None) -> Axes:
+    """A fit's weights, or any `(d, m)` matrix, with a line for each task. Zeros are white."""
+    ax, matrix = _axes(ax), np.asarray(getattr(fit, "weights", fit))
+    _require_axes("fit", matrix, 2)
+    limit = np.abs(matrix).max() or 1
+    shown = np.ma.masked_equal(matrix.T, 0)
+    image = ax.imshow(shown, "coolwarm", aspect="auto", interpolation="none", clim=(-limit, limit))
+    ax.figure.colorbar(image, ax=ax, label="weight")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="feature", ylabel="task")
+    return ax
+
+
+def path(lams: ArrayLike, fits: Fit, ax: Axes | None = None) -> Axes:
+    """The norm of each row that is ever selected, along the result of `jaxmtfl.path`."""
+    ax, order = _axes(ax), np.argsort(np.asarray(lams))
+    _require_axes("fits", fits.weights, 3)
+    if len(order) != len(fits.weights):
+        raise ValueError(f"lams has {len(order)} values, but there are {len(fits.weights)} fits.")
+    norms = np.asarray(fits.history.row_norms)[order, -1]
+    ax.plot(np.asarray(lams)[order], norms[:, norms.any(axis=0)], linewidth=1)
+    ax.set(xscale="log", xlabel="λ", ylabel="row norm")
+    return ax
+
+
+def error_by_stage(
+    study: Study, metric: str, ax: Axes | None = None, *, label: str = "", **style: Any
+) -> Axes:
+    """A metric's mean and standard error by stage, for each cell of a study with `by_stage`.
+
+    `label` begins each line's entry in the legend, and `style` goes to `Axes.errorbar`.
+    """
+    ax, mean = _axes(ax), study.mean(metric)
+    if mean.ndim == len(study.grid):
+        raise ValueError("The study has no stages. Run it with by_stage=True.")
+    stages = np.arange(1, mean.shape[-1] + 1)
+    for cell, name in _cells(study.grid, label):
+        error = study.standard_error(metric)[cell]
+        ax.errorbar(stages, mean[cell], error, label=name, **{"marker": "."} | style)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="stage", ylabel=metric)
+    ax.legend()
+    return ax
+
+
+def error_by_lambda(
+    study: Study, metric: str, ax: Axes | None = None, *, label: str = "", **style: Any
+) -> Axes:
+    """A metric's mean and standard error along a study's first parameter, after the last stage.
+
+    Each combination of the other parameters has a line. `label` and `style` are as above.
+    """
+    ax, ((parameter, values), *others) = _axes(ax), study.grid.items()
+    mean, error = study.mean(metric), study.standard_error(metric)
+    if mean.ndim > len(study.grid):
+        mean, error = mean[..., -1], error[..., -1]
+    order = np.argsort(values)
+    for cell, name in _cells(dict(others), label):
+        line = mean[order, *cell], error[order, *cell]
+        ax.errorbar(values[order], *line, label=name or None, **{"marker": "."} | style)
+    ax.set(xscale="log", xlabel="λ" if parameter == "lam" else parameter, ylabel=metric)
+    if label or others:
+        ax.legend()
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # only now, as importing it chooses a backend
+
+    return pyplot.subplots()[1]
+
+
+def _cells(grid: dict[str, np.ndarray], label: str) -> Iterator[tuple[tuple[int, ...], str]]:
+    """Each combination of the grid's values, and its entry in a legend."""
+    for cell in np.ndindex(*map(len, grid.values())):
+        settings = [f"{name} = {grid[name][i]:.2g}" for name, i in zip(grid, cell, strict=True)]
+        yield cell, ", ".join(filter(None, [label, *settings]))
+
+
+def _require_axes(name: str, array: Any, n_axes: int) -> None:
+    if array.ndim != n_axes:
+        raise ValueError(f"{name} must have weights with {n_axes} axes, not shape {array.shape}.")
