@@ -54,6 +54,7 @@ class _Rounds(NamedTuple):
     best_violation: Array
     best_value: Array
     idle: Array
+    singly: Array  # whether a task admits only one column a step
     running: Array
     is_first: Array
 
@@ -126,15 +127,19 @@ def _solve_tasks(
     def next_round(rounds: _Rounds) -> _Rounds:
         improve = partial(_improve_task, tasks, cost, aim, limits.max_steps, rounds)
         progress = update_where(rounds.running, improve, rounds.progress)
+        progress, restarted = _restart_if_full(tasks, progress, ~rounds.singly)
+        best_violation, best_value = (
+            jnp.where(restarted, jnp.inf, best)
+            for best in (rounds.best_violation, rounds.best_value)
+        )
         point = progress.point
         value, gradient = tasks.value_and_gradient(point, progress.residual)
         value += (cost * jnp.abs(point)).sum(axis=1)
         violation = jnp.where(
             point == 0, jnp.abs(gradient) - cost, jnp.abs(gradient + cost * jnp.sign(point))
         ).max(axis=1, initial=0)
-        better = (violation < 0.9 * rounds.best_violation) | (
-            value < rounds.best_value * (1 - 4 * epsilon(value))
-        )
+        fell = value + 4 * epsilon(value) * jnp.abs(value) < best_value
+        better = fell | (violation < 0.9 * best_violation)
         idle = jnp.where(better, 0, rounds.idle + 1)
         # Unpenalised columns get a round in any case, which shows whether they are dependent.
         wanted = (violation > aim) | (has_free & rounds.is_first)
@@ -142,9 +147,10 @@ def _solve_tasks(
             progress,
             gradient,
             violation,
-            jnp.minimum(violation, rounds.best_violation),
-            jnp.minimum(value, rounds.best_value),
+            jnp.minimum(violation, best_violation),
+            jnp.minimum(value, best_value),
             idle,
+            singly=rounds.singly | restarted,
             running=wanted & (idle < _PATIENCE) & (progress.n_steps < limits.max_steps),
             is_first=jnp.array(False),
         )
@@ -155,7 +161,9 @@ def _solve_tasks(
     none, unknown = jnp.zeros_like(has_free), jnp.full(len(cost), jnp.inf, cost.dtype)
     progress = _Progress(point, tasks.residual(point), n_steps, singular=none)
     # The first round improves no task: it only assesses the start.
-    rounds = _Rounds(progress, point, unknown, unknown, unknown, 0 * n_steps, none, jnp.array(True))
+    rounds = _Rounds(
+        progress, point, unknown, unknown, unknown, 0 * n_steps, none, none, jnp.array(True)
+    )
     rounds = jax.lax.while_loop(lambda r: r.is_first | r.running.any(), next_round, rounds)
 
     point, _, n_steps, singular = rounds.progress
@@ -193,6 +201,24 @@ def _usable_start(point: Array, free: Array, max_rank: Array) -> Array:
     return jnp.where((sane & (count(point != 0, axis=1) <= max_rank))[:, None], point, 0)
 
 
+def _restart_if_full(
+    tasks: UnitTasks, progress: _Progress, may_restart: Array
+) -> tuple[_Progress, Array]:
+    """Clear the supports that leave no room in the largest working set, and say which.
+
+    Only dependent columns that entered together can fill it. Admitted singly, they do not.
+    """
+    n_rows, n_features = tasks.block.X.shape[-2:]
+    largest = _capacities(n_rows, n_features)[-1]
+    if largest == n_features:
+        return progress, jnp.zeros_like(may_restart)
+    full = may_restart & (count(progress.point != 0, axis=1) >= largest)
+    return progress._replace(
+        point=jnp.where(full[:, None], 0, progress.point),
+        residual=jnp.where(full[:, None], tasks.target, progress.residual),
+    ), full
+
+
 def _improve_task(
     tasks: UnitTasks, cost: Array, aim: Array, max_steps: Array, rounds: _Rounds, index: Array
 ) -> _Progress:
@@ -218,11 +244,13 @@ def _improve_task(
             gradient[columns],
             point[columns],
             cost[columns],
-            max_rank=tasks.max_rank[index],
+            max_rank=jnp.where(rounds.singly[index], 0, tasks.max_rank[index]),
             negligible=aim,
             good_enough=good_enough,
             max_steps=jnp.minimum(max_steps - steps_so_far, 8 * capacity + 16),
         )
+        # Weights this large are rounding error, blown up by nearly dependent columns.
+        solved = jnp.where(jnp.abs(solved).max() < 0.01 / epsilon(solved), solved, point[columns])
         return _Progress(
             point.at[columns].set(solved, unique_indices=True),
             tasks.target[index] - solved @ effects,

@@ -52,8 +52,8 @@ def solve_working_set(
     """Minimise `s'gradient + s'gram s / 2 + cost'|start + s|` over the step s.
 
     No column enters for a violation under `negligible`, and the search ends once none has more
-    than `good_enough`. Returns the point, the steps used, and whether the last face had nearly
-    dependent columns.
+    than `good_enough`. Columns enter singly once `max_rank` are in use. Returns the point, the
+    steps used, and whether the last face had nearly dependent columns.
     """
     free = cost == 0
     position = jnp.arange(len(start))

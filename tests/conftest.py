@@ -1,0 +1,72 @@
+"""The tests run in float64 with strict promotion, and ask for float32 where they want it."""
+
+import os
+from importlib.metadata import version
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks import real_data
+
+# Compiling is nearly all of the tests' time, and this cuts it to a tenth. The examples and the
+# other tests that start a process run on XLA's default code.
+jax.config.update("jax_disable_most_optimizations", True)
+if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+os.environ["MPLBACKEND"] = "Agg"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["float64", "float32"])
+def dtype(request):
+    """Each precision; float32 is JAX's default, with 64-bit types off."""
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def no_leaks():
+    with jax.checking_leaks():
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not real_data.FOLDER.is_dir():
+        pytest.skip("the real data sets are absent; set JAXMTFL_DATA (see docs/data.md)")
+    return real_data.FOLDER
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows with each compilation."""
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return events
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    """Each program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,68 @@
+"""Problems and helpers that the tests share. Few shapes, as each one is compiled."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import jaxmtfl as mtfl
+
+ROOT = Path(__file__).parents[1]
+PAPER_SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]
+M, N, D = 3, 16, 20
+LAM = 0.1
+
+# Every model as a function of one λ. `unit` is the scale of the weights, which θ follows.
+MODELS = {
+    "lasso": lambda tasks, lam, unit=1.0, **kw: mtfl.lasso(tasks, lam, **kw),
+    "msmtfl": lambda tasks, lam, unit=1.0, **kw: mtfl.msmtfl(tasks, lam, 1.5 * unit, **kw),
+    "msmtfl_at": lambda tasks, lam, unit=1.0, **kw: mtfl.msmtfl_at(tasks, lam, **kw),
+    "l21": lambda tasks, lam, unit=1.0, **kw: mtfl.l21(tasks, lam, **kw),
+    "rmtfl": lambda tasks, lam, unit=1.0, **kw: mtfl.rmtfl(tasks, lam, 2 * lam, **kw),
+    "dirty": lambda tasks, lam, unit=1.0, **kw: mtfl.dirty(tasks, 1.7 * lam, lam, **kw),
+}
+
+
+def draw(seed=0, m=M, n=N, d=D, noise=0.1):
+    """Stacked X and y, and weights on the first three features."""
+    rng = np.random.default_rng(seed)
+    X, W = rng.normal(size=(m, n, d)), np.zeros((d, m))
+    W[:3] = (rng.uniform(1, 2, (3, m)) * rng.choice([-1, 1], (3, m)))[:d]
+    return X, np.einsum("mnd,dm->mn", X, W) + noise * rng.normal(size=(m, n)), W
+
+
+def assert_close(actual, expected, tol=1e-6):
+    """Relative to the largest expected entry. NaN never passes."""
+    actual, expected = np.asarray(actual, float), np.asarray(expected, float)
+    atol = tol * np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol, equal_nan=False, strict=True)
+
+
+def assert_same_fit(fit, other, tol=1e-6):
+    assert fit.converged
+    assert other.converged
+    assert_close(*(np.vstack([f.weights, f.intercept]) for f in (fit, other)), tol)
+
+
+def python(*arguments, **environment):
+    """Start Python at the project's root, with JAX's default settings."""
+    inherited = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=ROOT,
+        env=inherited | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(process):
+    try:
+        output, errors = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output
