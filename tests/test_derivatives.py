@@ -1,0 +1,116 @@
+"""Derivatives against finite differences."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmtfl as mtfl
+from jaxmtfl import losses
+from tests.problems import LAM, MODELS, D, assert_close, draw
+
+X, Y, _ = draw(noise=0.3)
+RNG = np.random.default_rng(1)
+INPUTS = X, Y, RNG.uniform(0.5, 2, Y.shape), np.float64(LAM), RNG.uniform(0.8, 1.2, D)
+PROBE = RNG.normal(size=(D + 1, len(X)))
+CASES = MODELS | {
+    "ridge and common": partial(MODELS["msmtfl"], ridge=0.01, common_ridge=0.1),
+    "huber": partial(MODELS["msmtfl_at"], loss=partial(losses.huber, delta=0.5)),
+    "refined": lambda tasks, lam, **kw: mtfl.refine(tasks, mtfl.msmtfl_at(tasks, lam, **kw)),
+}
+
+
+def probe(model, fit_intercept, X, y, weight, lam, factor):
+    """One number that depends on every weight and intercept."""
+    tasks = mtfl.make_tasks(X, y, weight)
+    tol = 1e-13 if tasks.dtype == np.float64 else None
+    fit = model(tasks, lam, fit_intercept=fit_intercept, penalty_factor=factor, tol=tol)
+    return (jnp.vstack([fit.weights, fit.intercept]) * PROBE.astype(tasks.dtype)).sum()
+
+
+def assert_gradient_matches(function, inputs, gradients, tol=1e-5):
+    for place, gradient in enumerate(gradients):
+        direction = np.random.default_rng(place).normal(size=np.shape(gradient))
+        ahead, behind = (
+            function(*inputs[:place], inputs[place] + step * direction, *inputs[place + 1 :])
+            for step in (1e-6, -1e-6)
+        )
+        expected = float(ahead - behind) / 2e-6
+        assert np.sum(np.asarray(gradient) * direction) == pytest.approx(
+            expected, rel=tol, abs=1e-6
+        )
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("model", CASES)
+def test_gradients_under_vmap(model, fit_intercept):
+    function = partial(probe, CASES[model], fit_intercept)
+    lams = np.array([LAM, 3 * LAM, 1e3, -1])  # sparse, sparser, all zero, and failed
+    batched = jax.vmap(jax.grad(function, range(5)), (None, None, None, 0, None))
+    gradients = jax.device_get(jax.jit(batched)(*INPUTS[:3], lams, INPUTS[4]))
+    for member, lam in enumerate(lams[:3]):
+        inputs = (*INPUTS[:3], lam, INPUTS[4])
+        assert_gradient_matches(function, inputs, [gradient[member] for gradient in gradients])
+    assert all((gradient[3] == 0).all() for gradient in gradients)
+
+
+@pytest.mark.usefixtures("no_leaks")
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+def test_a_failed_member_does_not_poison_a_shared_gradient(model):
+    function = partial(probe, MODELS[model], True)
+
+    def total(y, lam):
+        designs = jnp.stack([X, X * np.nan])
+        return jax.vmap(lambda X: function(X, y, INPUTS[2], lam, INPUTS[4]))(designs).sum()
+
+    def alone(y, lam):
+        return function(X, y, INPUTS[2], lam, INPUTS[4])
+
+    assert_gradient_matches(alone, (Y, LAM), jax.jit(jax.grad(total, (0, 1)))(Y, LAM))
+
+
+@pytest.mark.parametrize("model", ["lasso", "l21"])
+def test_forward_mode_and_second_derivatives(model):
+    def function(lam):
+        return probe(MODELS[model], False, *INPUTS[:3], lam, INPUTS[4]) ** 2
+
+    slope = jax.jit(jax.grad(function))
+    assert_close(jax.jit(lambda lam: jax.jvp(function, (lam,), (1.0,))[1])(LAM), slope(LAM))
+    assert_gradient_matches(slope, (LAM,), [jax.jit(jax.jacfwd(slope))(LAM)], 1e-4)
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+def test_float32(model):
+    function = partial(probe, MODELS[model], True)
+    with jax.enable_x64(False):
+        gradients = jax.device_get(jax.jit(jax.grad(function, range(5)))(*INPUTS))
+    assert_gradient_matches(function, INPUTS, gradients, 5e-3)
+
+
+def test_logistic_loss_on_a_shared_design():
+    labels = 1.0 * (Y.T + RNG.normal(size=Y.T.shape) > 0)
+
+    def function(X, lam):
+        model = partial(mtfl.l21, loss=losses.logistic)
+        return probe(model, True, X, labels, None, lam, None)
+
+    inputs = X[0], 0.05
+    assert_gradient_matches(function, inputs, jax.jit(jax.grad(function, (0, 1)))(*inputs))
+
+
+def test_least_norm_solutions_have_gradients():
+    def function(X, y):
+        return probe(mtfl.lasso, False, X, y, None, 0.0, None)
+
+    assert_gradient_matches(function, (X, Y), jax.jit(jax.grad(function, (0, 1)))(X, Y))
+
+
+def test_memory_does_not_follow_the_steps():
+    def scratch_bytes(max_steps):
+        function = partial(probe, partial(mtfl.l21, max_steps=max_steps), False)
+        compiled = jax.jit(jax.grad(function)).lower(*INPUTS).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert scratch_bytes(10**6) == scratch_bytes(100) < 100 * X.nbytes

@@ -1,0 +1,100 @@
+"""Fits under jit, vmap and scan, and what they compile."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmtfl as mtfl
+from jaxmtfl._base import batching
+from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
+
+TASKS = mtfl.make_tasks(*draw()[:2])
+
+
+@pytest.mark.usefixtures("no_leaks")
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21", "refined"])
+def test_jit_of_vmaps_equals_the_loop(model):
+    def fit(key, lam):
+        tasks, _ = mtfl.datasets.synthetic(key, 3, 16, 20, zero_entries=0.2, columns="normal")
+        if model == "refined":
+            return mtfl.refine(tasks, mtfl.msmtfl_at(tasks, lam))
+        return MODELS[model](tasks, lam)
+
+    keys, lams = jax.random.split(jax.random.key(0), 3), np.array([0.03, 0.3])
+    fits = jax.jit(jax.vmap(jax.vmap(fit, (None, 0)), (0, None)))(keys, lams)
+    assert fits.converged.all()
+    assert_close(fits.weights, [[fit(key, lam).weights for lam in lams] for key in keys], 1e-9)
+
+
+@pytest.mark.usefixtures("no_leaks")
+def test_scan_carries_a_fit():
+    def step(fit, lam):
+        fit = mtfl.msmtfl(TASKS, lam, 1.5, warm_start=fit)
+        return fit, mtfl.predict(fit, TASKS)
+
+    _, predictions = jax.lax.scan(step, mtfl.msmtfl(TASKS, 1.0, 1.5), jnp.array([0.5, LAM]))
+    assert_close(predictions[-1], mtfl.predict(mtfl.msmtfl(TASKS, LAM, 1.5), TASKS))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_new_values_do_not_compile_again(model, compilations):
+    jax.clear_caches()
+    others = [mtfl.make_tasks(*draw(seed)[:2]) for seed in range(4)]
+    values = [1, np.float32(0.3), 0.2, jnp.asarray(0.1)]
+    scaled = [(2 * value, 1.5 * value, 1.7 * value) for value in values]  # as MODELS computes
+    first = MODELS[model](TASKS, LAM)
+    assert compilations
+    compilations.clear()
+    for tasks, value, _ in zip(others, values, scaled, strict=True):
+        MODELS[model](tasks, value, unit=value, warm_start=first, penalty_factor=np.arange(20))
+    assert not compilations
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+def test_the_accelerator_path_agrees(model, monkeypatch):
+    expected = MODELS[model](TASKS, LAM)
+    jax.clear_caches()
+    monkeypatch.setattr(batching, "runs_wide", lambda: True)
+    fits = jax.vmap(lambda lam: MODELS[model](TASKS, lam))(jnp.array([LAM, 0.0]))
+    jax.clear_caches()
+    assert_same_fit(jax.tree.map(lambda leaf: leaf[0], fits), expected)
+    assert fits.status[1] == mtfl.Status.NOT_UNIQUE.value
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+def test_every_product_asks_for_full_precision(model):
+    def loss(tasks):
+        return mtfl.predict(MODELS[model](tasks, LAM, fit_intercept=True), tasks).sum()
+
+    products = re.findall(r"dot_general.*", jax.jit(jax.grad(loss)).lower(TASKS).as_text())
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+def test_no_square_matrix_and_no_copy_of_a_shared_design(model):
+    m, n, d = 37, 50, 3001
+    tasks = mtfl.make_tasks(np.ones((n, d)), np.ones((n, m)))
+    program = jax.jit(lambda t: MODELS[model](t, LAM, fit_intercept=True)).lower(tasks).as_text()
+    shapes = {tuple(map(int, shape.split("x"))) for shape in re.findall(r"<([\dx]+)x[fi]", program)}
+    assert max(map(np.prod, shapes)) == n * d
+
+
+def test_importing_changes_no_setting_and_needs_no_extra():
+    script = """
+import sys, jax
+sys.modules.update(dict.fromkeys(["matplotlib", "optax", "pandas", "sklearn"]))
+before = dict(jax.config.values)
+import jaxmtfl
+assert dict(jax.config.values) == before
+for name in ("optax", "pandas", "plots", "sklearn"):
+    try:
+        getattr(jaxmtfl, name)
+    except ImportError as error:
+        print(error)
+"""
+    extras = re.findall(r'pip install "\.\[(\w+)\]"', output_of(python("-c", script)))
+    assert extras == ["optax", "pandas", "plot", "sklearn"]
