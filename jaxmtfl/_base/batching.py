@@ -53,9 +53,10 @@ def opaque(compute: Callable[[], T]) -> T:
     """Run `compute` hidden from differentiation, and member by member under a CPU's `vmap`."""
     # Tracing first turns all that `compute` closes over, a user's function too, into arguments.
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    jaxpr = traced.jaxpr  # `run` outlives this trace, so it must not hold the constants
 
     def run(inputs: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        return jax.core.eval_jaxpr(jaxpr, inputs)
 
     inputs = jax.lax.stop_gradient(list(traced.consts))
     outputs = run(inputs) if runs_wide() else sequential_vmap(run)(inputs)

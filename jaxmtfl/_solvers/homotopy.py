@@ -70,7 +70,7 @@ def follow_path(X: Array, y: Array, max_steps: Array) -> tuple[Array, Array]:
 
     correlation, empty = y @ X, jnp.zeros((len(slots), n_rows), X.dtype)
     level = jnp.abs(correlation).max()
-    going = (level > 1) & (max_steps > 0)
+    going = (level > 1 + negligible) & (max_steps > 0)
     path = _Path(slots * 0 - 1, empty, empty, empty[:, 0], correlation, level, jnp.int32(0), going)
     path = jax.lax.while_loop(lambda path: path.going, step, path)
     sizes = jnp.zeros_like(correlation).at[path.feature].add(path.weights)

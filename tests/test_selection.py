@@ -1,0 +1,139 @@
+"""Paths, cross-validation, stability selection, `refine` and `autofit`."""
+
+import jax
+import numpy as np
+import pytest
+from sklearn.linear_model import Lasso
+from sklearn.preprocessing import StandardScaler
+
+import jaxmtfl as mtfl
+from benchmarks import real_data
+from benchmarks.autofit import oracle
+from jaxmtfl._selection.folds import make_folds
+from tests.problems import LAM, MODELS, D, M, assert_close, assert_same_fit, draw
+
+X, Y, TRUTH = draw(noise=0.3)
+TASKS = mtfl.make_tasks(X, Y)
+LAMS = [0.03, 1.0, 0.003, 0.3, 0.1]
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21", "rmtfl"])
+def test_a_path_equals_cold_fits(model):
+    fits = mtfl.path(MODELS[model], TASKS, LAMS)
+    assert_close(fits.weights, [MODELS[model](TASKS, lam).weights for lam in LAMS], 1e-5)
+
+
+def test_a_path_reports_its_failures():
+    with pytest.warns(mtfl.ConvergenceWarning, match="of 5 fits on the path"):
+        mtfl.path(mtfl.l21, TASKS, LAMS, max_steps=2)
+
+
+def test_each_row_is_held_out_once():
+    held_out = np.array([fold.held_out[0] for fold in make_folds(TASKS, 4, seed=0)])
+    assert (held_out.sum(axis=0) == 1).all()
+    assert (held_out.sum(axis=-1) == 4).all()
+    assert not np.array_equal(held_out, [fold.held_out[0] for fold in make_folds(TASKS, 4, 1)])
+
+
+def test_cross_validation_scales_on_the_training_rows():
+    designs = X * np.geomspace(0.01, 100, D) + 3
+    tasks = mtfl.make_tasks(designs[0], Y.T)
+    found = mtfl.cross_validate(
+        mtfl.lasso, tasks, {"lam": LAMS}, standardize=True, fit_intercept=True
+    )
+
+    def predictions(lam, train):
+        scaled = StandardScaler().fit(designs[0, train]).transform(designs[0])
+        peer = Lasso(lam * M / 2, tol=1e-13, max_iter=10**6)
+        return peer.fit(scaled[train], Y.T[train]).predict(scaled)
+
+    tests = [np.asarray(fold.held_out[0][0, 0]) > 0 for fold in make_folds(tasks, 5, 0)]
+    expected = [[np.mean((predictions(lam, ~t) - Y.T)[t] ** 2) for lam in LAMS] for t in tests]
+    assert_close(found.fold_errors, expected)
+    assert found.parameters == {"lam": LAMS[np.argmin(np.mean(expected, axis=0))]}
+    assert_close(mtfl.predict(found.fit, tasks), predictions(found.parameters["lam"], slice(None)))
+
+
+def test_one_standard_error_rule_on_two_parameters():
+    grid = {"lam": np.geomspace(0.003, 1, 12), "theta": [1.0, 100.0]}
+    found = mtfl.cross_validate(mtfl.msmtfl, TASKS, grid, choose="one_standard_error")
+    best = np.unravel_index(found.error.argmin(), found.error.shape)
+    near = found.error <= found.error[best] + found.standard_error[best]
+    assert found.parameters["lam"] == grid["lam"][near.any(axis=1)].max() > grid["lam"][best[0]]
+    assert_same_fit(found.fit, mtfl.msmtfl(TASKS, **found.parameters))
+
+
+def test_cross_validation_passes_over_failed_cells():
+    with pytest.warns(mtfl.ConvergenceWarning, match="in the folds"):
+        found = mtfl.cross_validate(mtfl.l21, TASKS, {"lam": [100, 0.1]}, max_steps=5)
+    assert found.n_failed.tolist() == [0, 5]
+    assert found.parameters == {"lam": 100}
+
+
+def test_stability_selection_ranks_the_true_features_first():
+    found = mtfl.stability_selection(
+        mtfl.msmtfl_at, TASKS, 0.5, n_subsamples=40, subsample_fraction=0.8
+    )
+    assert found.features[:3].min() > 0.9 > found.features[3:].max() > 0
+    assert (found.entries.max(axis=1) <= found.features).all()
+    assert found.n_failed == 0
+
+
+def test_refine_reaches_the_oracle(dtype):
+    errors = []
+    for seed in range(100, 106):
+        tasks, truth = mtfl.datasets.synthetic(seed)
+        refined = mtfl.refine(tasks, mtfl.msmtfl_at(tasks, 1e-4))
+        errors.append(
+            [mtfl.metrics.l21_error(truth, W) for W in (refined.weights, oracle(tasks, truth))]
+        )
+    ours, best = np.mean(errors, axis=0)
+    assert ours < 1.2 * best
+
+
+def test_refine_mends_a_task_on_a_wrong_support():
+    tasks, truth = mtfl.datasets.synthetic(0)
+    fit = mtfl.msmtfl_at(tasks, 1e-4)
+    task = int(np.argmax((truth != 0).sum(axis=0)))
+    wrong = fit.weights.at[:, task].set(np.where(truth.any(axis=1), 0.0, np.arange(200) < 25))
+    refined = mtfl.refine(tasks, mtfl.Fit(**vars(fit) | {"weights": wrong}))
+    assert_close(refined.weights[:, task], truth[:, task], 0.005)
+
+
+def test_autofit_is_deterministic_and_explains_itself():
+    fit = mtfl.autofit(TASKS)
+    assert np.array_equal(fit.weights, mtfl.autofit(TASKS).weights)
+    assert np.array_equal(fit.weights != 0, TRUTH != 0)
+    summary = fit.summary([f"x{j}" for j in range(D)])
+    assert summary.startswith(f"Chose {fit.choice.structure}")
+    assert "3 of 20 features selected:\n  x0: all tasks" in summary
+    assert all(f"{candidate.error:.4g}" in summary for candidate in fit.candidates)
+    assert_close(jax.jit(mtfl.predict)(fit, X), mtfl.predict(fit, X))
+
+
+def test_autofit_answers_in_the_users_units():
+    x_unit, y_unit = np.geomspace(1e-4, 1e4, D), np.array([1e-3, 1, 1e5])
+    fit = mtfl.autofit(mtfl.make_tasks(X * x_unit + 5 * x_unit, (Y - 2) * y_unit[:, None]))
+    plain = mtfl.autofit(TASKS)
+    assert_close(np.asarray(fit.weights) * x_unit[:, None] / y_unit, plain.weights)
+    predicted = np.asarray(mtfl.predict(fit, (X + 5) * x_unit)) / y_unit[:, None] + 2
+    assert_close(predicted, mtfl.predict(plain, X))
+
+
+def test_autofit_finds_weights_that_the_tasks_share():
+    weights = np.random.default_rng(0).normal(size=D)
+    fit = mtfl.autofit(mtfl.make_tasks(X, X @ weights + 0.1 * draw(1)[0][..., 0]))
+    assert fit.choice.structure.startswith("common")
+    assert_close(fit.common, weights, 0.1)
+
+
+def test_autofit_shows_progress(capsys):
+    mtfl.autofit(TASKS, progress=True)
+    assert "autofit" in capsys.readouterr().err
+
+
+def test_autofit_on_school_beats_pooled_least_squares(data_folder):
+    train, test = mtfl.datasets.train_test_split(0, real_data.school(), 0.3)
+    pooled = np.linalg.lstsq(np.concatenate(train.X), np.concatenate(train.y))[0]
+    baseline = mtfl.metrics.mse(test.y, [np.asarray(rows) @ pooled for rows in test.X])
+    assert mtfl.metrics.mse(test.y, mtfl.predict(mtfl.autofit(train), test)) < baseline
