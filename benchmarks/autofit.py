@@ -44,7 +44,7 @@ def synthetic_rows(seeds):
     for m, n, d, noise in SETTINGS:
         for variant, (correlation, louder) in VARIANTS.items():
             errors, oracle_errors, seconds = [], [], []
-            for seed in seeds:
+            for seed in seeds if variant == "paper" else seeds[: len(seeds) // 3]:
                 tasks, truth = mtfl.datasets.synthetic(
                     seed, m, n, d, noise * louder, correlation=correlation
                 )
@@ -55,6 +55,7 @@ def synthetic_rows(seeds):
             yield {
                 "m, n, d, σ": f"{m}, {n}, {d}, {noise}",
                 "variant": variant,
+                "draws": len(errors),
                 "autofit": np.mean(errors),
                 "oracle": np.mean(oracle_errors),
                 "ratio": np.mean(errors) / np.mean(oracle_errors),
@@ -126,7 +127,7 @@ def main():
     parser.add_argument("--parts", nargs="+", default=["synthetic", "real"])
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--draws", type=int, default=30)
-    parser.add_argument("--splits", type=int, default=5)
+    parser.add_argument("--splits", type=int, default=3)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", ConvergenceWarning)  # scikit-learn's, at the end of its paths

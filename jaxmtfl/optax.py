@@ -5,8 +5,9 @@ rewrites the update so that `optax.apply_updates` lands on the proximal map, wit
 `step_size * lam`, of the point that the optimizer proposed. The zeros are exact.
 
 After SGD that is proximal gradient descent on `loss + penalty`. Adam divides each gradient by
-its running size, so after Adam `lam` is compared with a number of size at most about 1: use
-values from 0.01 to 1, whatever the scale of the loss.
+its running size, so after Adam `lam` is compared with a number of size at most about 1, whatever
+the scale of the loss. A `lam` below 1 then prunes the weights whose gradients are mostly noise or
+have died down, and the result does not minimise `loss + penalty`.
 
 All take `mask`, a pytree of booleans or a function of the parameters that gives one, to choose
 the leaves. A row is all the entries of a leaf that share an index along `feature_axis`.

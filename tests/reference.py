@@ -23,7 +23,8 @@ def designs_of(X, y):
 def lars(X, Y, alpha, start):
     """Exact Lassos. LARS stops by an absolute tolerance on alpha, so alpha is scaled to 1."""
     solve = partial(lars_path, alpha_min=1.0, method="lasso", max_iter=10**5, return_path=False)
-    return alpha * np.column_stack([solve(X, y / alpha)[2] for y in Y.T])
+    W = alpha * np.column_stack([solve(X, y / alpha)[2] for y in Y.T])
+    return np.where(np.abs(W) > 1e-13 * np.abs(W).max(), W, 0)  # dropped entries keep a residue
 
 
 def projecting(lasso):

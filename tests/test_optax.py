@@ -40,10 +40,14 @@ def test_after_sgd_it_solves_the_model(transformation, model):
     assert np.array_equal(weights == 0, expected.weights == 0)
 
 
-def test_after_adam_the_zeros_are_exact():
-    weights = train(optax.chain(optax.adam(0.02), mtfl.optax.prox_l1(0.3, 0.02)), 500)
-    assert weights[:3].all()
-    assert np.mean(weights[3:] == 0) > 0.7
+def test_after_adam_the_threshold_is_the_learning_rate_times_lam():
+    weights, gradient = jnp.array([1.0, 0.12, -0.01]), jnp.array([-300.0, 0.01, -2.0])
+    optimizer = optax.chain(optax.adam(0.1), mtfl.optax.prox_l1(0.5, 0.1))
+    with jax.numpy_dtype_promotion("standard"):  # Adam needs it
+        updates, _ = optimizer.update(gradient, optimizer.init(weights), weights)
+    moved = optax.apply_updates(weights, updates)
+    assert_close(moved, [1.05, 0, 0.04])
+    assert moved[1] == 0
 
 
 def test_mask_axis_and_cap(dtype):

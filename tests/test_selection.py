@@ -10,7 +10,7 @@ import jaxmtfl as mtfl
 from benchmarks import real_data
 from benchmarks.autofit import oracle
 from jaxmtfl._selection.folds import make_folds
-from tests.problems import LAM, MODELS, D, M, assert_close, assert_same_fit, draw
+from tests.problems import MODELS, D, M, assert_close, assert_same_fit, draw
 
 X, Y, TRUTH = draw(noise=0.3)
 TASKS = mtfl.make_tasks(X, Y)
@@ -55,7 +55,7 @@ def test_cross_validation_scales_on_the_training_rows():
 
 
 def test_one_standard_error_rule_on_two_parameters():
-    grid = {"lam": np.geomspace(0.003, 1, 12), "theta": [1.0, 100.0]}
+    grid = {"lam": np.geomspace(0.01, 1, 30), "theta": [50.0, 100.0]}
     found = mtfl.cross_validate(mtfl.msmtfl, TASKS, grid, choose="one_standard_error")
     best = np.unravel_index(found.error.argmin(), found.error.shape)
     near = found.error <= found.error[best] + found.standard_error[best]

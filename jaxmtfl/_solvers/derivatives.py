@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from jaxmtfl._base.numerics import divide, epsilon, harmless_unless, highest_precision
@@ -79,24 +79,24 @@ def _fixed_point(design: Design, objective: Objective, solution: Solution) -> Po
         _, prox_jacobian = jax.linearize(lambda x: problem.prox(x, metric), before_prox)
         root = jax.tree.map(jnp.sqrt, metric)
 
-        def expand(v: Point) -> Point:
-            return prox_jacobian(jax.tree.map(jnp.multiply, v, root))
+        # One vector, as JAX cannot transpose a solve whose target has a leaf that is known to be 0.
+        flat, unravel = ravel_pytree(jax.tree.map(divide, target, root))
 
-        def system(v: Point) -> Point:
-            return jax.tree.map(divide, linearised(expand(v)), root)
+        def expand(v: Array) -> Point:
+            return prox_jacobian(jax.tree.map(jnp.multiply, unravel(v), root))
 
-        target = jax.tree.map(divide, target, root)
-        return expand(jax.lax.custom_linear_solve(system, target, _solve_finite, symmetric=True))
+        def system(v: Array) -> Array:
+            return ravel_pytree(jax.tree.map(divide, linearised(expand(v)), root))[0]
+
+        return expand(jax.lax.custom_linear_solve(system, flat, _solve_finite, symmetric=True))
 
     return jax.lax.custom_root(residual, solution.point, lambda _, point: point, tangent_solve)
 
 
-def _solve_finite(system: Callable[[Any], Any], target: Any) -> Any:
+def _solve_finite(system: Callable[[Array], Array], target: Array) -> Array:
     """Conjugate gradients, damped by a rounding error so that a singular system stays finite."""
-    rounding = epsilon(jax.tree.leaves(target)[0])
-
-    def damped(v: Any) -> Any:
-        return jax.tree.map(lambda image, x: image + 4 * rounding * x, system(v), v)
-
-    solved, _ = cg(damped, target, tol=rounding**0.75, maxiter=_MAX_CG_STEPS)
-    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), solved)
+    rounding = epsilon(target)
+    solved, _ = cg(
+        lambda v: system(v) + 4 * rounding * v, target, tol=rounding**0.75, maxiter=_MAX_CG_STEPS
+    )
+    return jnp.where(jnp.isfinite(solved), solved, 0)

@@ -63,7 +63,7 @@ def study(
     def first_fit() -> tuple[Any, Fit]:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
         data = generate(jax.random.key(0))
-        return data, model(_tasks_of(data), **{k: v[0] for k, v in cells.items()}, **options)
+        return data, model(_tasks_of(data), **{k: v.min() for k, v in cells.items()}, **options)
 
     n_devices = 1 if mesh is None else mesh.size
     data, fit = jax.eval_shape(first_fit)

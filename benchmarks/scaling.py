@@ -1,0 +1,86 @@
+"""How time and memory grow with the problem, with a study's length, and with the devices.
+
+python -m benchmarks.scaling
+"""
+
+import os
+
+import jax
+import numpy as np
+
+import jaxmtfl as mtfl
+from benchmarks.cases import PAPER_UNIT
+from benchmarks.measuring import best_time, in_fresh_process, peak_bytes, timed
+
+
+def one_fit(m, n, d, dtype):
+    """20 true features. The peak is the whole process's, with the caller's own copy of X."""
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((m, n, d), dtype)
+    weights = rng.uniform(-10, 10, (20, m)) * (rng.random((20, m)) < 0.4)
+    y = np.einsum("mnd,dm->mn", X[..., :20], weights) + 0.05 * rng.standard_normal((m, n))
+    tasks = mtfl.make_tasks(X, y.astype(dtype))
+    lam = 0.05 * 2 * np.abs(np.einsum("mnd,mn->md", X[..., :20], y)).max() / (m * n)
+    assert mtfl.msmtfl_at(tasks, lam).converged
+    seconds = best_time(lambda: mtfl.msmtfl_at(tasks, lam), budget=1)
+    return (
+        f"m {m}, n {n}, d {d}, {dtype}: {1e3 * seconds:.0f} ms, data {X.nbytes / 1e6:.0f} MB, "
+        f"peak {peak_bytes() / 1e6:.0f} MB"
+    )
+
+
+def _error(fit, data):
+    return mtfl.metrics.l21_error(data.weights, fit.weights)
+
+
+def _study(n_fits, **options):
+    grid = {"lam": PAPER_UNIT * np.geomspace(2e-4, 1e-3, 20)}
+    return mtfl.study(
+        mtfl.msmtfl_at,
+        mtfl.datasets.synthetic,
+        {"error": _error},
+        seeds=n_fits // 20,
+        grid=grid,
+        progress=False,
+        **options,
+    )
+
+
+def long_study(n_fits):
+    jax.config.update("jax_enable_x64", True)
+    study, seconds = timed(lambda: _study(n_fits))
+    return (
+        f"study of {n_fits} fits: {seconds:.0f} s, peak {peak_bytes() / 1e6:.0f} MB, "
+        f"{study.n_failed.sum()} failed"
+    )
+
+
+def seconds_on(n_devices):
+    """A warm study of 800 fits, on as many cores as devices."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:n_devices])
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", n_devices)
+    mesh = jax.sharding.Mesh(jax.devices(), "fits")
+    _study(800, mesh=mesh)
+    return best_time(lambda: _study(800, mesh=mesh), budget=5)
+
+
+def bandwidth():
+    matrix, vector = np.ones((10_000, 10_000)), np.ones(10_000)
+    return f"reading memory: {matrix.nbytes / best_time(lambda: matrix @ vector, 1) / 1e9:.0f} GB/s"
+
+
+def main():
+    print(in_fresh_process(bandwidth))
+    for shape in [(10, 100, 2000), (100, 100, 2000), (10, 1000, 2000), (10, 100, 20_000)]:
+        print(in_fresh_process(one_fit, *shape, "float64"), flush=True)
+    print(in_fresh_process(one_fit, 20, 500, 50_000, "float32"))
+    for n_fits in (1000, 10_000):
+        print(in_fresh_process(long_study, n_fits), flush=True)
+    one, two = (in_fresh_process(seconds_on, n_devices) for n_devices in (1, 2))
+    print(f"800 fits: {one:.2f} s on one core, {two:.2f} s on two devices, {one / two:.2f} times")
+
+
+if __name__ == "__main__":
+    main()

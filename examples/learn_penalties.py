@@ -1,0 +1,33 @@
+"""Learn a penalty for each feature by gradient descent on a validation loss."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import jaxmtfl as mtfl
+
+tasks, truth = mtfl.datasets.synthetic(0, 10, 120, 60, 3.0, columns="normal", zero_entries=0.2)
+seen, test = mtfl.datasets.train_test_split(0, tasks, 0.5)
+train, validation = mtfl.datasets.train_test_split(1, seen, 0.4)
+optimizer = optax.adam(0.1)
+
+
+def loss(log_factor, held_out):
+    fit = mtfl.lasso(train, 0.2, penalty_factor=jnp.exp(log_factor))
+    return mtfl.losses.mean_loss(fit.weights, held_out)
+
+
+def step(carry, _):
+    log_factor, state = carry
+    updates, state = optimizer.update(jax.grad(loss)(log_factor, validation), state)
+    return (optax.apply_updates(log_factor, updates), state), loss(log_factor, test)
+
+
+start = jnp.zeros(tasks.n_features)
+(learned, _), test_losses = jax.lax.scan(step, (start, optimizer.init(start)), length=40)
+
+true = truth.any(axis=1)
+print(f"test loss: {test_losses[0]:.1f} before, {test_losses[-1]:.1f} after")
+print(f"log penalty: {learned[true].mean():.1f} if true, {learned[~true].mean():.1f} if not")
+assert test_losses[-1] < 0.7 * test_losses[0]
+assert learned[true].mean() < 0 < learned[~true].mean()
