@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import jaxmtfl as mtfl
 
 SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]
-ALPHAS = [1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3]
+ALPHAS = [2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 1e-2, 2e-2, 4e-2]
 THETAS = [50, 10, 2, 0.4]  # times m λ
 TAUS = [0.5, 1, 5]
 
@@ -52,7 +52,7 @@ def measure(setting, draws):
 
     # The printed τ is the default one over m, and the first stage is the Lasso.
     ours, capped = run(adaptive, tau=[*TAUS, 1 / m]), run(fixed, theta=THETAS)
-    outliers = run(robust, ratio=[2, 4])
+    outliers = run(robust, ratio=[4, 8])
     best_ratio = outliers.groupby("ratio")["mean"].min().idxmin()
     methods = {
         "Lasso": ours.query("tau == 1 and stage == 1"),
@@ -70,7 +70,7 @@ def measure(setting, draws):
 def panels(table, x, xlabel, xscale):
     """A panel for each setting, with a line for each value of the column `line`."""
     figure = Figure(figsize=(13, 4), layout="constrained")
-    axes = figure.subplots(1, len(SETTINGS))
+    axes = figure.subplots(1, len(SETTINGS), sharey=True)
     for ax, (setting, rows) in zip(axes, table.groupby("setting", sort=False), strict=True):
         for name, line in rows.groupby("line", sort=False):
             style = "o-" if "-AT" in name else ".--"
@@ -103,7 +103,7 @@ def results(draws):
     last = table.drop_duplicates(["setting", "method", "alpha"], keep="last").drop(columns="stage")
 
     staged = table[table["method"].isin(["MSMTFL, θ = 50 m λ", "MSMTFL-AT"])]
-    staged = staged[staged["alpha"].isin([2e-4, 5e-4, 1e-3])]
+    staged = staged[staged["alpha"].isin([2e-4, 1e-3, 5e-3])]
     lines = staged["method"] + ", α = " + staged["alpha"].astype(str)
     yield "figure2", *panels(staged.assign(line=lines), "stage", "stage", "linear")
 

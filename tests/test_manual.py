@@ -1,0 +1,42 @@
+"""The examples, and the code samples of the manual."""
+
+import re
+
+import jax
+import pytest
+
+from tests.problems import ROOT, output_of, python
+
+SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if SAMPLE.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_samples_run(page):
+    """With JAX's default settings. The samples assert what they claim."""
+    code = compile("\n".join(SAMPLE.findall(page.read_text("utf-8"))), page.name, "exec")
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        exec(code, {})
+
+
+def test_quickstart():
+    errors = re.findall(r"error: +([\d.]+)", output_of(python("examples/quickstart.py")))
+    assert float(errors[1]) < float(errors[0]) / 10
+
+
+@pytest.mark.parametrize("name", ["learn_penalties", "feature_extractor", "prune_network"])
+def test_composition_examples_assert_their_outcome(name):
+    assert output_of(python(f"examples/{name}.py"))
+
+
+def test_parkinsons_example(data_folder):
+    table = data_folder / "parkinsons" / "parkinsons_updrs.data"
+    output = output_of(python("examples/parkinsons.py", table, JAX_DISABLE_MOST_OPTIMIZATIONS="1"))
+    assert "HNR" in output
+    assert float(output.split("R²:")[1]) > 0.9
