@@ -30,6 +30,8 @@ def nonnegative(
     A concrete value out of range raises. A traced one becomes NaN, which a fit reports as
     invalid input. A `shape` of `None` allows any.
     """
+    if isinstance(value, float) and not shape and 1e-30 < value < 1e30:  # the usual case, quickly
+        return np.asarray(value, dtype)
     xp: Any = jnp if is_traced(value) else np
     try:
         with np.errstate(over="ignore"):

@@ -157,7 +157,7 @@ def _solve_tasks(
 
     has_free, point = free.any(axis=1), divide(start * tasks.norm, tasks.y_norm)
     point, n_steps = _first_guess(tasks, cost, point, has_free, limits.max_steps)
-    point = _usable_start(point, free, tasks.max_rank)
+    point = _usable_start(tasks, point, free)
     none, unknown = jnp.zeros_like(has_free), jnp.full(len(cost), jnp.inf, cost.dtype)
     progress = _Progress(point, tasks.residual(point), n_steps, singular=none)
     # The first round improves no task: it only assesses the start.
@@ -193,9 +193,12 @@ def _first_guess(
     return update_where(~has_free & (start == 0).all(axis=1), along_path, given)
 
 
-def _usable_start(point: Array, free: Array, max_rank: Array) -> Array:
+def _usable_start(tasks: UnitTasks, point: Array, free: Array) -> Array:
     """Drop from a warm start what would crowd the face or drown the residual in rounding."""
+    max_rank = tasks.max_rank
     crowded = count((point != 0) | free, axis=1) > max_rank
+    if is_small(tasks.block.X):  # entries that stood in for a newly released column cost steps
+        crowded |= (free & (point == 0)).any(axis=1)
     point = jnp.where(crowded[:, None] & ~free, 0, point)
     sane = jnp.abs(point).max(axis=1) < epsilon(point) ** -0.5
     return jnp.where((sane & (count(point != 0, axis=1) <= max_rank))[:, None], point, 0)

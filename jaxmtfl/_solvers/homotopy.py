@@ -56,11 +56,13 @@ def follow_path(X: Array, y: Array, max_steps: Array) -> tuple[Array, Array]:
         going = (length < path.level - 1) & independent
         slot = jnp.where(adds, jax.lax.argmin(path.feature, 0, jnp.int32), event - n_features)
         changes = going & (slots == slot)
-        inverse = path.inverse - shares[:, None] * dual[None]
+        # The changed slot gets the dual or zeros, in the same rank-one update as the rest.
+        shares = jnp.where(changes & adds, -1, shares)
+        kept = jnp.where(changes & ~adds, 0, jnp.ones_like(shares))
         return _Path(
             jnp.where(changes, jnp.where(adds, event, -1), path.feature),
             path.columns.at[slot].set(column),
-            jnp.where(changes[:, None], jnp.where(adds, dual, 0)[None], inverse),
+            kept[:, None] * (path.inverse - shares[:, None] * dual[None]),
             jnp.where(changes, 0, path.weights + length * growth),
             path.correlation - length * rate,
             path.level - length,

@@ -35,8 +35,9 @@ class UnitTasks(NamedTuple):
             return cls(block, block.max_rank.ravel(), y_norm, target, None)
 
         def reduce(index: Array, target: Array) -> tuple[Array, Array]:
-            columns = block.task(index).unit_columns().T
-            return columns @ target, columns @ columns.T
+            columns = block.task(index).unit_columns()
+            # With the transpose made, XLA takes a faster kernel for the product.
+            return target @ columns, jax.lax.optimization_barrier(columns.T) @ columns
 
         return cls(block, block.max_rank.ravel(), y_norm, *each(reduce, jnp.arange(len(y)), target))
 

@@ -155,6 +155,8 @@ def is_small(X: Array) -> bool:
 
 def root_mean_square(values: Array, weight: Array) -> Array:
     """Over the first axis, by `weight`, without overflow or underflow in the squares."""
+    if values.dtype == jnp.float64:  # its range has room for the squares
+        return sqrt(weight @ jnp.square(values))
     values = jnp.abs(values) * sqrt(weight).reshape(-1, *[1] * (values.ndim - 1))
     ones = jnp.ones_like(weight)  # XLA sums columns much faster as a product
     size = jax.lax.stop_gradient(ones @ values)
