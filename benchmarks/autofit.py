@@ -16,6 +16,7 @@ from sklearn.linear_model import LassoCV, MultiTaskLassoCV, RidgeCV
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
 
 import jaxmtfl as mtfl
 from benchmarks import real_data
@@ -82,7 +83,7 @@ def baseline_predictions(train, test):
         def fitted(model, X, y, steps=steps):
             return make_pipeline(*(step() for step in steps), model).fit(X, y)
 
-        for name, model in (("ridge", ridge), ("Lasso", partial(LassoCV, alphas=40, cv=folds))):
+        for name, model in (("ridge", ridge), ("Lasso", partial(LassoCV, alphas=30, cv=folds))):
             each = zip(X, y, X_test, strict=True)
             yield (
                 f"{name} per task, {scale}",
@@ -91,7 +92,7 @@ def baseline_predictions(train, test):
         pooled = fitted(ridge(), np.concatenate(X), np.concatenate(y))
         yield f"pooled ridge, {scale}", [pooled.predict(rows) for rows in X_test]
         if all(design is X[0] for design in X):
-            joint = fitted(MultiTaskLassoCV(alphas=40, cv=folds), X[0], np.column_stack(y))
+            joint = fitted(MultiTaskLassoCV(alphas=30, cv=folds), X[0], np.column_stack(y))
             yield f"MultiTaskLassoCV, {scale}", list(joint.predict(X_test[0]).T)
 
 
@@ -102,7 +103,8 @@ def real_rows(seeds):
             train, test = mtfl.datasets.train_test_split(seed, tasks, train_fraction)
             fit, elapsed = timed_autofit(train)
             error = partial(mtfl.metrics.mse_over_variance, per_task(test)[1])
-            row = {key: float(error(values)) for key, values in baseline_predictions(train, test)}
+            with threadpool_limits(1):  # BLAS threads only slow these small fits down
+                row = {k: float(error(values)) for k, values in baseline_predictions(train, test)}
             row["autofit"] = float(mtfl.metrics.mse_over_variance(test.y, mtfl.predict(fit, test)))
             errors.append(row)
             choices.append(fit.choice.structure)
@@ -137,7 +139,11 @@ def main():
         "real": real_rows(range(first, first + arguments.splits)),
     }
     for part in arguments.parts:
-        print(pd.DataFrame(parts[part]).to_string(index=False, float_format="%.4g"), flush=True)
+        for row in parts[part]:
+            cells = (
+                f"{k}: {v if isinstance(v, str) else format(v, '.4g')}" for k, v in row.items()
+            )
+            print(" | ".join(cells), flush=True)
 
 
 if __name__ == "__main__":
