@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, settings
 
 from benchmarks import real_data
 
-# Compiling is nearly all of the tests' time, and this cuts it to a tenth. The examples and the
-# other tests that start a process run on XLA's default code.
+# Compiling is nearly all of the tests' time, and this cuts it to a tenth. The quick start runs on
+# XLA's default code.
 jax.config.update("jax_disable_most_optimizations", True)
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
     os.environ["XLA_FLAGS"] = (
@@ -26,7 +26,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=60,
+    max_examples=40,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

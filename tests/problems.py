@@ -46,13 +46,13 @@ def assert_same_fit(fit, other, tol=1e-6):
     assert_close(*(np.vstack([f.weights, f.intercept]) for f in (fit, other)), tol)
 
 
-def python(*arguments, **environment):
-    """Start Python at the project's root, with JAX's default settings."""
-    inherited = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+def python(*arguments, optimised=False):
+    """Start Python at the project's root. Unless `optimised`, it compiles as the tests do."""
+    flags = {"XLA_FLAGS": ""} if optimised else {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=ROOT,
-        env=inherited | environment,
+        env=os.environ | flags,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

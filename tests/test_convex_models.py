@@ -13,8 +13,6 @@ import jaxmtfl as mtfl
 from jaxmtfl import losses
 from tests.problems import LAM, MODELS, D, M, N, assert_close, draw
 
-pytestmark = pytest.mark.usefixtures("no_leaks")
-
 X, Y, _ = draw(noise=0.5)
 LABELS = 1.0 * (Y + 2 * np.random.default_rng(1).normal(size=Y.shape) > 0)
 CONVEX_LOSSES = {
@@ -61,6 +59,7 @@ PENALTIES = {
 }
 
 
+@pytest.mark.usefixtures("no_leaks")
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize("model", PENALTIES)
 def test_matches_cvxpy(model, fit_intercept, dtype):

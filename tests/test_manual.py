@@ -26,7 +26,9 @@ def test_samples_run(page):
 
 
 def test_quickstart():
-    errors = re.findall(r"error: +([\d.]+)", output_of(python("examples/quickstart.py")))
+    errors = re.findall(
+        r"error: +([\d.]+)", output_of(python("examples/quickstart.py", optimised=True))
+    )
     assert float(errors[1]) < float(errors[0]) / 10
 
 
@@ -37,6 +39,6 @@ def test_composition_examples_assert_their_outcome(name):
 
 def test_parkinsons_example(data_folder):
     table = data_folder / "parkinsons" / "parkinsons_updrs.data"
-    output = output_of(python("examples/parkinsons.py", table, JAX_DISABLE_MOST_OPTIMIZATIONS="1"))
+    output = output_of(python("examples/parkinsons.py", table))
     assert "HNR" in output
     assert float(output.split("R²:")[1]) > 0.9

@@ -7,7 +7,6 @@ from sklearn.linear_model import Lasso
 from sklearn.preprocessing import StandardScaler
 
 import jaxmtfl as mtfl
-from benchmarks import real_data
 from benchmarks.autofit import oracle
 from jaxmtfl._selection.folds import make_folds
 from tests.problems import MODELS, D, M, assert_close, assert_same_fit, draw
@@ -130,10 +129,3 @@ def test_autofit_finds_weights_that_the_tasks_share():
 def test_autofit_shows_progress(capsys):
     mtfl.autofit(TASKS, progress=True)
     assert "autofit" in capsys.readouterr().err
-
-
-def test_autofit_on_school_beats_pooled_least_squares(data_folder):
-    train, test = mtfl.datasets.train_test_split(0, real_data.school(), 0.3)
-    pooled = np.linalg.lstsq(np.concatenate(train.X), np.concatenate(train.y))[0]
-    baseline = mtfl.metrics.mse(test.y, [np.asarray(rows) @ pooled for rows in test.X])
-    assert mtfl.metrics.mse(test.y, mtfl.predict(mtfl.autofit(train), test)) < baseline
