@@ -88,7 +88,8 @@ def _fixed_point(design: Design, objective: Objective, solution: Solution) -> Po
         def system(v: Array) -> Array:
             return ravel_pytree(jax.tree.map(divide, linearised(expand(v)), root))[0]
 
-        return expand(jax.lax.custom_linear_solve(system, flat, _solve_finite, symmetric=True))
+        # Not declared symmetric: J is frozen, so the system's own derivative is not.
+        return expand(jax.lax.custom_linear_solve(system, flat, _solve_finite, _solve_finite))
 
     return jax.lax.custom_root(residual, solution.point, lambda _, point: point, tangent_solve)
 
