@@ -44,11 +44,11 @@ def test_new_values_do_not_compile_again(model, compilations):
     jax.clear_caches()
     others = [mtfl.make_tasks(*draw(seed)[:2]) for seed in range(4)]
     values = [1, np.float32(0.3), 0.2, jnp.asarray(0.1)]
-    scaled = [(2 * value, 1.5 * value, 1.7 * value) for value in values]  # as MODELS computes
+    _ = 2 * values[-1], 1.5 * values[-1]  # MODELS scales λ itself, which compiles a product
     first = MODELS[model](TASKS, LAM)
     assert compilations
     compilations.clear()
-    for tasks, value, _ in zip(others, values, scaled, strict=True):
+    for tasks, value in zip(others, values, strict=True):
         MODELS[model](tasks, value, unit=value, warm_start=first, penalty_factor=np.arange(20))
     assert not compilations
 
