@@ -7,24 +7,28 @@ The public surface is this file and the modules that it names. `optax`, `pandas`
 import importlib
 from types import ModuleType
 
-from jaxmtfl import datasets, losses, metrics, penalties, thresholds
-from jaxmtfl._base.results import ConvergenceWarning, DirtyFit, Fit, History, RobustFit, Status
+from jaxmtfl import _moved, datasets, losses, metrics, penalties, thresholds
+from jaxmtfl._autofit.autofit import autofit
+from jaxmtfl._autofit.report import AutoFit, Candidate
 from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
 from jaxmtfl._models.prediction import predict
 from jaxmtfl._models.refine import refine
-from jaxmtfl._selection.autofit import autofit
-from jaxmtfl._selection.cross_validation import CrossValidation, cross_validate
-from jaxmtfl._selection.path import path
-from jaxmtfl._selection.report import AutoFit, Candidate
-from jaxmtfl._selection.stability import Stability, stability_selection
+from jaxmtfl._results.failures import ConvergenceWarning
+from jaxmtfl._results.fit import DirtyFit, Fit, History, RobustFit
+from jaxmtfl._results.status import Status
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.study import study
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.cross_validation import CrossValidation, cross_validate
+from jaxmtfl._tuning.path import path
+from jaxmtfl._tuning.stability import Stability, stability_selection
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+_moved.register()
 
 __all__ = [
     "AutoFit",

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.results import FIRST_FAILURE, History, Status
+from jaxmtfl._results.fit import History
+from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers.problem import Point, Solution, status_code
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.numerics import highest_precision
+from jaxmtfl._numerics import highest_precision
 from jaxmtfl._tasks.container import Tasks, predictions
 
 __all__ = ["huber", "logistic", "mean_loss", "squared"]

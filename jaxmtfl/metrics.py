@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.arguments import is_traced, one_of
+from jaxmtfl._arguments import is_traced, one_of
 from jaxmtfl._tasks.reading import floating_dtype, read_array
 from jaxmtfl.penalties import l21
 

@@ -23,8 +23,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl import penalties, thresholds
-from jaxmtfl._base.arguments import nonnegative, one_of, whole_number
-from jaxmtfl._base.extras import needs_extra
+from jaxmtfl._arguments import nonnegative, one_of, whole_number
+from jaxmtfl._extras import needs_extra
 from jaxmtfl._models.multistage import ROW_PROXES
 
 with needs_extra("optax"):

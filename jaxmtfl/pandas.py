@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmtfl._base.extras import needs_extra
-from jaxmtfl._base.results import Fit
+from jaxmtfl._extras import needs_extra
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.arguments import one_of
-from jaxmtfl._base.numerics import divide, sqrt
+from jaxmtfl._arguments import one_of
+from jaxmtfl._numerics import divide, sqrt
 
 __all__ = [
     "capped_l1",

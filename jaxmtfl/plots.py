@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.arguments import one_of
-from jaxmtfl._base.extras import needs_extra
-from jaxmtfl._base.results import Fit
+from jaxmtfl._arguments import one_of
+from jaxmtfl._extras import needs_extra
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._studies.results import Study
 
 with needs_extra("plot"):

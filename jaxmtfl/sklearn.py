@@ -18,14 +18,14 @@ import numpy as np
 import scipy.special
 
 from jaxmtfl import losses
-from jaxmtfl._base.arguments import one_of
-from jaxmtfl._base.extras import needs_extra
-from jaxmtfl._base.results import Fit
+from jaxmtfl._arguments import one_of
+from jaxmtfl._autofit.autofit import autofit
+from jaxmtfl._extras import needs_extra
 from jaxmtfl._models.convex import dirty, l21, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at
 from jaxmtfl._models.refine import refine
-from jaxmtfl._selection.autofit import autofit
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 
 with needs_extra("sklearn"):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmtfl as mtfl
-from jaxmtfl._base import batching
+from jaxmtfl._programs import batching
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
 
 TASKS = mtfl.make_tasks(*draw()[:2])

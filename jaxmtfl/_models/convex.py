@@ -8,11 +8,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxmtfl import penalties
-from jaxmtfl._base.arguments import as_pytree
-from jaxmtfl._base.results import DirtyFit, Fit, RobustFit
+from jaxmtfl._arguments import as_pytree
 from jaxmtfl._models.fitting import fit_terms, parameter
 from jaxmtfl._models.options import Options, check_keywords
 from jaxmtfl._models.pipeline import Staging
+from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 from jaxmtfl._solvers.problem import Term
 from jaxmtfl._tasks.container import Tasks
 

@@ -1,11 +1,7 @@
 """What every model does around its compiled core: check the options, and warn of a failure."""
 
-import inspect
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,24 +9,18 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmtfl import losses
-from jaxmtfl._base.arguments import as_pytree, is_traced, nonnegative, whole_number
-from jaxmtfl._base.memory import require_memory
-from jaxmtfl._base.results import (
-    FIRST_FAILURE,
-    ConvergenceWarning,
-    DirtyFit,
-    Fit,
-    RobustFit,
-    Status,
-)
+from jaxmtfl._arguments import as_pytree, is_traced, nonnegative, whole_number
+from jaxmtfl._memory import require_memory
 from jaxmtfl._models.pipeline import Staging, WarmStart, fit_objective
+from jaxmtfl._results.failures import warn_of_failure
+from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
+from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._solvers.problem import Limits, Objective, Term
 from jaxmtfl._tasks.checks import reject
 from jaxmtfl._tasks.container import Tasks, require_tasks
 from jaxmtfl._tasks.reading import read_array
 
 DEFAULT_MAX_STEPS = 50_000
-_PACKAGE = str(Path(__file__).parents[1])
 _NO_STAGES = Staging()
 
 
@@ -53,9 +43,11 @@ def fit_terms(
     staging = staging._replace(keep_weights=bool(options.get("keep_weights")))
     require_memory(_estimate_bytes(tasks, objective, staging), "This fit")
     warm_start = _read_warm_start(options.get("warm_start"), tasks, terms)
-    fit, parts = fit_objective(tasks, objective, rule, warm_start, limits, staging)
+    fit, parts = fit_objective(
+        replace(tasks, _names=None), objective, rule, warm_start, limits, staging
+    )
     warn_on_failure(fit, limits)
-    return fit, parts
+    return replace(fit, _names=tasks._names), parts
 
 
 def warn_on_failure(fit: Fit, limits: Limits) -> None:
@@ -64,30 +56,10 @@ def warn_on_failure(fit: Fit, limits: Limits) -> None:
         not is_traced((fit.status, fit.optimality, limits))
         and np.asarray(fit.status) >= FIRST_FAILURE
     ):
-        warn(
+        warn_of_failure(
             f"The fit did not converge: optimality is {float(fit.optimality):.2g} with "
             f"tol={float(limits.tol):.2g} and max_steps={limits.max_steps}. {fit.message}"
         )
-
-
-def warn_of_failures(status: Any, where: str, consequence: str) -> None:
-    """Warn once for all the fits in a concrete batch that did not converge."""
-    codes = np.asarray(status)
-    failures = codes[codes >= FIRST_FAILURE]
-    if failures.size:
-        causes = ", ".join(Status(code).name for code in np.unique(failures))
-        warn(
-            f"{failures.size} of {codes.size} fits {where} did not converge ({causes}). "
-            + consequence
-        )
-
-
-@contextmanager
-def counting_failures() -> Iterator[None]:
-    """Silence single fits' warnings, where the caller reports their failures together."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield
 
 
 def make_objective(tasks: Tasks, terms: Sequence[Term], options: Mapping[str, Any]) -> Objective:
@@ -118,14 +90,6 @@ def make_limits(tasks: Tasks, options: Mapping[str, Any]) -> Limits:
     max_steps = DEFAULT_MAX_STEPS if max_steps is None else whole_number("max_steps", max_steps)
     steps: Any = np.int32(min(max_steps, np.iinfo(np.int32).max // 2))
     return Limits(parameter("tol", tol, tasks), steps)
-
-
-def warn(message: str) -> None:
-    """Issue a `ConvergenceWarning` that points at the caller's own line."""
-    frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=depth)
 
 
 def _check_labels(tasks: Tasks) -> None:

@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl import losses
-from jaxmtfl._base.arguments import one_of
-from jaxmtfl._base.numerics import divide, highest_precision
+from jaxmtfl._arguments import one_of
 from jaxmtfl._models.fitting import make_objective
 from jaxmtfl._models.multistage import lasso
+from jaxmtfl._numerics import divide, highest_precision
 from jaxmtfl._solvers.composite import PenalisedLoss
 from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._tasks.container import Tasks, require_tasks

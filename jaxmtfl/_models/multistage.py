@@ -8,11 +8,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxmtfl import penalties, thresholds
-from jaxmtfl._base.arguments import as_pytree, is_traced, one_of, whole_number
-from jaxmtfl._base.results import Fit
+from jaxmtfl._arguments import as_pytree, is_traced, one_of, whole_number
 from jaxmtfl._models.fitting import fit_terms, parameter
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
 from jaxmtfl._models.pipeline import Staging
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers.problem import Term
 from jaxmtfl._tasks.container import Tasks
 

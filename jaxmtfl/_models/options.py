@@ -6,7 +6,7 @@ from typing import Any, Literal, TypedDict
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.results import Fit
+from jaxmtfl._results.fit import Fit
 
 
 class Options(TypedDict, total=False):

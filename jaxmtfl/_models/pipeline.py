@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl._base.batching import opaque
-from jaxmtfl._base.numerics import highest_precision
-from jaxmtfl._base.results import Fit, History, Origin, Status
+from jaxmtfl._numerics import highest_precision
+from jaxmtfl._programs.batching import opaque
+from jaxmtfl._results.fit import Fit, History, Origin
+from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.active_set import lasso_solver
 from jaxmtfl._solvers.derivatives import Answer, differentiable
+from jaxmtfl._solvers.design import Design
 from jaxmtfl._solvers.first_order import solve_composite
 from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, Solver, status_code
 from jaxmtfl._stages import run_stages
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.design import Design
 from jaxmtfl.penalties import row_norms
 
 

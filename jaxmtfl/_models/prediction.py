@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.numerics import highest_precision
-from jaxmtfl._base.results import Fit
+from jaxmtfl._numerics import highest_precision
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.building import pack_designs
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.packing import Packing

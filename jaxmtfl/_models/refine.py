@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.batching import opaque
-from jaxmtfl._base.numerics import count, divide, harmless_unless, highest_precision, select, sqrt
-from jaxmtfl._base.results import Fit, Status
 from jaxmtfl._models.fitting import make_limits, warn_on_failure
+from jaxmtfl._numerics import count, divide, harmless_unless, highest_precision, select, sqrt
+from jaxmtfl._programs.batching import opaque
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.design import Block, Design, prepare, root_mean_square
 from jaxmtfl._solvers.problem import Limits, failure_code, status_code
 from jaxmtfl._solvers.stepwise import Scored, search_support
 from jaxmtfl._solvers.support import solve_on_support
 from jaxmtfl._tasks.container import Tasks, predictions, require_tasks
-from jaxmtfl._tasks.design import Block, Design, prepare, root_mean_square
 
 _MAX_ROUNDS = 6
 

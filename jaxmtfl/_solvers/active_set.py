@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._base.batching import each, update_where
-from jaxmtfl._base.numerics import count, divide, epsilon, indices_of_largest
-from jaxmtfl._base.results import Status
+from jaxmtfl._numerics import count, divide, epsilon, indices_of_largest
+from jaxmtfl._programs.batching import each, update_where
+from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.design import Block, Design, is_small
 from jaxmtfl._solvers.homotopy import follow_path
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.problem import (
@@ -29,7 +30,6 @@ from jaxmtfl._solvers.problem import (
 )
 from jaxmtfl._solvers.unit_tasks import UnitTasks
 from jaxmtfl._solvers.working_set import solve_working_set
-from jaxmtfl._tasks.design import Block, Design, is_small
 
 _SMALLEST_CAPACITY = 40
 _MAX_CAPACITIES = 5  # each is compiled by itself

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.numerics import divide, sqrt
+from jaxmtfl._numerics import divide, sqrt
+from jaxmtfl._solvers.design import Design
 from jaxmtfl._solvers.problem import Objective, Point
-from jaxmtfl._tasks.design import Design
 
 # A separated task's unpenalised weights get a normal prior this wide, on standardised columns.
 SEPARATION_PRIOR_WIDTH = 2.5

@@ -9,14 +9,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
-from jaxmtfl._base.numerics import divide, epsilon, harmless_unless, highest_precision
-from jaxmtfl._base.results import Status
+from jaxmtfl._numerics import divide, epsilon, harmless_unless, highest_precision
+from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.composite import PenalisedLoss
+from jaxmtfl._solvers.design import Design
 from jaxmtfl._solvers.problem import Objective, Point, Solution
 from jaxmtfl._solvers.proximal_gradient import descend
 from jaxmtfl._solvers.support import solve_on_support
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.design import Design
 
 _MAX_CG_STEPS = 10_000
 

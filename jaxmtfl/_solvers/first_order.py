@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._base.batching import each
-from jaxmtfl._base.numerics import count, divide, indices_of_largest
-from jaxmtfl._base.results import Status
+from jaxmtfl._numerics import count, divide, indices_of_largest
+from jaxmtfl._programs.batching import each
+from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.composite import PenalisedLoss, take_rows
+from jaxmtfl._solvers.design import Block, Design
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, failure_code, status_code
 from jaxmtfl._solvers.proximal_gradient import gradient_mapping, minimize
 from jaxmtfl._solvers.separation import separated_tasks
-from jaxmtfl._tasks.design import Block, Design
 
 _SMALLEST_CAPACITY = 128
 _MAX_CAPACITIES = 3  # each is compiled by itself

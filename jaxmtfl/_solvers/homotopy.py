@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.numerics import epsilon
+from jaxmtfl._numerics import epsilon
 
 
 class _Path(NamedTuple):

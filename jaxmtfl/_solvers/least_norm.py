@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.batching import update_where
-from jaxmtfl._base.numerics import count, divide, epsilon
-from jaxmtfl._tasks.design import Block
+from jaxmtfl._numerics import count, divide, epsilon
+from jaxmtfl._programs.batching import update_where
+from jaxmtfl._solvers.design import Block
 
 
 def least_norm(

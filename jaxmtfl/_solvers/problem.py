@@ -10,10 +10,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmtfl import losses, penalties
-from jaxmtfl._base.numerics import select
-from jaxmtfl._base.results import Status
+from jaxmtfl._numerics import select
+from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.design import Design, prepare
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.design import Design, prepare
 
 
 @jax.tree_util.register_dataclass

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.numerics import divide, epsilon, select
+from jaxmtfl._numerics import divide, epsilon, select
 
 # Curvature along a sparse path is far below the global bound, so keep trying longer steps.
 _RELAXATION = 0.97

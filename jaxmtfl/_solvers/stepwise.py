@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.numerics import count, divide, epsilon
+from jaxmtfl._numerics import count, divide, epsilon
 
 _LOOK_AHEAD = 5  # steps that may lose before a sweep gives up
 

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.batching import opaque
-from jaxmtfl._base.numerics import (
+from jaxmtfl._numerics import (
     count,
     divide,
     epsilon,
@@ -13,7 +12,8 @@ from jaxmtfl._base.numerics import (
     indices_of_largest,
     sqrt,
 )
-from jaxmtfl._tasks.design import Block, Design
+from jaxmtfl._programs.batching import opaque
+from jaxmtfl._solvers.design import Block, Design
 
 
 def solve_on_support(design: Design, support: Array, pull: Array, unique: Array | bool) -> Array:

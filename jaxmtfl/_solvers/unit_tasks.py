@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.batching import each
-from jaxmtfl._base.numerics import divide
-from jaxmtfl._tasks.design import Block, root_mean_square
+from jaxmtfl._numerics import divide
+from jaxmtfl._programs.batching import each
+from jaxmtfl._solvers.design import Block, root_mean_square
 
 
 class UnitTasks(NamedTuple):

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxmtfl._base.numerics import count, epsilon
+from jaxmtfl._numerics import count, epsilon
 
 # A column enters with the worst violator if its violation is at least this share of that one's.
 _ENTRY_SHARE = 0.6

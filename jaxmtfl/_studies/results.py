@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmtfl._base.arguments import one_of
-from jaxmtfl._base.extras import needs_extra
-from jaxmtfl._base.results import FIRST_FAILURE
+from jaxmtfl._arguments import one_of
+from jaxmtfl._extras import needs_extra
+from jaxmtfl._results.status import FIRST_FAILURE
 
 if TYPE_CHECKING:
     import pandas as pd

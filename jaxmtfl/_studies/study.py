@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmtfl._base.arguments import as_pytree, whole_number
-from jaxmtfl._base.batching import each
-from jaxmtfl._base.calls import BoundModel, Model, progress_bar, read_grid
-from jaxmtfl._base.results import Fit
-from jaxmtfl._models.fitting import warn_of_failures
+from jaxmtfl._arguments import as_pytree, whole_number
+from jaxmtfl._models.calls import BoundModel, Model, progress_bar, read_grid
+from jaxmtfl._programs.batching import each
+from jaxmtfl._results.failures import warn_of_failures
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._studies.chunking import plan_chunks
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.sharding import fetch, place, spread

@@ -12,7 +12,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from jaxmtfl._base.results import Fit, Status
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import Status
 from jaxmtfl._tables.columns import feature_matrix, numbers, require_columns
 from jaxmtfl._tables.long import distinct_tasks, predict_rows, split_by_task, task_numbers
 from jaxmtfl._tasks.building import make_tasks

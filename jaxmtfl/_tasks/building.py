@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmtfl._base.arguments import is_traced
-from jaxmtfl._base.memory import require_memory
+from jaxmtfl._arguments import is_traced
+from jaxmtfl._memory import require_memory
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._base.arguments import is_traced
+from jaxmtfl._arguments import is_traced
 from jaxmtfl._tasks.container import Group
 from jaxmtfl._tasks.packing import Packing
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.packing import Packing
 
 
@@ -18,12 +19,13 @@ class Group(NamedTuple):
     X: Array  # (g, n, d)
     y: Array  # (g, k, n), NaN where a label is missing
     weight: Array  # (g, k, n), 0 on padding
-    offset: Array | None = None  # (g, d), taken out of X before it was rounded to float32
+    origin: Array | None = None  # (g, d), taken out of X before it was rounded to float32
+    offset: Array | None = None  # (g, k, n), a known part of the linear predictor
 
     @property
     def features(self) -> Array:
         """X as the user gave it."""
-        return self.X if self.offset is None else self.X + self.offset[:, None]
+        return self.X if self.origin is None else self.X + self.origin[:, None]
 
     @property
     def labelled_weight(self) -> Array:
@@ -32,8 +34,8 @@ class Group(NamedTuple):
 
     def predict(self, weights: Array, intercept: Array) -> Array:
         """`(g, k, n)` predictions from `(g, k, d)` weights and `(g, k)` intercepts."""
-        if self.offset is not None:
-            intercept = intercept + jnp.einsum("gd,gkd->gk", self.offset, weights)
+        if self.origin is not None:
+            intercept = intercept + jnp.einsum("gd,gkd->gk", self.origin, weights)
         return jnp.einsum("gnd,gkd->gkn", self.X, weights) + intercept[..., None]
 
 
@@ -44,6 +46,7 @@ class Tasks:
 
     _groups: tuple[Group, ...]
     _packing: Packing = field(metadata={"static": True})
+    _names: Names | None = field(default=None, metadata={"static": True})
 
     @property
     def n_tasks(self) -> int:

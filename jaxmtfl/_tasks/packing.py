@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._base.arguments import is_traced
+from jaxmtfl._arguments import is_traced
 
 Layout = Literal["stacked", "list", "shared"]
 

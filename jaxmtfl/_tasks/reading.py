@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxmtfl._base.arguments import is_traced
-from jaxmtfl._base.memory import TooLargeError, format_bytes
+from jaxmtfl._arguments import is_traced
+from jaxmtfl._memory import TooLargeError, format_bytes
 from jaxmtfl._tasks.packing import Layout
 
 MAX_DENSIFIED_BYTES = 2e9

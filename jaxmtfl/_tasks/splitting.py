@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._base.arguments import as_key, fraction
+from jaxmtfl._arguments import as_key, fraction
 from jaxmtfl._tasks.container import Group, Tasks, require_tasks
 from jaxmtfl._tasks.packing import Packing
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmtfl._base.arguments import as_key, nonnegative, one_of, whole_number
-from jaxmtfl._base.numerics import highest_precision
+from jaxmtfl._arguments import as_key, nonnegative, one_of, whole_number
+from jaxmtfl._numerics import highest_precision
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
 

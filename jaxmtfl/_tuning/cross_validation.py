@@ -8,13 +8,14 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxmtfl import losses
-from jaxmtfl._base.arguments import as_pytree, one_of
-from jaxmtfl._base.calls import Model, progress_bar, read_grid
-from jaxmtfl._base.results import FIRST_FAILURE, Fit
-from jaxmtfl._models.fitting import counting_failures, warn_of_failures
-from jaxmtfl._selection.folds import held_out_losses, make_folds
-from jaxmtfl._selection.scaling import Units, in_user_units, measure, standardised
+from jaxmtfl._arguments import as_pytree, one_of
+from jaxmtfl._models.calls import Model, progress_bar, read_grid
+from jaxmtfl._results.failures import counting_failures, warn_of_failures
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.folds import held_out_losses, make_folds
+from jaxmtfl._tuning.scaling import Units, in_user_units, measure, standardised
 
 _FEATURES_ONLY = Units("own", "kept")
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmtfl._base.results import Fit
+from jaxmtfl._results.fit import Fit
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,14 +6,14 @@ Parameters apply to standardised tasks, so one range serves all data.
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from jaxmtfl._base.results import Fit
+from jaxmtfl._autofit.intercepts import pool_intercepts
+from jaxmtfl._autofit.ridge import tuned_ridge
 from jaxmtfl._models.convex import l21
 from jaxmtfl._models.multistage import lasso, msmtfl_at
 from jaxmtfl._models.refine import refine
-from jaxmtfl._selection.intercepts import pool_intercepts
-from jaxmtfl._selection.ridge import tuned_ridge
-from jaxmtfl._selection.scaling import Units
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.scaling import Units
 
 _NO_JUMP = 1e30  # makes a Lasso of MSMTFL-AT, so that one compiled model serves both
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.arguments import is_traced
-from jaxmtfl._base.calls import BoundModel, Model
-from jaxmtfl._base.results import Fit
-from jaxmtfl._models.fitting import parameter, warn_of_failures
+from jaxmtfl._arguments import is_traced
+from jaxmtfl._models.calls import BoundModel, Model
+from jaxmtfl._models.fitting import parameter
+from jaxmtfl._results.failures import warn_of_failures
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 
 

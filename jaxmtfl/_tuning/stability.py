@@ -7,11 +7,12 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.arguments import as_key, fraction, is_traced, whole_number
-from jaxmtfl._base.calls import BoundModel, Model
-from jaxmtfl._base.numerics import count
-from jaxmtfl._base.results import FIRST_FAILURE
-from jaxmtfl._models.fitting import parameter, warn_of_failures
+from jaxmtfl._arguments import as_key, fraction, is_traced, whole_number
+from jaxmtfl._models.calls import BoundModel, Model
+from jaxmtfl._models.fitting import parameter
+from jaxmtfl._numerics import count
+from jaxmtfl._results.failures import warn_of_failures
+from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, keep_rows
 from jaxmtfl._tasks.splitting import shuffled_ranks
 

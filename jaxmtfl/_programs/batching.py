@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxmtfl._base.numerics import count, indices_of_largest, select
+from jaxmtfl._numerics import count, indices_of_largest, select
 
 T = TypeVar("T")
 

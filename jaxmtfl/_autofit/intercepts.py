@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.numerics import divide, highest_precision
-from jaxmtfl._base.results import Fit
+from jaxmtfl._numerics import divide, highest_precision
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, predictions
 
 

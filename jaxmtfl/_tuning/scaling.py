@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxmtfl._base.results import Fit
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks
 
 
@@ -68,7 +68,7 @@ def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
     """Measure concrete tasks. NumPy does it in float64, with nothing to compile."""
     measured: dict[int, tuple] = {}
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        X, y, weight, offset = jax.tree.map(np.asarray, group)
+        X, y, weight, offset, _ = jax.tree.map(np.asarray, group)
         designs = [
             _measure_design(
                 X[i], y[i], weight[i], 0 if offset is None else offset[i], fit_intercept
@@ -121,7 +121,7 @@ def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
         tasks._groups, *map(tasks._packing.split, per_task), strict=True
     ):
         x_centre = x_centre[:, :1]
-        X = group.X - (x_centre if group.offset is None else x_centre - group.offset[:, None])
+        X = group.X - (x_centre if group.origin is None else x_centre - group.origin[:, None])
         y = (group.y - y_centre) / y_scale
         groups.append(Group(X / scaling.x_scale[None, None], y, group.weight))
     return replace(tasks, _groups=tuple(groups))

@@ -1,53 +1,13 @@
 """What a model returns."""
 
-import enum
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 from jax import Array
 
-
-class ConvergenceWarning(UserWarning):
-    """An eager call returned a fit that did not converge."""
-
-
-class Status(enum.IntEnum):
-    """How a fit ended. Codes below 10 count as converged; the highest that applies is given."""
-
-    SOLVED = 0
-    """The optimality conditions hold."""
-    STAGE_LIMIT = 1
-    """Every stage was solved, but the released set was still changing after the last."""
-    NOT_UNIQUE = 2
-    """Unpenalised columns are dependent; their weights have the least norm."""
-    SEPARABLE = 3
-    """Unpenalised columns separate a task's classes, so they were given a weak ridge."""
-    STALLED = 10
-    """Rounding stopped progress short of `tol`."""
-    STEP_LIMIT = 11
-    """The solver used up `max_steps`."""
-    INVALID_INPUT = 12
-    """A traced input was out of range. The weights are 0."""
-
-
-FIRST_FAILURE = int(Status.STALLED)
-
-_MESSAGES = {
-    Status.SOLVED: "The optimality conditions hold.",
-    Status.STAGE_LIMIT: "Every stage was solved, but the released set was still changing after "
-    "the last. Raise max_stages to go on.",
-    Status.NOT_UNIQUE: "The optimum is not unique, as the unpenalised columns of a task are "
-    "dependent; their weights have the least norm. Raise lam, or add a ridge.",
-    Status.SEPARABLE: "The unpenalised columns separate the classes of a task, so they were given "
-    "a weak ridge. Pass ridge to choose its strength.",
-    Status.STALLED: "Rounding stopped progress. Use float64, rescale the data, or raise lam or "
-    "tol.",
-    Status.STEP_LIMIT: "The step limit was reached. Raise max_steps or tol, or standardise the "
-    "features.",
-    Status.INVALID_INPUT: "An input was invalid: NaN or inf in X, inf in y, a label that the loss "
-    "does not take, a negative parameter or sample weight, or a task without samples.",
-}
+from jaxmtfl._results.names import Names
+from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
 
 
 @jax.tree_util.register_dataclass
@@ -99,6 +59,7 @@ class Fit:
     common: Array | None = None
     """`(d,)` the part of `weights` that all tasks share, with `common_ridge`; else `None`."""
     _origin: Origin = field(repr=False)
+    _names: Names | None = field(default=None, repr=False, metadata={"static": True})
 
     @property
     def converged(self) -> Array:
@@ -113,7 +74,7 @@ class Fit:
     @property
     def message(self) -> str:
         """The status in words, with what to do next; the worst one for a batch of fits."""
-        return _MESSAGES[Status(int(np.max(self.status)))]
+        return MESSAGES[Status(int(np.max(self.status)))]
 
 
 @jax.tree_util.register_dataclass

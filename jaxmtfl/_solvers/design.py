@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._base.batching import each
-from jaxmtfl._base.numerics import count, divide, sqrt
+from jaxmtfl._numerics import count, divide, sqrt
+from jaxmtfl._programs.batching import each
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
 
@@ -183,12 +183,12 @@ def _prepare_block(
         shift = jax.lax.stop_gradient(_mean(X, weight.mean(axis=0)))
         X = X - shift[None]
         mean = weight @ X
-        x_mean = mean + (shift if group.offset is None else shift + group.offset)[None]
+        x_mean = mean + (shift if group.origin is None else shift + group.origin)[None]
         y_mean = jax.vmap(_mean)(y, weight)
         y = y - y_mean[:, None]
         y = y - (weight * y).sum(axis=1, keepdims=True)  # what rounding left of a large mean
-    elif group.offset is not None:
-        X = X + group.offset[None]
+    elif group.origin is not None:
+        X = X + group.origin[None]
     norm = _column_norms(X, weight, fit_intercept)
     finite = jnp.isfinite(norm).all(axis=1) & jnp.isfinite(y).all(axis=1) & jnp.isfinite(total)
     valid = finite & (group.weight >= 0).all(axis=1) & (total > 0)

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmtfl._base.calls import progress_bar
-from jaxmtfl._base.memory import require_memory
-from jaxmtfl._models.fitting import counting_failures, make_objective
-from jaxmtfl._selection.folds import make_folds
-from jaxmtfl._selection.report import AutoFit, Candidate
-from jaxmtfl._selection.scaling import in_user_units, measure, standardised
-from jaxmtfl._selection.structures import STRUCTURES
-from jaxmtfl._selection.tuning import Trial, Tuner
+from jaxmtfl._autofit.report import AutoFit, Candidate
+from jaxmtfl._autofit.search import Trial, Tuner
+from jaxmtfl._autofit.structures import STRUCTURES
+from jaxmtfl._memory import require_memory
+from jaxmtfl._models.calls import progress_bar
+from jaxmtfl._models.fitting import make_objective
+from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.folds import make_folds
+from jaxmtfl._tuning.scaling import in_user_units, measure, standardised
 
 # Refining is not tried if both sparse structures have this many times the best error.
 _OUT_OF_REACH = 1.15

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._base.arguments import is_traced, whole_number
-from jaxmtfl._base.numerics import highest_precision
+from jaxmtfl._arguments import is_traced, whole_number
+from jaxmtfl._numerics import highest_precision
 from jaxmtfl._tasks.container import Tasks, keep_rows, predictions, require_tasks
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._base.batching import each
-from jaxmtfl._base.numerics import divide, epsilon, highest_precision, sqrt
-from jaxmtfl._base.results import Fit, History, Origin
 from jaxmtfl._models.fitting import make_limits
+from jaxmtfl._numerics import divide, epsilon, highest_precision, sqrt
+from jaxmtfl._programs.batching import each
+from jaxmtfl._results.fit import Fit, History, Origin
+from jaxmtfl._solvers.design import Block, prepare
 from jaxmtfl._solvers.problem import failure_code
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.design import Block, prepare
 from jaxmtfl.penalties import row_norms
 
 _RELATIVE_RIDGES = np.geomspace(1e3, 1e-11, 57)  # of the largest squared singular value

@@ -10,10 +10,11 @@ from jax.tree_util import Partial
 from tqdm import tqdm
 
 from jaxmtfl import losses
-from jaxmtfl._base.results import FIRST_FAILURE, Fit
-from jaxmtfl._selection.folds import Fold, held_out_losses
-from jaxmtfl._selection.scaling import Measures, Units, measure, standardised
-from jaxmtfl._selection.structures import Structure
+from jaxmtfl._autofit.structures import Structure
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import FIRST_FAILURE
+from jaxmtfl._tuning.folds import Fold, held_out_losses
+from jaxmtfl._tuning.scaling import Measures, Units, measure, standardised
 
 # A structure is walked in each stride (a power of 10) only while its error is within this
 # factor of the best structure's.

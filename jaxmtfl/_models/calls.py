@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxmtfl._base.arguments import as_pytree
-from jaxmtfl._base.results import Fit
+from jaxmtfl._arguments import as_pytree
+from jaxmtfl._results.fit import Fit
 
 Model = Callable[..., Fit]
 

@@ -1,0 +1,1 @@
+"""`autofit`: the structures that it tries, its search and its report."""

@@ -1,1 +1,0 @@
-"""Helpers and result types that every layer uses."""

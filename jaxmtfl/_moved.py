@@ -1,0 +1,25 @@
+"""The modules that old pickles name, each standing for those that hold its classes today."""
+
+import importlib
+import sys
+from types import ModuleType
+
+_TODAY = {
+    "_base": [],
+    "_base.results": ["_results.failures", "_results.fit", "_results.status"],
+    "_selection": [],
+    "_selection.cross_validation": ["_tuning.cross_validation"],
+    "_selection.report": ["_autofit.report"],
+    "_selection.stability": ["_tuning.stability"],
+    "_selection.autofit": ["_autofit.autofit"],
+    "_selection.path": ["_tuning.path"],
+}
+
+
+def register() -> None:
+    """Make each old name importable."""
+    for old, successors in _TODAY.items():
+        module = sys.modules[f"jaxmtfl.{old}"] = ModuleType(f"jaxmtfl.{old}")
+        for successor in successors:
+            contents = vars(importlib.import_module(f"jaxmtfl.{successor}"))
+            vars(module).update({k: v for k, v in contents.items() if not k.startswith("__")})

@@ -1,0 +1,1 @@
+"""What the models return, and how a failure reaches the user."""

@@ -1,1 +1,0 @@
-"""Paths, cross-validation, stability selection and autofit."""

@@ -1,0 +1,1 @@
+"""Paths, folds, cross-validation and stability selection."""
