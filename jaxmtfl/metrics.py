@@ -4,16 +4,16 @@ Targets and predictions may have any of y's layouts. They are pooled over all ta
 samples whose target is NaN are left out.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import is_traced, one_of
+from jaxmtfl._arguments import one_of
+from jaxmtfl._programs.evaluating import evaluate
+from jaxmtfl._programs.host import namespace
 from jaxmtfl._tasks.reading import floating_dtype, read_array
-from jaxmtfl.penalties import l21
 
 __all__ = [
     "amse",
@@ -28,19 +28,27 @@ __all__ = [
 
 def l21_error(true_weights: ArrayLike, weights: ArrayLike) -> Array:
     """`‖Ŵ - W‖₂,₁`, the sum of the ℓ2 norms of the difference's rows."""
-    truth, estimate = _matched(true_weights, weights)
-    return l21(estimate - truth, 1.0)
+
+    def error(truth: Array, estimate: Array) -> Array:
+        xp, squares = namespace(truth, estimate), ((estimate - truth) ** 2).sum(axis=-1)
+        zero = squares == 0  # where the root has no derivative
+        return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, squares))).sum()
+
+    return evaluate(error, *_matched(true_weights, weights))
 
 
 def support_precision(true_weights: ArrayLike, weights: ArrayLike, by: str = "rows") -> Array:
     """The share of the selected `"rows"` or `"entries"` that are true; 1 if none is selected."""
     one_of("by", by, ("rows", "entries"))
-    truth, estimate = _matched(true_weights, weights)
-    true, selected = truth != 0, estimate != 0
-    if by == "rows":
-        true, selected = true.any(axis=1), selected.any(axis=1)
-    hits, total = (true & selected).sum(dtype=truth.dtype), selected.sum(dtype=truth.dtype)
-    return jnp.where(total > 0, hits / jnp.maximum(total, 1), 1)
+
+    def share(truth: Array, estimate: Array) -> Array:
+        xp, true, selected = namespace(truth, estimate), truth != 0, estimate != 0
+        if by == "rows":
+            true, selected = true.any(axis=1), selected.any(axis=1)
+        hits, total = (true & selected).sum(dtype=truth.dtype), selected.sum(dtype=truth.dtype)
+        return xp.where(total > 0, hits / xp.maximum(total, 1), 1)
+
+    return evaluate(share, *_matched(true_weights, weights))
 
 
 def support_recall(true_weights: ArrayLike, weights: ArrayLike, by: str = "rows") -> Array:
@@ -50,42 +58,51 @@ def support_recall(true_weights: ArrayLike, weights: ArrayLike, by: str = "rows"
 
 def mse(y: Any, predicted: Any) -> Array:
     """The mean squared error."""
-    y, predicted = _pooled(y, predicted)
-    return jnp.square(predicted - jnp.nan_to_num(y)).mean(where=~jnp.isnan(y))
+    return _pooled(lambda y, p, mean: mean((p - y) ** 2), y, predicted)
 
 
 def mse_over_variance(y: Any, predicted: Any) -> Array:
     """The mean squared error over the variance of all targets, which is `1 - R²`."""
-    y, predicted = _pooled(y, predicted)
-    return mse(y, predicted) / jnp.nanvar(y)
+    return _pooled(lambda y, p, mean: mean((p - y) ** 2) / mean((y - mean(y)) ** 2), y, predicted)
 
 
 def nmse(y: Any, predicted: Any) -> Array:
     """`n ‖ŷ - y‖² / (‖ŷ‖₁ ‖y‖₁)`, as the paper prints it."""
-    y, predicted = _pooled(y, predicted)
-    mean_size = jnp.abs(predicted).mean(where=~jnp.isnan(y))
-    return mse(y, predicted) / (mean_size * jnp.nanmean(jnp.abs(y)))
+    return _pooled(
+        lambda y, p, mean: mean((p - y) ** 2) / (mean(abs(p)) * mean(abs(y))), y, predicted
+    )
 
 
 def amse(y: Any, predicted: Any) -> Array:
     """`‖ŷ - y‖ / ‖y‖`, as the paper prints it."""
-    y, predicted = _pooled(y, predicted)
-    return jnp.sqrt(mse(y, predicted) / jnp.nanmean(jnp.square(y)))
+    return _pooled(lambda y, p, mean: (mean((p - y) ** 2) / mean(y**2)) ** 0.5, y, predicted)
+
+
+def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:
+    """`formula(y, predicted, mean)`, where `mean` averages over the labelled samples."""
+    if isinstance(y, list | tuple) and isinstance(predicted, list | tuple):
+        sides = [[read_array("each task", task) for task in side] for side in (y, predicted)]
+        _require_equal_shapes(*([task.shape for task in side] for side in sides))
+        xp = namespace(sides)
+        y, predicted = (xp.concatenate([task.ravel() for task in side]) for side in sides)
+
+    def measure(y: Array, predicted: Array) -> Array:
+        xp = namespace(y, predicted)
+        labelled = ~xp.isnan(y)
+
+        def mean(values: Array) -> Array:
+            return xp.where(labelled, values, 0).sum() / labelled.sum(dtype=y.dtype)
+
+        return formula(xp.where(labelled, y, 0), predicted, mean)
+
+    return evaluate(measure, *_matched(y, predicted))
 
 
 def _matched(truth: Any, estimate: Any) -> tuple[Array, Array]:
     truth, estimate = read_array("the truth", truth), read_array("the estimate", estimate)
     _require_equal_shapes(truth.shape, estimate.shape)
     dtype = floating_dtype(truth, estimate)
-    return jnp.asarray(truth, dtype), jnp.asarray(estimate, dtype)
-
-
-def _pooled(y: Any, predicted: Any) -> tuple[Array, Array]:
-    if isinstance(y, list | tuple) and isinstance(predicted, list | tuple):
-        _require_equal_shapes(list(map(np.shape, y)), list(map(np.shape, predicted)))
-        xp: Any = jnp if is_traced((y, predicted)) else np
-        y, predicted = (xp.concatenate(list(map(xp.ravel, side))) for side in (y, predicted))
-    return _matched(y, predicted)
+    return truth.astype(dtype), estimate.astype(dtype)
 
 
 def _require_equal_shapes(truth: Any, estimate: Any) -> None:

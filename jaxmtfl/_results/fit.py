@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._results.names import Names
+from jaxmtfl._programs.evaluating import evaluate
+from jaxmtfl._results.names import ModelName, Names
 from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
 
 
@@ -32,11 +33,16 @@ class History:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The options behind a fit that `refine` must keep to."""
+    """The model behind a fit, and the options that `refine` must keep to."""
 
     penalty_factor: Array
     fit_intercept: bool = field(metadata={"static": True})
     squared_loss: bool = field(metadata={"static": True})
+    model: str = ModelName()
+
+    def __post_init__(self) -> None:
+        if type(self.model) is str:
+            object.__setattr__(self, "model", ModelName(self.model))
 
 
 @jax.tree_util.register_dataclass
@@ -59,22 +65,26 @@ class Fit:
     common: Array | None = None
     """`(d,)` the part of `weights` that all tasks share, with `common_ridge`; else `None`."""
     _origin: Origin = field(repr=False)
-    _names: Names | None = field(default=None, repr=False, metadata={"static": True})
+    _names: Names = field(default=Names(), repr=False)
+
+    def __post_init__(self) -> None:
+        if self._names is None:
+            object.__setattr__(self, "_names", Names())
 
     @property
     def converged(self) -> Array:
         """Whether every stage was solved to `tol`."""
-        return self.status < FIRST_FAILURE
+        return evaluate(lambda status: status < FIRST_FAILURE, self.status)
 
     @property
     def theta(self) -> Array:
         """The last threshold."""
-        return self.history.theta[..., -1]
+        return evaluate(lambda theta: theta[..., -1], self.history.theta)
 
     @property
     def message(self) -> str:
         """The status in words, with what to do next; the worst one for a batch of fits."""
-        return MESSAGES[Status(int(np.max(self.status)))]
+        return MESSAGES[Status(int(np.asarray(self.status).max()))]
 
 
 @jax.tree_util.register_dataclass
@@ -90,7 +100,7 @@ class RobustFit(Fit):
     @property
     def outlier_tasks(self) -> Array:
         """`(m,)` whether a task's column of `Q` is nonzero."""
-        return (self.Q != 0).any(axis=-2)
+        return evaluate(lambda Q: (Q != 0).any(axis=-2), self.Q)
 
 
 @jax.tree_util.register_dataclass

@@ -3,20 +3,19 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
 from jaxmtfl._memory import require_memory
-from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples
+from jaxmtfl._programs.host import is_on_host, namespace
+from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.reading import floating_dtype, read_designs, read_per_sample
+from jaxmtfl._tasks.reading import floating_dtype, read_array, read_designs, read_per_sample
 
 _FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when it is rounded
 
 
-def make_tasks(X: Any, y: Any, sample_weight: Any = None) -> Tasks:
+def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Tasks:
     """Gather m regression tasks over the same d features.
 
     Args:
@@ -24,8 +23,9 @@ def make_tasks(X: Any, y: Any, sample_weight: Any = None) -> Tasks:
             different sizes, or `(n, d)` for a design that all tasks share.
         y: `(m, n)`, a list of m arrays `(n_i,)`, or `(n, m)`, to match `X`. NaN marks a
             missing label.
-        sample_weight: Laid out like `y`; `(n,)` serves all tasks of a shared design. Weight 2
-            counts a row twice, and 0 leaves it out.
+        sample_weight: Laid out like `y`; `(n,)` serves all tasks of a shared design, and one
+            number all rows. Weight 2 counts a row twice, and 0 leaves it out.
+        offset: A known part of the linear predictor, laid out like `sample_weight`.
 
     Raises:
         ValueError: For shapes that disagree and for values that no model can take. Where a
@@ -36,35 +36,38 @@ def make_tasks(X: Any, y: Any, sample_weight: Any = None) -> Tasks:
         Tasks(2 tasks, 5 to 8 rows, 3 features, list)
     """
     layout, designs = read_designs(X)
-    targets = read_per_sample("y", y, layout, designs)
-    if sample_weight is None:
-        weights = jax.tree.map(lambda target: np.ones(target.shape), targets)
-    else:
-        weights = read_per_sample("sample_weight", sample_weight, layout, designs)
-    if layout == "shared":
-        weights = _one_row_a_task(weights, targets.shape)
-
-    sizes = [len(t) for t in targets] if layout == "list" else [targets.shape[1]] * len(targets)
-    packing = Packing.of(layout, sizes)
-    check_not_empty(packing, jax.tree.leaves(designs)[0].shape[-1])
+    sizes, n_features = row_counts(designs), jax.tree.leaves(designs)[0].shape[-1]
+    check_not_empty(sizes, n_features)
+    targets = read_per_sample("y", y, layout, sizes)
+    packing = Packing.of(layout, sizes * len(targets) if layout == "shared" else sizes)
+    check_not_empty(packing.sizes, n_features)
     dtype = floating_dtype(designs, targets)
-    require_memory(sum(x.size for x in jax.tree.leaves(designs)) * dtype.itemsize, "X")
+    require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
 
-    designs, offsets = _take_out_offsets(designs, dtype)
-    task_axis = 0 if layout == "shared" else 1
+    weights = 1 if sample_weight is None else sample_weight
+    designs, origins = _take_out_origins(designs, dtype)
     groups = []
-    for members, stack, target, weight in zip(
+    for members, stack, target, weight, known in zip(
         packing.members,
         pack_designs(designs, packing, dtype),
-        _pack(targets, packing, dtype),
-        _pack(weights, packing, dtype),
+        _pack_samples(targets, packing, dtype),
+        _pack_like_y("sample_weight", weights, packing, dtype),
+        pack_offset(offset, packing, dtype),
         strict=True,
     ):
-        offset = None if offsets is None else offsets[[0] if layout == "shared" else list(members)]
-        group = Group(stack, _add_axis(target, task_axis), _add_axis(weight, task_axis), offset)
+        origin = None if origins is None else origins[list(members[: len(stack)])]
+        group = Group(stack, target, weight, origin, known)
         check_samples(group, members)
+        group = group._replace(X=_to_device(stack, X))
         groups.append(jax.tree.map(_to_device, group))
     return Tasks(tuple(groups), packing)
+
+
+def row_counts(designs: Any) -> list[int]:
+    """The number of rows of each design."""
+    return (
+        list(map(len, designs)) if isinstance(designs, list) else [designs.shape[1]] * len(designs)
+    )
 
 
 def pack_designs(designs: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
@@ -74,6 +77,41 @@ def pack_designs(designs: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
     return stacks
 
 
+def pack_offset(offset: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
+    """Each group's offset, checked, or `None` for each."""
+    if offset is None:
+        return [None] * len(packing.members)
+    offsets = _pack_like_y("offset", offset, packing, dtype)
+    for values, members in zip(offsets, packing.members, strict=True):
+        check_offset(values, members)
+    return offsets
+
+
+def _pack_like_y(name: str, value: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
+    """Pack an argument that has y's layout, or that several tasks or rows have in common."""
+    shape = (len(packing.sizes), packing.sizes[0])
+    if np.isscalar(value) or getattr(value, "shape", None) == ():
+        values = read_array(name, value)
+    else:
+        values = read_per_sample(name, value, packing.layout, packing.sizes)
+    broadcast = namespace(values).broadcast_to
+    if packing.layout != "list":
+        if values.ndim and len(values) not in (1, shape[0]):
+            raise ValueError(
+                f"{name} has {len(values)} columns, but there are {shape[0]} tasks. Give it the "
+                f"shape {shape[::-1]} or ({shape[1]},)."
+            )
+        values = broadcast(values, shape)
+    elif not isinstance(values, list):
+        values = [broadcast(values, (size,)) for size in packing.sizes]
+    return _pack_samples(values, packing, dtype)
+
+
+def _pack_samples(values: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
+    stacks = _pack(values, packing, dtype)
+    return [stack[None] if packing.layout == "shared" else stack[:, None] for stack in stacks]
+
+
 def _pack(values: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
     with np.errstate(over="ignore"):  # the checks report what overflows
         if packing.layout == "list":
@@ -81,27 +119,19 @@ def _pack(values: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
         return [values if values.dtype == dtype else values.astype(dtype)]
 
 
-def _add_axis(array: Any, axis: int) -> Any:
-    return np.expand_dims(array, axis) if not is_traced(array) else jnp.expand_dims(array, axis)
-
-
-def _to_device(array: Any) -> jax.Array:
+def _to_device(array: Any, source: Any = None) -> jax.Array:
     if isinstance(array, jax.Array):
         return array
-    # A copy, or tasks would change when the user later writes into the array.
-    return jax.block_until_ready(jax.device_put(array, may_alias=False))
+    if isinstance(source, jax.Array):  # which cannot change, so its memory can be shared
+        return jax.device_put(array, source.device if source.committed else None)
+    # Tasks must not change when the user later writes into the array. JAX shares the memory of
+    # one that happens to be aligned, even with `may_alias=False`.
+    placed = jax.block_until_ready(jax.device_put(array))
+    is_shared = is_on_host(placed) and np.may_share_memory(np.asarray(placed), array)
+    return jax.device_put(array.copy()) if is_shared else placed
 
 
-def _one_row_a_task(weights: Any, shape: tuple[int, int]) -> Any:
-    if len(weights) not in (1, shape[0]):
-        raise ValueError(
-            f"sample_weight has {len(weights)} columns, but y has {shape[0]} tasks. Give it the "
-            f"shape {shape[::-1]} or ({shape[1]},)."
-        )
-    return (jnp if is_traced(weights) else np).broadcast_to(weights, shape)
-
-
-def _take_out_offsets(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def _take_out_origins(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Move columns that are far from 0 towards it, before rounding destroys their spread."""
     arrays = jax.tree.leaves(designs)
     on_host = all(isinstance(array, np.ndarray) for array in arrays)
@@ -111,8 +141,8 @@ def _take_out_offsets(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:
     high = np.array([design.max(axis=0) for design in designs], float)
     with np.errstate(all="ignore"):
         far = (np.abs(low) > _FAR_FROM_ZERO * (high - low)) & (high > low)
-        offsets = np.where(far, low, 0).astype(dtype)
-    if not far.any() or not np.isfinite(offsets).all():
+        origins = np.where(far, low, 0).astype(dtype)
+    if not far.any() or not np.isfinite(origins).all():
         return designs, None
-    moved = [design - offset.astype(float) for design, offset in zip(designs, offsets, strict=True)]
-    return (moved if isinstance(designs, list) else np.stack(moved)), offsets
+    moved = [design - origin.astype(float) for design, origin in zip(designs, origins, strict=True)]
+    return (moved if isinstance(designs, list) else np.stack(moved)), origins

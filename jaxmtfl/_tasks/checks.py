@@ -10,14 +10,14 @@ from jaxmtfl._tasks.container import Group
 from jaxmtfl._tasks.packing import Packing
 
 
-def check_not_empty(packing: Packing, n_features: int) -> None:
+def check_not_empty(sizes: Sequence[int], n_features: int) -> None:
     """Raise if there is no task, no feature, or a task without rows."""
-    if not packing.sizes:
+    if not sizes:
         raise ValueError("X and y hold no task. Give at least one.")
     if n_features == 0:
         raise ValueError("X has no columns. Give at least one feature.")
-    if 0 in packing.sizes:
-        raise ValueError(f"X and y of task {packing.sizes.index(0)} are empty. Remove the task.")
+    if 0 in sizes:
+        raise ValueError(f"X and y of task {sizes.index(0)} are empty. Remove the task.")
 
 
 def check_features(stacks: Sequence[Any], packing: Packing) -> None:
@@ -53,6 +53,13 @@ def check_samples(group: Group, members: Sequence[int]) -> None:
             f"task {members[int(np.argmin(usable.any(axis=1)))]} is empty: each of its rows has "
             "NaN in y or a zero sample_weight. Remove the task."
         )
+
+
+def check_offset(offset: Any, members: Sequence[int]) -> None:
+    """Raise on NaN or infinity in a group's offset."""
+    if not is_traced(offset):
+        values = np.asarray(offset).reshape(len(members), -1)
+        reject("offset", values, ~np.isfinite(values), members, "Use 0 where there is none.")
 
 
 def reject(name: str, values: np.ndarray, bad: np.ndarray, tasks: Sequence[int], mend: str) -> None:

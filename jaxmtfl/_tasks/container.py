@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmtfl._programs.evaluating import evaluate
+from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.packing import Packing
 
@@ -25,18 +26,21 @@ class Group(NamedTuple):
     @property
     def features(self) -> Array:
         """X as the user gave it."""
-        return self.X if self.origin is None else self.X + self.origin[:, None]
+        X, origin = to_host((self.X, self.origin))
+        return X if origin is None else X + origin[:, None]
 
     @property
     def labelled_weight(self) -> Array:
         """The sample weights, 0 where the label is missing."""
-        return jnp.where(jnp.isnan(self.y), 0, self.weight)
+        xp = namespace(self.y, self.weight)
+        return xp.where(xp.isnan(self.y), 0, self.weight)
 
     def predict(self, weights: Array, intercept: Array) -> Array:
-        """`(g, k, n)` predictions from `(g, k, d)` weights and `(g, k)` intercepts."""
+        """`(g, k, n)` predictions with the offset, from `(g, k, d)` weights and intercepts."""
         if self.origin is not None:
-            intercept = intercept + jnp.einsum("gd,gkd->gk", self.origin, weights)
-        return jnp.einsum("gnd,gkd->gkn", self.X, weights) + intercept[..., None]
+            intercept = intercept + (weights * self.origin[:, None]).sum(-1)
+        linear = weights @ self.X.mT + intercept[..., None]
+        return linear if self.offset is None else linear + self.offset
 
 
 @jax.tree_util.register_dataclass
@@ -46,7 +50,11 @@ class Tasks:
 
     _groups: tuple[Group, ...]
     _packing: Packing = field(metadata={"static": True})
-    _names: Names | None = field(default=None, metadata={"static": True})
+    _names: Names = field(default=Names())
+
+    def __post_init__(self) -> None:
+        if self._names is None:
+            object.__setattr__(self, "_names", Names())
 
     @property
     def n_tasks(self) -> int:
@@ -61,7 +69,8 @@ class Tasks:
     @property
     def n_samples(self) -> Array:
         """`(m,)` each task's labelled samples, counted by their weights."""
-        return self._packing.join([group.labelled_weight.sum(-1) for group in self._groups])
+        counts = [group.labelled_weight.sum(-1) for group in self._groups]
+        return evaluate(self._packing.join, counts)
 
     @property
     def dtype(self) -> np.dtype:
@@ -71,10 +80,7 @@ class Tasks:
     @property
     def X(self) -> Any:
         """The features, in the layout that they were given in."""
-        stacks = [group.features for group in self._groups]
-        if self._packing.layout == "list":
-            return self._packing.unpad(stacks)
-        return stacks[0][0] if self._packing.layout == "shared" else stacks[0]
+        return evaluate(self._packing.like_X, [group.features for group in self._groups])
 
     @property
     def y(self) -> Any:
@@ -85,6 +91,12 @@ class Tasks:
     def sample_weight(self) -> Any:
         """The sample weights, laid out like `y`."""
         return self._packing.like_y([group.weight for group in self._groups])
+
+    @property
+    def offset(self) -> Any:
+        """The known part of the linear predictor, laid out like `y`, or `None`."""
+        offsets = [group.offset for group in self._groups if group.offset is not None]
+        return self._packing.like_y(offsets) if offsets else None
 
     def __repr__(self) -> str:
         sizes = self._packing.sizes
@@ -105,14 +117,22 @@ def require_tasks(tasks: Any) -> None:
 
 def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:
     """The tasks with weight 0 outside `masks`, one mask a group. No shape changes."""
+
+    def masked(weight: Array, mask: Array) -> Array:
+        return namespace(weight, mask).where(mask, weight, 0)
+
     groups = [
-        group._replace(weight=jnp.where(mask, group.weight, 0))
+        group._replace(weight=evaluate(masked, group.weight, mask))
         for group, mask in zip(tasks._groups, masks, strict=True)
     ]
     return replace(tasks, _groups=tuple(groups))
 
 
 def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
-    """Each group's predictions from `(d, m)` weights and `(m,)` intercepts."""
+    """Each group's predictions from `(d, m)` weights and `(m,)` intercepts, offset included."""
     split = tasks._packing.split
-    return list(map(Group.predict, tasks._groups, split(weights.T), split(intercept)))
+
+    def predict(groups: Sequence[Group], weights: Array, intercept: Array) -> list[Array]:
+        return list(map(Group.predict, groups, split(weights.T), split(intercept)))
+
+    return evaluate(predict, tasks._groups, weights, intercept)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._programs.buckets import padded
+from jaxmtfl._programs.evaluating import evaluate
+from jaxmtfl._programs.host import namespace, to_host
 
 Layout = Literal["stacked", "list", "shared"]
 
@@ -47,41 +48,51 @@ class Packing:
         """Undo `split`, leaf by leaf."""
 
         def join_leaf(*parts: Array) -> Array:
-            flat = [part.reshape(-1, *part.shape[2:]) for part in parts]
+            flat = [part.reshape(-1, *part.shape[2:]) for part in to_host(parts)]
             if len(flat) == 1:
                 return flat[0]
-            return jnp.concatenate(flat)[np.argsort(np.concatenate(self.members))]
+            return namespace(flat).concatenate(flat)[np.argsort(np.concatenate(self.members))]
 
         return jax.tree.map(join_leaf, *per_group)
 
     def pad(self, per_task: Sequence[Any], dtype: Any) -> list[Any]:
         """Stack each group's arrays, padded with rows of zeros."""
-        # NumPy where it can: eager JAX would compile once for each length.
-        xp: Any = jnp if is_traced(per_task) else np
-
-        def padded(task: int, length: int) -> Any:
-            array = xp.asarray(per_task[task], dtype)
-            return xp.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
-
-        return [
-            xp.stack([padded(task, max(self.sizes[i] for i in group)) for task in group])
-            for group in self.members
-        ]
+        xp = namespace(per_task)
+        stacks = []
+        for group in self.members:
+            length, rest = max(self.sizes[task] for task in group), per_task[group[0]].shape[1:]
+            if xp is np:
+                stack = np.zeros((len(group), length, *rest), dtype)
+                for slot, task in enumerate(group):
+                    stack[slot, : self.sizes[task]] = per_task[task]
+            else:
+                arrays = [xp.asarray(per_task[task], dtype) for task in group]
+                stack = xp.stack([padded(array, (length, *rest)) for array in arrays])
+            stacks.append(stack)
+        return stacks
 
     def unpad(self, per_group: Sequence[Array]) -> list[Array]:
         """Undo `pad`."""
         arrays: dict[int, Any] = {}
-        for group, stack in zip(self.members, per_group, strict=True):
-            rows = stack if is_traced(stack) else np.asarray(stack)
-            arrays |= {task: rows[slot, : self.sizes[task]] for slot, task in enumerate(group)}
-        return jax.device_put([arrays[task] for task in range(len(self.sizes))])
+        for group, stack in zip(self.members, to_host(per_group), strict=True):
+            arrays |= {task: stack[slot, : self.sizes[task]] for slot, task in enumerate(group)}
+        return [arrays[task] for task in range(len(self.sizes))]
+
+    def like_X(self, per_group: Sequence[Array]) -> Any:
+        """Lay out each group's designs as the user laid out X."""
+        if self.layout == "list":
+            return self.unpad(per_group)
+        return per_group[0][0] if self.layout == "shared" else per_group[0]
 
     def like_y(self, per_group: Sequence[Array]) -> Any:
-        """Lay out one value a sample as the user laid out y."""
-        if self.layout == "shared":
-            return per_group[0][0].T
-        stacks = [values[:, 0] for values in per_group]
-        return stacks[0] if self.layout == "stacked" else self.unpad(stacks)
+        """Lay out one value a sample as the user laid out y, in JAX arrays."""
+
+        def lay_out(per_group: Sequence[Array]) -> Any:
+            if self.layout == "shared":
+                return per_group[0][0].T
+            return self.like_X([values[:, 0] for values in per_group])
+
+        return evaluate(lay_out, per_group)
 
 
 def _cut_by_size(tasks: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:

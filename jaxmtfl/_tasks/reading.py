@@ -1,15 +1,16 @@
 """From whatever the user holds to numeric arrays."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._memory import TooLargeError, format_bytes
+from jaxmtfl._programs.host import to_host
 from jaxmtfl._tasks.packing import Layout
 
 MAX_DENSIFIED_BYTES = 2e9
@@ -17,7 +18,7 @@ MAX_DENSIFIED_BYTES = 2e9
 
 def read_array(name: str, value: Any) -> Any:
     """A NumPy or JAX array of real numbers, copied only if it has to be."""
-    if scipy.sparse.issparse(value):
+    if is_sparse(value):
         _limit_densified([value])
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
@@ -27,7 +28,7 @@ def read_array(name: str, value: Any) -> Any:
         value = np.column_stack(columns) if columns else np.empty(value.shape)
     try:
         if isinstance(value, jax.Array):
-            array: Any = value
+            array: Any = to_host(value)
         elif hasattr(value, "isna") and value.isna().any():  # pandas, whose NA is not a float
             array = value.to_numpy(dtype=float, na_value=np.nan)
         else:
@@ -55,12 +56,12 @@ def read_designs(X: Any) -> tuple[Layout, Any]:
     return ("shared", array[None]) if array.ndim == 2 else ("stacked", array)
 
 
-def read_per_sample(name: str, value: Any, layout: Layout, designs: Any) -> Any:
-    """One value a sample, as `(m, n)` or as a list of `(n_i,)` arrays."""
+def read_per_sample(name: str, value: Any, layout: Layout, sizes: Sequence[int]) -> Any:
+    """One value a row of designs of these sizes, as `(m, n)` or as a list of `(n_i,)` arrays."""
     if layout == "list":
-        return _read_vector_list(name, value, [len(design) for design in designs])
+        return _read_vector_list(name, value, sizes)
     array = read_array(name, value)
-    n_designs, n_rows, _ = designs.shape
+    n_designs, n_rows = len(sizes), sizes[0]
     if layout == "stacked" and array.shape != (n_designs, n_rows):
         raise ValueError(
             f"{name} has shape {array.shape}, but X has {n_designs} tasks of {n_rows} rows. "
@@ -81,6 +82,12 @@ def floating_dtype(*values: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if max(widths, default=8) < 8 else np.float64)
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a SciPy sparse matrix, without the cost of importing them."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(value)
+
+
 def _is_sequence(value: Any) -> bool:
     is_cell_array = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
     return is_cell_array or isinstance(value, list | tuple)
@@ -93,7 +100,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _limit_densified(matrices: Sequence[Any]) -> None:
-    sparse = [matrix for matrix in matrices if scipy.sparse.issparse(matrix)]
+    sparse = [matrix for matrix in matrices if is_sparse(matrix)]
     size = sum(8 * np.prod(matrix.shape, dtype=float) for matrix in sparse)
     if size > MAX_DENSIFIED_BYTES:
         raise TooLargeError(
@@ -120,7 +127,7 @@ def _read_design_list(items: list[Any]) -> list[Any]:
     return designs
 
 
-def _read_vector_list(name: str, value: Any, sizes: list[int]) -> list[Any]:
+def _read_vector_list(name: str, value: Any, sizes: Sequence[int]) -> list[Any]:
     if not hasattr(value, "__len__") or len(value) != len(sizes):
         raise ValueError(f"X lists {len(sizes)} tasks, so {name} must list {len(sizes)} arrays.")
     vectors = [read_array(f"{name} of task {task}", item) for task, item in enumerate(value)]

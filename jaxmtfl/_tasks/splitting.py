@@ -1,5 +1,7 @@
 """Random parts of each task's rows."""
 
+import math
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,8 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import as_key, fraction
+from jaxmtfl._programs.buckets import bucket
+from jaxmtfl._programs.compiling import program
+from jaxmtfl._programs.evaluating import evaluate
+from jaxmtfl._programs.host import namespace
 from jaxmtfl._tasks.container import Group, Tasks, require_tasks
-from jaxmtfl._tasks.packing import Packing
 
 
 def train_test_split(key: Array | int, tasks: Tasks, train_fraction: float) -> tuple[Tasks, Tasks]:
@@ -23,7 +28,9 @@ def train_test_split(key: Array | int, tasks: Tasks, train_fraction: float) -> t
     if sizes.min() < 2:
         raise ValueError(f"task {sizes.argmin()} has one row, so cannot be split. Remove it.")
     n_train = np.clip(np.round(fraction("train_fraction", train_fraction) * sizes), 1, sizes - 1)
-    return _split(as_key(key), tasks, tuple(n_train.astype(int).tolist()))
+    cuts = n_train.astype(int)
+    draws = _draw(as_key(key), tuple(_draw_length(group) for group in tasks._groups))
+    return _part(tasks, draws, np.zeros_like(cuts), cuts), _part(tasks, draws, cuts, sizes)
 
 
 def shuffled_ranks(key: Array, tasks: Tasks) -> list[Array]:
@@ -40,34 +47,44 @@ def shuffled_ranks(key: Array, tasks: Tasks) -> list[Array]:
     return ranks
 
 
-@partial(jax.jit, static_argnames="n_train")
-def _split(key: Array, tasks: Tasks, n_train: tuple[int, ...]) -> tuple[Tasks, Tasks]:
-    packing = tasks._packing
-    sizes, cuts = np.array(packing.sizes), np.array(n_train)
-    train, test = [], []
-    keys = jax.random.split(key, len(tasks._groups))
-    for group_key, group, members in zip(keys, tasks._groups, packing.members, strict=True):
+def _draw_length(group: Group) -> int:
+    """A round length, where JAX's generator starts a longer draw with the shorter one."""
+    length = math.prod(group.X.shape[:2])
+    return bucket(length, 4096, 1) if jax.config.values["jax_threefry_partitionable"] else length
+
+
+@partial(program, static=("lengths",))
+def _draw(key: Array, lengths: tuple[int, ...]) -> list[Array]:
+    pairs = zip(jax.random.split(key, len(lengths)), lengths, strict=True)
+    return [jax.random.uniform(group_key, (length,), jnp.float32) for group_key, length in pairs]
+
+
+def _part(tasks: Tasks, draws: list[Array], start: np.ndarray, stop: np.ndarray) -> Tasks:
+    """The rows of each task from `start` to `stop`, in the order of the draws."""
+    packing, groups = tasks._packing, []
+    for group, draw, members in zip(tasks._groups, draws, packing.members, strict=True):
         owners = list(members[: len(group.X)])  # one task speaks for a shared design
-        size, cut = sizes[owners, None], cuts[owners, None]
-        draw = jax.random.uniform(group_key, group.X.shape[:2], jnp.float32)
-        order = jnp.argsort(jnp.where(np.arange(draw.shape[1]) < size, draw, 2), axis=1)
-        train.append(_take(group, order, np.zeros_like(cut), cut))
-        test.append(_take(group, order, cut, size))
-    return (
-        Tasks(tuple(train), Packing(packing.layout, n_train, packing.members)),
-        Tasks(
-            tuple(test), Packing(packing.layout, tuple((sizes - cuts).tolist()), packing.members)
-        ),
-    )
+        bounds = (np.asarray(rows)[owners, None] for rows in (packing.sizes, start, stop))
+        groups.append(evaluate(partial(_take, *bounds), group, draw))
+    sizes = tuple((stop - start).tolist())
+    return replace(tasks, _groups=tuple(groups), _packing=replace(packing, sizes=sizes))
 
 
-def _take(group: Group, order: Array, start: np.ndarray, stop: np.ndarray) -> Group:
-    """Each design's rows `order[start:stop]`, padded to the longest."""
+def _take(
+    size: np.ndarray, start: np.ndarray, stop: np.ndarray, group: Group, draw: Array
+) -> Group:
+    xp, (n_designs, length, _) = namespace(group, draw), group.X.shape
+    draw = draw[: n_designs * length].reshape(n_designs, length)
+    order = xp.argsort(xp.where(np.arange(length) < size, draw, 2), axis=1, stable=True)
     places = start + np.arange((stop - start).max())
-    rows = jnp.take_along_axis(order, np.minimum(places, stop - 1), axis=1)
-    weight = jnp.take_along_axis(group.weight, rows[:, None], axis=2)
+    rows = xp.take_along_axis(order, np.minimum(places, stop - 1), axis=1)
+    y, weight, offset = jax.tree.map(
+        lambda values: xp.take_along_axis(values, rows[:, None], axis=2),
+        (group.y, group.weight, group.offset),
+    )
     return group._replace(
-        X=jnp.take_along_axis(group.X, rows[:, :, None], axis=1),
-        y=jnp.take_along_axis(group.y, rows[:, None], axis=2),
-        weight=jnp.where((places < stop)[:, None], weight, 0),
+        X=xp.asarray(group.X)[np.arange(n_designs)[:, None], rows],
+        y=y,
+        weight=xp.where((places < stop)[:, None], weight, 0),
+        offset=offset,
     )
