@@ -6,6 +6,7 @@ from types import ModuleType
 
 _TODAY = {
     "_base": [],
+    "_base.memory": ["_memory"],
     "_base.results": ["_results.failures", "_results.fit", "_results.status"],
     "_selection": [],
     "_selection.cross_validation": ["_tuning.cross_validation"],

@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+import time
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
@@ -49,18 +50,25 @@ def mirror(tmp_path, monkeypatch):
     sums = {
         name: hashlib.sha256((folder / name).read_bytes()).hexdigest() for name in _isolet._SHA256
     }
-    server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder))
+    outages = []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            self.send_error(outages.pop()) if outages else super().do_GET()
+
+    server = HTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder))
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     monkeypatch.setattr(_isolet, "_URL", f"http://127.0.0.1:{server.server_port}/")
     monkeypatch.setattr(_isolet, "_SHA256", sums)
     monkeypatch.setenv("JAXMTFL_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(time, "sleep", lambda _: None)  # the pause before a retry
 
     def stop():
         server.shutdown()
         server.server_close()
 
-    yield folder, stop
+    yield folder, stop, outages
     stop()
 
 
@@ -68,6 +76,12 @@ def test_a_download_is_cached(mirror):
     assert [task[0] for task in load_isolet().y] == [0, 1, 2, 3, 4]
     mirror[1]()
     assert load_isolet().n_tasks == 5
+
+
+def test_a_download_that_fails_is_retried(mirror):
+    mirror[2].extend([503, 500])
+    assert load_isolet().n_tasks == 5
+    assert mirror[2] == []
 
 
 def test_a_wrong_checksum_is_refused(mirror):

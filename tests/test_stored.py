@@ -1,16 +1,54 @@
-"""What users pickled with a release opens in every later one."""
+"""What users wrote against a release, or pickled with it, works in every later one."""
 
+import dataclasses
+import json
 import pickle
 
+import jax
+import pandas as pd
 import pytest
 
 import jaxmtfl as mtfl
-from tests.problems import ROOT, assert_close
+from tests.problems import ROOT, assert_close, output_of, python
+from tests.public_surface import public_objects, surface
+
+STORED = ROOT / "tests" / "stored"
+RELEASES = sorted(STORED.glob("*.json"))
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("tests/stored/*.pickle")), ids=lambda p: p.stem)
-def test_old_pickles_predict_as_they_did(file):
-    stored = pickle.loads(file.read_bytes())
+def unpickled(name):
+    with jax.enable_x64(False):
+        return pickle.loads((STORED / name).read_bytes())
+
+
+def accepts_old_calls(today, released):
+    def positional(parameters):
+        return [p for p in parameters if " POSITIONAL" in p]
+
+    kept = all(
+        p in today or p.replace("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD") in today for p in released
+    )
+    same_order = positional(today)[: len(positional(released))] == positional(released)
+    return kept and same_order and not any(p.endswith(" required") for p in {*today} - {*released})
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_public_names_signatures_and_fields_stay(release):
+    today, released = surface(), json.loads(release.read_text())["surface"]
+    assert released.keys() - today.keys() == set()
+    assert {n: today[n] for n in released if not accepts_old_calls(today[n], released[n])} == {}
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_every_function_and_class_pickled_by_reference_loads(release):
+    today = dict(public_objects())
+    for name, reference in json.loads(release.read_text())["pickled"].items():
+        assert pickle.loads("c{}\n{}\n.".format(*reference.split()).encode()) is today[name]
+        assert pickle.loads(pickle.dumps(today[name])) == today[name]
+
+
+def test_old_pickles_predict_as_they_did():
+    stored = unpickled("0.1.0.pickle")
     for fit, expected in stored["fits"]:
         assert fit.converged
         assert_close(mtfl.predict(fit, stored["tasks"]), expected)
@@ -19,3 +57,52 @@ def test_old_pickles_predict_as_they_did(file):
     assert stored["cross_validation"].parameters == {"lam": 0.1}
     assert stored["study"].mean("steps").shape == (1,)
     assert stored["stability"].features[0] == 1
+
+
+def test_old_results_have_todays_fields():
+    stored = unpickled("0.1.0.pickle")
+    automatic = stored["fits"][-1][0]
+    results = [stored[name] for name in ("tasks", "cross_validation", "study", "stability")]
+    for result in [*results, *dict(stored["fits"]), automatic.choice, automatic.history]:
+        assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
+        assert type(result).__name__ in repr(jax.tree.map(lambda leaf: leaf, result))
+    assert automatic.choice.structure in automatic.summary()
+
+
+def test_old_pickles_of_the_edges_work():
+    stored = unpickled("0.1.0-edges.pickle")
+    frame, estimator, labelled = (
+        pd.DataFrame(stored["columns"]),
+        stored["estimator"],
+        stored["labelled"],
+    )
+    assert_close(estimator.predict(frame.iloc[:, ::-1]), stored["predictions"])
+    assert_close(estimator.fit(frame, stored["y"]).predict(frame), stored["predictions"])
+    fit = mtfl.lasso(labelled.tasks, 0.1, fit_intercept=True, **estimator.model_params)
+    assert_close(labelled.predict(fit, frame), stored["predictions"], 1e-3)
+    assert list(labelled.weights(fit)) == ["u", "v"]
+    assert_close(stored["far_tasks"].X, stored["far_X"], 1e-7)
+    assert stored["state"].released.shape == (3,)
+    assert isinstance(stored["error"], MemoryError)
+
+
+def test_a_seed_draws_the_problem_that_it_did():
+    stored = unpickled("0.1.0-edges.pickle")
+    options = {"columns": "normal", "shared_design": True, "correlation": 0.5, "zero_rows": 0.5}
+    with jax.enable_x64(False):
+        drawn = (
+            mtfl.datasets.synthetic(0, 2, 4, 10),
+            mtfl.datasets.synthetic(1, 2, 4, 10, **options),
+        )
+    for new, old in zip(drawn, (stored["synthetic"], stored["correlated"]), strict=True):
+        assert_close(new.tasks.X, old.tasks.X)
+        assert_close(new.tasks.y, old.tasks.y)
+        assert_close(new.weights, old.weights)
+
+
+def test_the_import_is_light_and_a_pickle_can_be_what_starts_it():
+    code = (
+        "import pickle, sys; pickle.loads(b'cjaxmtfl._base.results\\nFit\\n.');"
+        "print(*{'pooch', 'scipy.io', 'pandas', 'sklearn', 'matplotlib'} & {*sys.modules})"
+    )
+    assert output_of(python("-c", code)).split() == []

@@ -4,8 +4,6 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pooch
-import scipy.io
 
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
@@ -20,6 +18,7 @@ _SHA256 = {
     "Isolet4.mat": "c676e6d11ef3b6ca17cd38c3cd9a44299fb5681a5ed8460adf821074d0af4fcd",
     "isolet5.mat": "a3849f6c0a9d0e0ed55dde15eb8ae8f4ba94df79b9fc260d00c28b8695d48600",
 }
+_RETRIES = 2
 
 
 def load_isolet(folder: str | os.PathLike[str] | None = None) -> Tasks:
@@ -32,7 +31,8 @@ def load_isolet(folder: str | os.PathLike[str] | None = None) -> Tasks:
     Args:
         folder: Holds `Isolet1.mat` to `Isolet4.mat` and `isolet5.mat`, in any letter case.
             Without it the files (18 MB) are downloaded once, checked against their checksums,
-            and kept in the user's cache folder or in `$JAXMTFL_CACHE`.
+            and kept in the user's cache folder or in `$JAXMTFL_CACHE`. A failed download is
+            tried twice more.
 
     Raises:
         OSError: If a file is missing or cannot be downloaded.
@@ -56,7 +56,12 @@ def _find(folder: Path) -> list[Path]:
 
 
 def _download() -> list[Path]:
-    cache = pooch.create(pooch.os_cache("jaxmtfl"), _URL, env="JAXMTFL_CACHE", registry=_SHA256)
+    import pooch  # slow to import, and seldom needed
+
+    folder = pooch.os_cache("jaxmtfl")
+    cache = pooch.create(
+        folder, _URL, env="JAXMTFL_CACHE", registry=_SHA256, retry_if_failed=_RETRIES
+    )
     try:
         return [Path(cache.fetch(name)) for name in _SHA256]
     except (OSError, ValueError) as error:  # pooch raises ValueError for a wrong checksum
@@ -64,6 +69,8 @@ def _download() -> list[Path]:
 
 
 def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    import scipy.io  # slow to import, and seldom needed
+
     try:
         contents = scipy.io.loadmat(path)
         return contents["fea"].astype(float), contents["gnd"].astype(float).ravel()

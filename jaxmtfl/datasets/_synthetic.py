@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmtfl._arguments import as_key, nonnegative, one_of, whole_number
-from jaxmtfl._numerics import highest_precision
+from jaxmtfl._programs.compiling import program
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
 
@@ -78,8 +78,7 @@ def synthetic(
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
-@highest_precision
+@partial(program, static=("shape", "n_nonzero", "unit_columns", "shared_design"))
 def _draw(
     key: Array,
     noise: Array,
