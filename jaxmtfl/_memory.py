@@ -1,12 +1,13 @@
 """A quick refusal of work that cannot fit in memory."""
 
 import functools
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import jax
-import psutil
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_ALWAYS_FITS = 50e6  # less than JAX itself takes
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -20,20 +21,43 @@ def format_bytes(size: float) -> str:
 
 @functools.cache
 def capacity() -> int:
-    """The bytes that the default device has, or that the container allows."""
+    """The bytes that the default device has, or that the process's control groups allow."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
-    total = psutil.virtual_memory().total
-    try:
-        return min(total, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):  # no container, or no limit
-        return total
+    import psutil  # slow to import, and small problems never ask
+
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self"))])
+
+
+def cgroup_limits(process: Path) -> Iterator[int]:
+    """The memory limits on a process's control group and on those around it, in v1 or v2."""
+    with suppress(OSError, ValueError):  # not Linux
+        groups = {}
+        for line in (process / "cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
+        for line in (process / "mountinfo").read_text().splitlines():
+            mount, _, filesystem = (part.split() for part in line.partition(" - "))
+            if filesystem[:1] == ["cgroup2"] and "" in groups:
+                yield from _limits_above(groups[""], mount[3], mount[4], "memory.max")
+            elif filesystem[:1] == ["cgroup"] and "memory" in filesystem[-1].split(","):
+                yield from _limits_above(
+                    groups["memory"], mount[3], mount[4], "memory.limit_in_bytes"
+                )
+
+
+def _limits_above(group: PurePosixPath, root: str, mount_point: str, name: str) -> Iterator[int]:
+    # A container mounts only its own part of the hierarchy, which begins at `root`.
+    inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+    for folder in (inner, *inner.parents):
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            yield int(Path(mount_point, folder, name).read_text())
 
 
 def require_memory(size: float, purpose: str) -> None:
     """Raise unless `size` bytes could fit."""
-    if size > capacity():
+    if size > _ALWAYS_FITS and size > capacity():
         raise TooLargeError(
             f"{purpose} needs about {format_bytes(size)} of memory, and there is "
             f"{format_bytes(capacity())}. Use float32, or fewer features, samples or tasks."
