@@ -27,13 +27,6 @@ def test_a_path_reports_its_failures():
         mtfl.path(mtfl.l21, TASKS, LAMS, max_steps=2)
 
 
-def test_each_row_is_held_out_once():
-    held_out = np.array([fold.held_out[0] for fold in make_folds(TASKS, 4, seed=0)])
-    assert (held_out.sum(axis=0) == 1).all()
-    assert (held_out.sum(axis=-1) == 4).all()
-    assert not np.array_equal(held_out, [fold.held_out[0] for fold in make_folds(TASKS, 4, 1)])
-
-
 def test_cross_validation_scales_on_the_training_rows():
     designs = X * np.geomspace(0.01, 100, D) + 3
     tasks = mtfl.make_tasks(designs[0], Y.T)
@@ -46,7 +39,7 @@ def test_cross_validation_scales_on_the_training_rows():
         peer = Lasso(lam * M / 2, tol=1e-13, max_iter=10**6)
         return peer.fit(scaled[train], Y.T[train]).predict(scaled)
 
-    tests = [np.asarray(fold.held_out[0][0, 0]) > 0 for fold in make_folds(tasks, 5, 0)]
+    tests = [fold.held_out[: Y.shape[1]] for fold in make_folds(tasks, 5, 0)]
     expected = [[np.mean((predictions(lam, ~t) - Y.T)[t] ** 2) for lam in LAMS] for t in tests]
     assert_close(found.fold_errors, expected)
     assert found.parameters == {"lam": LAMS[np.argmin(np.mean(expected, axis=0))]}

@@ -1,9 +1,9 @@
 """One call that chooses the model and its parameters from the data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -16,6 +16,7 @@ from jaxmtfl._models.fitting import make_objective
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.folds import make_folds
+from jaxmtfl._tuning.samples import like_y
 from jaxmtfl._tuning.scaling import in_user_units, measure, standardised
 
 # Refining is not tried if both sparse structures have this many times the best error.
@@ -30,6 +31,9 @@ def autofit(
     penalty_factor: ArrayLike | None = None,
     n_folds: int = 5,
     seed: int = 0,
+    groups: Any = None,
+    times: Any = None,
+    folds: Any = None,
     progress: bool | None = None,
 ) -> AutoFit:
     """Choose a structure and its parameters by cross-validation, and fit it on all rows.
@@ -44,9 +48,14 @@ def autofit(
         penalty_factor: `(d,)` as in the models: 0 never penalises, `inf` never selects.
         n_folds: The number of folds within each task.
         seed: Fixes the folds.
+        groups: A label for each row of X, such as its patient: `(n,)` for a shared design, else
+            laid out like y. Rows with one label are held out together, in all tasks.
+        times: A time for each row, laid out likewise. Each fold trains on earlier rows only.
+        folds: Your own fold number for each row, laid out likewise; -1 is never held out. Give
+            at most one of `groups`, `times` and `folds`.
         progress: Show a progress bar; by default, on long runs only.
     """
-    folds = make_folds(tasks, n_folds, seed)
+    splits = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(group.X.nbytes for group in tasks._groups), "autofit")
     options: dict[str, Any] = {
         "fit_intercept": bool(fit_intercept),
@@ -55,13 +64,15 @@ def autofit(
     options["penalty_factor"] = make_objective(tasks, [], options).penalty_factor
     whole = measure(tasks, options["fit_intercept"])
     with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures():
-        tuner = Tuner(folds, whole, options, bar)
+        tuner = Tuner(tasks, splits, whole, options, bar)
         ranked = _search(tuner)
     candidates = tuple(_candidate(tuner, trial) for trial in ranked)
     chosen = ranked[0].structure
     scaling = whole.scaling(chosen.units)
     fit = chosen.fit(standardised(tasks, scaling), **candidates[0].parameters, **options)
-    return AutoFit(**vars(in_user_units(fit, scaling)), candidates=candidates)
+    out_of_fold = like_y(tasks, ranked[0].out_of_fold)
+    fit = replace(in_user_units(fit, scaling), _names=tasks._names)
+    return AutoFit(**vars(fit), candidates=candidates, out_of_fold=out_of_fold)
 
 
 def _search(tuner: Tuner) -> list[Trial]:
@@ -93,7 +104,7 @@ def _choose(tuner: Tuner, trials: Mapping[str, Trial]) -> Trial:
     ridge, which is tuned inside each fold, by a standard error.
     """
     best, ridge = min(trials.values(), key=lambda trial: trial.rank), trials["ridge"]
-    n_held_out = sum(np.sum(jax.device_get(w)) for fold in tuner.folds for w in fold.held_out)
+    n_held_out = sum(tuner.samples.weight[fold.held_out].sum() for fold in tuner.folds)
     if n_held_out and best.agreement < _STABLE and not ridge.n_failed:
         return ridge if ridge.error < best.error * (1 + np.sqrt(2 / n_held_out)) else best
     return best

@@ -35,6 +35,9 @@ class AutoFit(Fit):
 
     candidates: tuple[Candidate, ...] = field(metadata={"static": True}, repr=False)
     """Every structure tried, the chosen one first, then by error, those with a failed fold last."""
+    out_of_fold: Any = field(default=None, repr=False)
+    """Each row's prediction by the fold that held it out, with the offset. Laid out like y; NaN
+    for a row that was never held out, or has no label or weight."""
 
     @property
     def choice(self) -> Candidate:

@@ -4,17 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.tree_util import Partial
 from tqdm import tqdm
 
 from jaxmtfl import losses
 from jaxmtfl._autofit.structures import Structure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tuning.folds import Fold, held_out_losses
+from jaxmtfl._tasks.container import Tasks, predictions
+from jaxmtfl._tuning.folds import Fold
+from jaxmtfl._tuning.samples import Samples, flat
 from jaxmtfl._tuning.scaling import Measures, Units, measure, standardised
+from jaxmtfl._tuning.scoring import summed_losses
 
 # A structure is walked in each stride (a power of 10) only while its error is within this
 # factor of the best structure's.
@@ -23,7 +24,6 @@ _LEAST_GAIN = 1e-4  # relative; below it a plateau is not worth walking
 _CLEARLY_WORSE = 1.05  # a trial this far behind its neighbour after two folds is given up
 # A held-out error needs about three digits, so first-order fits of folds stop early.
 _FOLD_LIMITS = {"tol": 1e-4, "max_steps": 1000}
-_SQUARED = Partial(losses.squared)
 
 
 class Trial(NamedTuple):
@@ -33,6 +33,7 @@ class Trial(NamedTuple):
     exponents: Mapping[str, float]
     fits: Sequence[Fit]
     errors: Sequence[float]  # over the first fold, the first two, and so on
+    out_of_fold: np.ndarray
 
     @property
     def error(self) -> float:
@@ -60,13 +61,16 @@ class Trial(NamedTuple):
 class Tuner:
     """Scores structures on one set of folds."""
 
+    tasks: Tasks
     folds: Sequence[Fold]
     whole: Measures  # of all rows; sets the units of the parameters and of the errors
     options: Mapping[str, Any]
     bar: tqdm
 
     def __post_init__(self) -> None:
-        self._measures = [measure(fold.train, self.options["fit_intercept"]) for fold in self.folds]
+        self.samples = Samples.of(self.tasks)
+        self._trains = [fold.training_tasks(self.tasks, self.samples) for fold in self.folds]
+        self._measures = [measure(train, self.options["fit_intercept"]) for train in self._trains]
 
     def parameters(self, structure: Structure, exponents: Mapping[str, float]) -> dict[str, float]:
         """The model's arguments at these exponents."""
@@ -112,13 +116,19 @@ class Tuner:
         options = {**self.options, **self.parameters(structure, exponents)}
         options |= {} if structure.exact else _FOLD_LIMITS
         rival = near if near is not None and near.structure is structure else None
-        trial = Trial(structure, exponents, [], [])
+        trial = Trial(structure, exponents, [], [], np.full(len(self.samples.y), np.nan))
         sums = np.zeros((2, len(self.whole.y_spread)))
         for number, (fold, measures) in enumerate(zip(self.folds, self._measures, strict=True)):
             scaling = measures.scaling(structure.units)
-            fold = fold._replace(train=standardised(fold.train, scaling))
-            fit = structure.fit(fold.train, **options, warm_start=near and near.fits[number])
-            sums += self._held_out(fold, fit, scaling.y_scale)
+            train = standardised(self._trains[number], scaling)
+            fit = structure.fit(train, **options, warm_start=near and near.fits[number])
+            task, predicted = (
+                self.samples.task,
+                flat(predictions(train, fit.weights, fit.intercept)),
+            )
+            predicted = predicted * scaling.y_scale[task] + scaling.y_centre[task]
+            trial.out_of_fold[fold.held_out] = predicted[fold.held_out]
+            sums += self._held_out(fold, predicted)
             trial = trial._replace(
                 fits=[*trial.fits, fit], errors=[*trial.errors, self._error(sums)]
             )
@@ -128,10 +138,11 @@ class Tuner:
                     break
         return trial
 
-    def _held_out(self, fold: Fold, fit: Fit, y_scale: np.ndarray) -> np.ndarray:
+    def _held_out(self, fold: Fold, predicted: np.ndarray) -> np.ndarray:
         """`(2, m)` the summed squared errors over the variance of y, and their summed weights."""
-        total, weight = jax.device_get(held_out_losses(fold, fit.weights, fit.intercept, _SQUARED))
-        return np.stack([total * np.square(y_scale / self.whole.y_spread), weight])
+        held_out = self.samples.only(fold.held_out)
+        total = summed_losses(losses.squared, predicted, held_out, self.tasks.dtype)
+        return np.stack([total / np.square(self.whole.y_spread), held_out.totals()])
 
     def _error(self, sums: np.ndarray) -> float:
         """The geometric mean over tasks, which one task astray in one fold cannot decide."""

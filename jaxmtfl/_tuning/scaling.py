@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks
 
@@ -112,7 +113,6 @@ def _measure_design(
     ]
 
 
-@jax.jit
 def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
     """The tasks in the scaling's units, rows without weight included."""
     per_task = scaling.x_centre, scaling.y_centre[:, None], scaling.y_scale[:, None]
@@ -120,11 +120,12 @@ def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
     for group, x_centre, y_centre, y_scale in zip(
         tasks._groups, *map(tasks._packing.split, per_task), strict=True
     ):
-        x_centre = x_centre[:, :1]
+        group, x_centre = jax.tree.map(np.asarray, group), x_centre[:, :1]
         X = group.X - (x_centre if group.origin is None else x_centre - group.origin[:, None])
         y = (group.y - y_centre) / y_scale
-        groups.append(Group(X / scaling.x_scale[None, None], y, group.weight))
-    return replace(tasks, _groups=tuple(groups))
+        offset = None if group.offset is None else group.offset / y_scale
+        groups.append(Group(X / scaling.x_scale, y, group.weight, offset=offset))
+    return replace(tasks, _groups=to_device(tuple(groups)))
 
 
 def in_user_units(fit: Fit, scaling: Scaling) -> Fit:

@@ -1,9 +1,11 @@
 """How often each feature is chosen when the samples change."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,10 +13,14 @@ from jaxmtfl._arguments import as_key, fraction, is_traced, whole_number
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.fitting import parameter
 from jaxmtfl._numerics import count
+from jaxmtfl._programs.compiling import program
 from jaxmtfl._results.failures import warn_of_failures
+from jaxmtfl._results.names import Names
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, keep_rows
 from jaxmtfl._tasks.splitting import shuffled_ranks
+from jaxmtfl._tuning.labels import read_labels
+from jaxmtfl._tuning.samples import unflat
 
 _BATCH = 10  # subsamples vmapped at once, which bounds the memory
 
@@ -30,6 +36,7 @@ class Stability:
     """`(d, m)` the share in which each task does."""
     n_failed: Array
     """The number of subsamples whose fit did not converge."""
+    _names: Names = field(default=Names(), repr=False)
 
 
 def stability_selection(
@@ -40,34 +47,43 @@ def stability_selection(
     n_subsamples: int = 100,
     subsample_fraction: float = 0.5,
     seed: Array | int = 0,
+    groups: Any = None,
     **options: Any,
 ) -> Stability:
     """Fit `model(subsample, lam, **options)` on random subsamples of every task's rows. Pure.
 
     Each subsample keeps `subsample_fraction` of a task's labelled rows, rounded up and drawn
     without replacement (Meinshausen and Bühlmann, 2010). `seed` may be a JAX key.
+
+    With `groups`, as in `cross_validate`, it keeps that fraction of the groups, whole and in all
+    tasks. A task that would be left empty brings one more group in. `groups` cannot be traced.
     """
     lam = parameter("lam", lam, tasks)
     share = parameter("share", fraction("subsample_fraction", subsample_fraction), tasks)
     keys = jax.random.split(as_key(seed), whole_number("n_subsamples", n_subsamples))
+    places = None
+    if groups is not None:
+        distinct, flat_places = read_labels("groups", groups, tasks)
+        if len(distinct) < 2:
+            raise ValueError("groups has one value, so every subsample would be the whole.")
+        places = unflat(tasks, flat_places.astype(np.int32))
     # The options are still concrete here, so a bad one raises rather than becoming a status.
     jax.eval_shape(lambda: model(tasks, lam, **options))
-    stability, status = _count(BoundModel.of(model, options), tasks, lam, share, keys)
+    stability, status = _count(BoundModel.of(model, options), tasks, lam, share, keys, places)
     if not is_traced(status):
         warn_of_failures(status, "of the subsamples", "They are not counted.")
-    return stability
+    return replace(stability, _names=tasks._names)
 
 
-@jax.jit
+@program
 def _count(
-    model: BoundModel, tasks: Tasks, lam: Array, share: Array, keys: Array
+    model: BoundModel, tasks: Tasks, lam: Array, share: Array, keys: Array, places: Any
 ) -> tuple[Stability, Array]:
     def selected(key: Array) -> tuple[Array, Array]:
-        masks = [
-            rank.astype(share.dtype)
-            < share * (group.labelled_weight > 0).sum(-1, dtype=share.dtype, keepdims=True)
-            for rank, group in zip(shuffled_ranks(key, tasks), tasks._groups, strict=True)
-        ]
+        if places is None:
+            masks = _draw_rows(key, tasks, share)
+        else:
+            masks = _draw_groups(key, tasks, share, places)
         fit = model(keep_rows(tasks, masks), lam)
         return (fit.weights != 0) & fit.converged, fit.status
 
@@ -81,3 +97,26 @@ def _count(
         n_failed=count(status >= FIRST_FAILURE),
     )
     return stability, status
+
+
+def _draw_rows(key: Array, tasks: Tasks, share: Array) -> list[Array]:
+    return [
+        rank.astype(share.dtype)
+        < share * (group.labelled_weight > 0).sum(-1, dtype=share.dtype, keepdims=True)
+        for rank, group in zip(shuffled_ranks(key, tasks), tasks._groups, strict=True)
+    ]
+
+
+def _draw_groups(key: Array, tasks: Tasks, share: Array, places: list[Array]) -> list[Array]:
+    """Masks of whole groups. `places` numbers each row's group, below the count of rows."""
+    n_places = sum(group.X.shape[0] * group.X.shape[1] for group in tasks._groups)
+    usable = [group.labelled_weight > 0 for group in tasks._groups]
+    present = jnp.zeros(n_places, bool)
+    for place, rows in zip(places, usable, strict=True):
+        present = present.at[place].max(rows)
+    draw = jnp.where(present, jax.random.uniform(key, (n_places,), jnp.float32), 2)
+    rank = jnp.argsort(jnp.argsort(draw))
+    kept = jnp.arange(n_places, dtype=share.dtype) < share * present.sum(dtype=share.dtype)
+    for place, rows in zip(places, usable, strict=True):
+        kept = kept.at[jnp.where(rows, rank[place], n_places - 1).min(axis=-1)].set(True)
+    return [kept[rank[place]] for place in places]

@@ -1,0 +1,188 @@
+"""Giving each sample the number of the fold that holds it out."""
+
+import numpy as np
+import scipy.sparse
+
+from jaxmtfl._results.failures import warn
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.samples import Samples, flat, on_one_design, unflat
+
+NEVER = -1
+"""The number of a sample that is never held out."""
+
+
+def deal_rows(tasks: Tasks, samples: Samples, n_folds: int, seed: int) -> np.ndarray:
+    """Deal each design's rows by their content, not their position.
+
+    So their order does not matter, and copies of a row share a fold, just as one row of greater
+    weight would. A row that several tasks share is held out of all of them at once.
+    """
+    tasks = on_one_design(tasks)
+    design, rank = _rank_rows(tasks, samples)
+    used, rows = samples.weight > 0, design * len(rank) + rank
+    is_shared = tasks._packing.layout == "shared"
+    has_gaps = is_shared and np.ptp(unflat(tasks, used)[0].astype(int), axis=1).any()
+    if has_gaps or _classes(samples) is not None:
+        return _spare_lone_tasks(_balance(rows, samples, n_folds, seed), rows, samples)[0]
+
+    # Each hand of n_folds neighbours in y goes to n_folds different folds.
+    order = np.tile(np.arange(n_folds), (rank.max() // n_folds + 1, 1))
+    hands = np.random.default_rng(seed).permuted(order, axis=1).ravel()
+    return _spare_lone_tasks(hands[rank], rows, samples)[0]
+
+
+def deal_groups(
+    groups: np.ndarray, tasks: Tasks, samples: Samples, n_folds: int, seed: int
+) -> np.ndarray:
+    """Deal whole groups. Neither their names nor the order of the rows matter."""
+    used = samples.weight > 0
+    n_groups = len(np.unique(groups[used]))
+    if n_groups < n_folds:
+        raise ValueError(
+            f"groups has {n_groups} different values on labelled rows, too few for "
+            f"n_folds={n_folds}. Lower n_folds, which must be at least 2, or give finer groups."
+        )
+    design, rank = _rank_rows(on_one_design(tasks), samples)
+    first_row = np.full(groups.max() + 1, np.iinfo(int).max)
+    np.minimum.at(first_row, groups[used], (design * len(rank) + rank)[used])
+    groups = np.argsort(np.argsort(first_row, kind="stable"))[groups]
+    numbers, spared = _spare_lone_tasks(_balance(groups, samples, n_folds, seed), groups, samples)
+    if len(np.unique(numbers[used & (numbers != NEVER)])) < 2:
+        raise ValueError(
+            f"Holding out a group would leave a task empty (task {spared[0]}, for one), and too "
+            "few other groups are left. Give groups that split each task's rows."
+        )
+    if spared:
+        warn(
+            f"A fold would hold out every row of {len(spared)} tasks (the first is task "
+            f"{spared[0]}), so one group of each is never held out, in any task."
+        )
+    return numbers
+
+
+def deal_times(times: np.ndarray, samples: Samples, n_folds: int) -> np.ndarray:
+    """Cut time into a first period, which every task has begun in, and one period a fold."""
+    used = samples.weight > 0
+    times = np.searchsorted(np.unique(times[used]), times)
+    elapsed = np.cumsum(np.bincount(times[used], samples.weight[used]))
+    if len(elapsed) < 3:
+        raise ValueError(
+            f"times has {len(elapsed)} different values on labelled rows, but two folds need 3."
+        )
+    starts = np.full(samples.task.max() + 1, len(elapsed))
+    np.minimum.at(starts, samples.task[used], times[used])
+    if starts.max() > len(elapsed) - 3:
+        raise ValueError(
+            f"By times, task {starts.argmax()} begins so late that no two folds can train on it. "
+            "Remove it, or count each task's time from its own start."
+        )
+    n_folds = min(n_folds, len(elapsed) - 1 - starts.max())
+    ends: list[int] = []  # the last time of each period but the last
+    for n_left in range(n_folds, 0, -1):
+        done = elapsed[ends[-1]] if ends else 0
+        even = np.abs(elapsed - done - (elapsed[-1] - done) / (n_left + 1)).argmin()
+        earliest = ends[-1] + 1 if ends else starts.max()
+        ends.append(np.clip(even, earliest, len(elapsed) - 1 - n_left))
+    if elapsed[starts.max()] > elapsed[-1] / 2 and starts.max() > 0:
+        warn(
+            f"By times, task {starts.argmax()} begins after most rows. Only the rows after its "
+            "first are held out."
+        )
+    return np.searchsorted(ends, times) - 1
+
+
+def check_numbers(distinct: np.ndarray, places: np.ndarray, samples: Samples) -> np.ndarray:
+    """The user's own fold numbers, once it is certain that each fold leaves every task a row."""
+    try:
+        whole = distinct.astype(int)
+        is_valid = (whole == distinct).all() and whole.min() >= NEVER
+    except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
+        raise ValueError(
+            "folds must hold whole numbers from 0, or -1 for a row that is never held out. For "
+            "other labels, use groups."
+        )
+    numbers = whole[places]
+    if len(np.unique(numbers[(samples.weight > 0) & (numbers != NEVER)])) < 2:
+        raise ValueError("folds must name at least two folds among the labelled rows.")
+    for task, number in _lone_tasks(numbers, samples).items():
+        raise ValueError(
+            f"folds puts every labelled row of task {task} in fold {number}, which leaves it "
+            "nothing to train on. Spread its rows over the folds, or give them -1."
+        )
+    return numbers
+
+
+def _balance(units: np.ndarray, samples: Samples, n_folds: int, seed: int) -> np.ndarray:
+    """Give each unit in turn to the fold that has least of its tasks and classes so far."""
+    used, classes = samples.weight > 0, _classes(samples)
+    strata = (samples.task if classes is None else 2 * samples.task + classes)[used]
+    units = np.unique(units[used], return_inverse=True)[1]
+    counts = scipy.sparse.coo_array((samples.weight[used], (units, strata))).tocsr()
+    shares = counts.data / np.bincount(strata, samples.weight[used])[counts.indices]
+    # Those that hold most of a stratum go first, as they are the hardest to make up for.
+    largest = np.maximum.reduceat(shares, counts.indptr[:-1]).round(9)
+    shuffled = np.random.default_rng(seed).permutation(len(largest))
+    load, size = np.zeros((counts.shape[1], n_folds)), np.zeros(n_folds)
+    dealt = np.empty(len(largest), int)
+    for unit in shuffled[np.argsort(-largest[shuffled], kind="stable")]:
+        own = slice(*counts.indptr[unit : unit + 2])
+        crowding = (shares[own] @ load[counts.indices[own]]).round(12)
+        dealt[unit] = number = np.lexsort((size, crowding))[0]
+        load[counts.indices[own], number] += shares[own]
+        size[number] += 1
+    numbers = np.full(len(used), NEVER)
+    numbers[used] = dealt[units]
+    return numbers
+
+
+def _classes(samples: Samples) -> np.ndarray | None:
+    """0 or 1 for each sample, if no task has more than two different targets."""
+    low, high = _range_by_task(samples.y, samples)
+    is_low, is_high = samples.y == low[samples.task], samples.y == high[samples.task]
+    return is_high.astype(int) if (is_low | is_high)[samples.weight > 0].all() else None
+
+
+def _spare_lone_tasks(
+    numbers: np.ndarray, units: np.ndarray, samples: Samples
+) -> tuple[np.ndarray, list[int]]:
+    """Never hold out one unit of each task that a fold would leave empty. Also gives the tasks."""
+    lone = list(_lone_tasks(numbers, samples))
+    kept = _range_by_task(units, samples)[0][lone]
+    return np.where(np.isin(units, kept), NEVER, numbers), lone
+
+
+def _lone_tasks(numbers: np.ndarray, samples: Samples) -> dict[int, int]:
+    """The tasks whose rows are all in one fold, with that fold."""
+    low, high = _range_by_task(numbers, samples)
+    return {int(task): low[task] for task in np.flatnonzero((low == high) & (low != NEVER))}
+
+
+def _range_by_task(values: np.ndarray, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    used = samples.weight > 0
+    values, task = values[used], samples.task[used]
+    low, high = (np.full(task.max() + 1, start) for start in (values.max(), values.min()))
+    np.minimum.at(low, task, values)
+    np.maximum.at(high, task, values)
+    return low, high
+
+
+def _rank_rows(tasks: Tasks, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's design, and its row's place among that design's distinct rows, by y."""
+    multipliers = np.random.default_rng(0).random(tasks.n_features)
+    ranks = unflat(tasks, np.zeros(len(samples.y), int))
+    targets = unflat(tasks, np.where(samples.weight > 0, samples.y - samples.offset, np.nan))
+    for group, group_y, group_ranks in zip(tasks._groups, targets, ranks, strict=True):
+        for X, y, rank in zip(np.asarray(group.X), group_y, group_ranks, strict=True):
+            rows = ~np.isnan(y).all(axis=0)
+            keys = np.column_stack([_digest(y[:, rows].T, 1), _digest(X[rows], multipliers)])
+            rank[:, rows] = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    return samples.task * (tasks._packing.layout != "shared"), flat(ranks)
+
+
+def _digest(values: np.ndarray, multipliers: np.ndarray | int) -> np.ndarray:
+    """One number a row that does not depend on the columns' units."""
+    values = values.astype(float) - np.nanmin(values, axis=0)
+    spans = np.nanmax(values, axis=0)
+    return np.nansum(values * (multipliers / np.where(spans > 0, spans, 1)), axis=1)

@@ -1,0 +1,64 @@
+"""Reading `groups`, `times` and `folds`: one label a row, of any type that can be sorted."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmtfl._arguments import is_traced
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.samples import flat
+
+
+def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct labels, and for each entry of `Samples` its label's place among them.
+
+    Padding gets place 0.
+    """
+    if is_traced(labels):
+        raise ValueError(f"{name} must be concrete. Close over it, rather than trace it.")
+    packing = tasks._packing
+    if packing.layout == "shared":
+        vectors = [_read_vector(name, labels, packing.sizes[0])]
+    elif not hasattr(labels, "__len__") or len(labels) != tasks.n_tasks:
+        raise ValueError(
+            f"{name} must be laid out like y: {tasks.n_tasks} arrays, one a task, each with one "
+            "value a row."
+        )
+    else:
+        per_task = np.asarray(labels) if hasattr(labels, "columns") else labels
+        vectors = [
+            _read_vector(f"{name} of task {task}", values, packing.sizes[task])
+            for task, values in enumerate(per_task)
+        ]
+    try:
+        distinct, places = np.unique(np.concatenate(vectors), return_inverse=True)
+    except TypeError as error:
+        raise ValueError(f"{name} must hold values of one type that can be sorted.") from error
+    if packing.layout == "shared":
+        return distinct, np.tile(places, tasks.n_tasks)
+    return distinct, flat(packing.pad(np.split(places, np.cumsum(packing.sizes)[:-1]), int))
+
+
+def _read_vector(name: str, labels: Any, n_rows: int) -> np.ndarray:
+    if isinstance(labels, list | tuple) and not all(isinstance(v, int) for v in labels):
+        values = np.fromiter(labels, object)  # NumPy would read a NaN among texts as "nan"
+    else:
+        values = np.asarray(labels)
+    if values.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but X has {n_rows} rows. Give one value a row."
+        )
+    values = values.reshape(-1)
+    missing = list(map(_is_missing, values)) if values.dtype == object else values != values
+    if np.any(missing):
+        raise ValueError(f"{name} has no value in row {np.argmax(missing)}. Give every row one.")
+    if getattr(getattr(labels, "dtype", None), "ordered", False):
+        return np.asarray(labels.dtype.categories.get_indexer(values))  # not in alphabetical order
+    return values
+
+
+def _is_missing(value: Any) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas' NA is neither true nor false
+        return True
