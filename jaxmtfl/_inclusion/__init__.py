@@ -1,0 +1,1 @@
+"""Inclusion probabilities: a sum of single effects over tasks."""

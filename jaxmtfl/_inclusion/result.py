@@ -1,0 +1,161 @@
+"""What `inclusion` returns, and the lists that are read from it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmtfl._arguments import fraction, is_traced, whole_number
+from jaxmtfl._results.names import Names
+from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
+
+_LEAST_SELECTED = 0.05  # sure features leave room in the error rate; noise must not fill it
+_TIED = 1e-3  # probabilities this close, relative to their size, belong to twins
+_NAMES_SHOWN = 6
+
+_MESSAGES = MESSAGES | {
+    Status.SOLVED: "The evidence bound has settled, with effects to spare.",
+    Status.STEP_LIMIT: "The evidence bound had not settled after max_steps sweeps, or all "
+    "max_effects effects were in use. Raise the limit that n_steps or n_effects has reached.",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Inclusion(WarnsIfNarrowed):
+    """The result of `inclusion`: a pytree, so a vmapped one has a leading axis on every field."""
+
+    features: Array
+    """`(d,)` the probability that any task uses a feature."""
+    entries: Array
+    """`(d, m)` the probability that each task does."""
+    weights: Array
+    """`(d, m)` posterior means, without exact zeros."""
+    weights_std: Array
+    """`(d, m)` posterior standard deviations, which count the doubt about inclusion too."""
+    intercept: Array
+    """`(m,)` zero with `fit_intercept=False`."""
+    noise_std: Array
+    """`(m,)` each task's noise level, for a sample of weight 1."""
+    sharing: Array
+    """The share of the tasks that an effect is used by, on average."""
+    evidence: Array
+    """The bound that the fit maximises: on the log evidence, against noise alone."""
+    status: Array
+    """A `Status` code."""
+    n_steps: Array
+    """The sweeps over all effects."""
+    n_effects: Array
+    """The effects fitted, with the spare ones."""
+    _effects: Array  # (effects, d) the probability that an effect picks a feature
+    _n_correlated: Array  # (effects,) how many of its likeliest features are closely correlated
+    _names: Names = field(default=Names())
+
+    @property
+    def converged(self) -> Array:
+        """Whether the bound settled, with effects to spare."""
+        return self.status < FIRST_FAILURE
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to do next; the worst one for a batch."""
+        return _MESSAGES[Status(int(np.max(self.status)))]
+
+    def select(self, fdr: float = 0.1) -> np.ndarray:
+        """The most features, in ascending order, whose expected false share is at most `fdr`.
+
+        Features with the same probability are taken or left together, and one below 0.05 is
+        never taken.
+        """
+        fdr = fraction("fdr", fdr)
+        self._require_one("select")
+        order, ranked = _ranking(np.asarray(self.features))
+        sizes = np.arange(1, len(ranked) + 1)
+        allowed = (np.cumsum(1 - ranked) <= fdr * sizes) & (ranked >= _LEAST_SELECTED)
+        return np.sort(order[: sizes[allowed & _ends_of_ties(ranked)].max(initial=0)])
+
+    def sets(self, coverage: float = 0.95) -> list[np.ndarray]:
+        """Sets of features that each hold a used one with at least this probability.
+
+        A set is in ascending order, and the list is ordered by first feature. A set with two
+        features that are correlated less than 0.5 says little, and is left out.
+        """
+        coverage = fraction("coverage", coverage)
+        self._require_one("sets")
+        found = set()
+        for effect, limit in zip(*jax.device_get((self._effects, self._n_correlated)), strict=True):
+            order, ranked = _ranking(effect)
+            enough = (np.cumsum(ranked) >= coverage) & _ends_of_ties(ranked)
+            if enough[:limit].any():
+                found.add(tuple(sorted(order[: enough.argmax() + 1])))
+        return [np.array(members) for members in sorted(found)]
+
+    def summary(self, coverage: float = 0.95, fdr: float = 0.1, max_lines: int | None = 30) -> str:
+        """The credible sets and the selection, by name, each with the tasks that likely use it.
+
+        Each of the two lists is cut to `max_lines`; `None` shows all.
+        """
+        sets, selected = self.sets(coverage), self.select(fdr)
+        max_lines = None if max_lines is None else whole_number("max_lines", max_lines)
+        features, entries = np.asarray(self.features), np.asarray(self.entries)
+        feature_names = self._names.features or range(entries.shape[0])
+        task_names = self._names.tasks or range(entries.shape[1])
+
+        def line(members: np.ndarray) -> str:
+            members = members[np.argsort(-features[members], kind="stable")]
+            choices = _listed([f"{feature_names[j]} ({features[j]:.2f})" for j in members], " or ")
+            used = entries[members].sum(axis=0) > features[members].sum() / 2
+            users = _listed([task_names[i] for i in np.flatnonzero(used)], ", ")
+            return f"  {choices}: {'all tasks' if used.all() else users or 'tasks unsure'}"
+
+        def section(title: str, rows: Sequence[np.ndarray]) -> list[str]:
+            hidden = len(rows[max_lines:]) if max_lines else 0
+            more = [f"  and {hidden} more"] if hidden else []
+            return [f"{title}: {len(rows) or 'none'}", *map(line, rows[:max_lines]), *more]
+
+        by_probability = selected[np.argsort(-features[selected], kind="stable")]
+        return "\n".join(
+            [
+                f"Inclusion({entries.shape[1]} tasks, {entries.shape[0]} features)",
+                *([] if self.converged else [f"Not converged. {self.message}"]),
+                *section(f"Credible sets at {100 * coverage:g} %", sets),
+                *section(
+                    f"Selected at a false discovery rate of {fdr:g}", list(by_probability[:, None])
+                ),
+            ]
+        )
+
+    def __repr__(self) -> str:
+        shape = getattr(self.entries, "shape", ())
+        if len(shape) != 2 or is_traced(self):
+            return f"Inclusion(entries of shape {shape})"
+        return self.summary()
+
+    def _require_one(self, method: str) -> None:
+        if is_traced(self):
+            raise ValueError(f"{method} runs on the host. Call it outside jit and vmap.")
+        if self.features.ndim != 1:
+            raise ValueError(
+                f"{method} takes one result, not a batch. Pick one with "
+                "jax.tree.map(lambda leaf: leaf[i], found)."
+            )
+
+
+def _ranking(probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(-probabilities, kind="stable")
+    return order, probabilities[order].astype(float)
+
+
+def _ends_of_ties(ranked: np.ndarray) -> np.ndarray:
+    """Where a ranking can be cut without choosing between twins, which are never both sure."""
+    following = np.append(ranked[1:], -1)
+    return (following < (1 - _TIED) * ranked) | (ranked > 0.5 + _TIED)
+
+
+def _listed(items: Sequence[Hashable], separator: str) -> str:
+    hidden = len(items) - _NAMES_SHOWN
+    shown = [*map(str, items[:_NAMES_SHOWN]), *([f"{hidden} more"] if hidden > 0 else [])]
+    return separator.join(shown)
