@@ -6,8 +6,11 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxmtfl._programs.arrays import xp
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,29 +29,29 @@ def highest_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 def epsilon(like: Array) -> float:
     """The rounding unit of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps)
+    return float(xp.finfo(like.dtype).eps)
 
 
 def divide(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     zero = denominator == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def sqrt(value: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     zero = value == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))
 
 
 def count(mask: Array, axis: int | None = None) -> Array:
     """The number of true entries, as int32 whatever JAX's default integer is."""
-    return jnp.sum(mask, axis=axis, dtype=jnp.int32)
+    return mask.sum(axis=axis, dtype=np.int32)
 
 
 def select(condition: Array, on_true: T, on_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), on_true, on_false)
 
 
 def harmless_unless(valid: Array, inputs: T) -> T:
@@ -59,10 +62,3 @@ def harmless_unless(valid: Array, inputs: T) -> T:
         return jnp.where(valid, leaf, 1) if is_float else leaf
 
     return jax.tree.map(guard, inputs)
-
-
-def indices_of_largest(score: Array, k: int) -> Array:
-    """The positions of the `k` largest scores, largest first, compared in float32."""
-    # XLA's CPU backend sorts the whole array if it is not float32, or if a later slice of the
-    # result is merged into the top-k.
-    return jax.lax.optimization_barrier(jax.lax.top_k(score.astype(jnp.float32), k)[1])

@@ -1,40 +1,42 @@
 """Losses: functions `loss(prediction, target)` that act entry by entry.
 
 Any such function that is convex and smooth in `prediction` can be a model's `loss`. Bind its
-parameters with `functools.partial`, and new values of them do not compile again.
+parameters with `functools.partial`, and new values of them do not compile again. The three here
+also declare their curvature and their labels, so they are solved by Newton's method.
 """
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmtfl._losses import Huber, Logistic, Squared, declares
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._tasks.container import Tasks, predictions
 
 __all__ = ["huber", "logistic", "mean_loss", "squared"]
 
 
+@declares(Squared)
 def squared(prediction: Array, target: Array) -> Array:
     """`(prediction - target)²`."""
-    return jnp.square(prediction - target)
+    return Squared()(prediction, target)
 
 
+@declares(Huber)
 def huber(prediction: Array, target: Array, delta: ArrayLike = 1.0) -> Array:
     """`r²` for a residual `|r| ≤ delta`, and `2 delta |r| - delta²` beyond.
 
     That is twice the textbook form, so that `lam` means what it does for `squared`.
     """
-    residual = prediction - target
-    beyond = delta * (2 * jnp.abs(residual) - delta)
-    return jnp.where(jnp.abs(residual) <= delta, jnp.square(residual), beyond)
+    return Huber(delta)(prediction, target)
 
 
+@declares(Logistic)
 def logistic(prediction: Array, target: Array) -> Array:
     """The cross-entropy of log-odds `prediction` for a `target` of 0 or 1."""
-    return target * jax.nn.softplus(-prediction) + (1 - target) * jax.nn.softplus(prediction)
+    return Logistic()(prediction, target)
 
 
 @highest_precision

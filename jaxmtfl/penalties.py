@@ -1,16 +1,17 @@
 """Penalties on a `(d, m)` weight matrix, and their proximal maps.
 
 `prox_p(V, lam)` is the `W` that minimises `‖W - V‖² / 2 + p(W, lam)`. `lam` is one number, or
-`(d,)` with one for each row.
+`(d,)` with one for each row. A NaN in either argument stays NaN in the result.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of
 from jaxmtfl._numerics import divide, sqrt
+from jaxmtfl._programs.arrays import constant, xp
+from jaxmtfl._programs.control import loop
 
 __all__ = [
     "capped_l1",
@@ -29,8 +30,12 @@ def row_norms(weights: Array, norm: str = "l1") -> Array:
     """`(d,)` the `"l1"`, `"l2"` or `"max"` norm of each row."""
     one_of("norm", norm, ("l1", "l2", "max"))
     if norm == "l2":
-        return sqrt(jnp.square(weights).sum(axis=-1))
-    return jnp.abs(weights).sum(axis=-1) if norm == "l1" else jnp.abs(weights).max(axis=-1)
+        if weights.dtype == np.float64:  # its range has room for the squares
+            return sqrt(xp.square(weights).sum(axis=-1))
+        size = constant(xp.abs(weights).max(axis=-1, keepdims=True))
+        size = xp.where(xp.isinf(size), 1, size)
+        return size[..., 0] * sqrt(xp.square(divide(weights, size)).sum(axis=-1))
+    return xp.abs(weights).sum(axis=-1) if norm == "l1" else xp.abs(weights).max(axis=-1)
 
 
 def l1(weights: Array, lam: ArrayLike) -> Array:
@@ -50,66 +55,75 @@ def l1inf(weights: Array, lam: ArrayLike) -> Array:
 
 def capped_l1(weights: Array, lam: ArrayLike, theta: ArrayLike) -> Array:
     """`Σ_j lam_j min(‖row j‖₁, theta)`."""
-    return _total(jnp.minimum(row_norms(weights), theta), lam)
+    return _total(xp.minimum(row_norms(weights), theta), lam)
 
 
 def prox_l1(weights: Array, lam: ArrayLike) -> Array:
     """Move each entry `lam` towards 0.
 
     Examples:
-        >>> prox_l1(jnp.array([[3.0, -0.5]]), 1.0).tolist()
+        >>> prox_l1(np.array([[3.0, -0.5]]), 1.0).tolist()
         [[2.0, 0.0]]
     """
     lam = _column(lam, weights)
-    survives = (jnp.abs(weights) > lam) | (lam == 0)
-    return jnp.where(survives, weights - jnp.sign(weights) * jnp.where(survives, lam, 0), 0)
+    vanishes = (xp.abs(weights) <= lam) & (lam != 0)
+    return xp.where(vanishes, 0, weights - xp.sign(weights) * xp.where(vanishes, 0, lam))
 
 
 def prox_l21(weights: Array, lam: ArrayLike) -> Array:
     """Shorten each row by `lam`."""
     lam = _column(lam, weights)
     length = row_norms(weights, "l2")[:, None]
-    survives = (length > lam) | (lam == 0)
-    return jnp.where(survives, weights * (1 - divide(jnp.where(survives, lam, 0), length)), 0)
+    vanishes = (length <= lam) & (lam != 0)
+    kept = 1 - xp.where(vanishes, 0, lam) / xp.where(length == 0, 1, length)
+    return xp.where(vanishes, 0, weights * kept)
 
 
 def prox_l1inf(weights: Array, lam: ArrayLike) -> Array:
     """Clip each row at the level that takes a total of `lam` off its entries."""
     lam = _column(lam, weights)
-    size = jnp.abs(weights)
+    size = xp.abs(weights)
 
     def level_for(clipped: Array, size: Array, lam: Array) -> Array:
-        total = jnp.where(clipped, size, 0).sum(axis=1, keepdims=True)
-        return divide(total - lam, clipped.sum(axis=1, keepdims=True, dtype=size.dtype))
+        total = xp.where(clipped, size, 0).sum(axis=1, keepdims=True)
+        return (total - lam) / xp.maximum(clipped.sum(axis=1, keepdims=True, dtype=size.dtype), 1)
 
     # Michelot's method, several times faster than sorting: drop the entries under the level
     # until none is. The set that it finds is piecewise constant.
-    constants = jax.lax.stop_gradient((size, lam))
+    constants = constant((size, lam))
 
     def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
         clipped = state[0] & (constants[0] >= level_for(state[0], *constants))
         clipped |= constants[0] == constants[0].max(axis=1, keepdims=True)  # despite rounding
         return clipped, (clipped != state[0]).any()
 
-    everything = jnp.ones(size.shape, bool), jnp.array(True)
-    level = level_for(jax.lax.while_loop(lambda state: state[1], narrow, everything)[0], size, lam)
-    level = jnp.where(level > 0, level, 0)
+    everything = xp.ones(size.shape, bool), xp.array(True)
+    level = level_for(loop(lambda state: state[1], narrow, everything)[0], size, lam)
+    level = xp.where(xp.isnan(size).any(axis=1, keepdims=True), xp.nan, level)
+    level = xp.where(level <= 0, 0, level)
     unclipped = (size < level) | (lam == 0)
-    return jnp.where(unclipped, weights, jnp.sign(weights) * level)
+    return xp.where(unclipped, weights, xp.sign(weights) * level)
 
 
 def prox_capped_l1(weights: Array, lam: ArrayLike, theta: ArrayLike) -> Array:
     """Shrink a row as `prox_l1` does, or leave it whole for the price `lam theta` if cheaper."""
     shrunk = prox_l1(weights, lam)
     lam = _column(lam, weights)[:, 0]
-    price = jnp.square(shrunk - weights).sum(axis=1) / 2 + lam * row_norms(shrunk)
-    return jnp.where((lam * theta < price)[:, None], weights, shrunk)
+    # In half precision the squares of small weights underflow, so compare in single.
+    wide = np.float32 if weights.dtype.itemsize < 4 else weights.dtype
+    lam, theta, move = (xp.asarray(v, wide) for v in (lam, theta, shrunk - weights))
+    norms = row_norms(shrunk.astype(wide))
+    price = xp.square(move).sum(axis=1) / 2 + xp.where(norms == 0, 0, lam) * norms
+    unknown = xp.isnan(price + xp.minimum(theta, 0))
+    return xp.where(
+        unknown[:, None], xp.nan, xp.where((lam * theta < price)[:, None], weights, shrunk)
+    )
 
 
 def _column(lam: ArrayLike, weights: Array) -> Array:
-    return jnp.asarray(lam, weights.dtype).reshape(-1, 1)
+    return xp.asarray(lam, weights.dtype).reshape(-1, 1)
 
 
 def _total(norms: Array, lam: ArrayLike) -> Array:
     # A zero row costs nothing, even at an infinite price.
-    return (jnp.where(norms == 0, 0, jnp.asarray(lam, norms.dtype)) * norms).sum()
+    return (xp.where(norms == 0, 0, xp.asarray(lam, norms.dtype)) * norms).sum()

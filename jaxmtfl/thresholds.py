@@ -4,9 +4,10 @@
 releases the rows whose norm is at least `theta`. `multistage` takes any such function.
 """
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxmtfl._programs.arrays import xp
 
 __all__ = ["first_jump", "fixed", "jump", "printed_jump"]
 
@@ -15,25 +16,25 @@ def first_jump(row_norms: Array, tau: ArrayLike) -> Array:
     """The value above the first gap wider than `tau` in the sorted norms; `inf` if none is.
 
     Examples:
-        >>> float(first_jump(jnp.array([0.0, 9.0, 0.1, 4.0]), tau=1.0))
+        >>> float(first_jump([0.0, 9.0, 0.1, 4.0], tau=1.0))
         4.0
     """
-    ascending = jnp.sort(jnp.asarray(row_norms))
-    above_gaps = jnp.where(jnp.diff(ascending) > tau, ascending[1:], jnp.inf)
-    return above_gaps.min(initial=jnp.inf)
+    ascending = xp.sort(xp.asarray(row_norms))
+    above_gaps = xp.where(xp.diff(ascending) > tau, ascending[1:], xp.inf)
+    return xp.where(xp.isnan(ascending[-1]) | xp.isnan(tau), xp.nan, above_gaps.min(initial=xp.inf))
 
 
 def jump(row_norms: Array, n_samples: Array, tau_scale: ArrayLike = 1.0) -> Array:
     """`first_jump` with the default `tau = tau_scale max(row_norms) / mean(n_samples)`."""
-    n_samples = jnp.asarray(n_samples, row_norms.dtype)
+    n_samples = xp.asarray(n_samples, row_norms.dtype)
     return first_jump(row_norms, tau_scale * row_norms.max() / n_samples.mean())
 
 
 def printed_jump(row_norms: Array, n_samples: Array, tau_scale: ArrayLike = 1.0) -> Array:
     """`first_jump` with the paper's `tau = tau_scale max(row_norms) / sum(n_samples)`."""
-    return jump(row_norms, jnp.sum(jnp.asarray(n_samples)), tau_scale)
+    return jump(row_norms, xp.sum(xp.asarray(n_samples)), tau_scale)
 
 
 def fixed(row_norms: Array, n_samples: Array, theta: ArrayLike) -> Array:
     """`theta`, whatever the stage found."""
-    return jnp.asarray(theta, row_norms.dtype)
+    return xp.asarray(theta, row_norms.dtype)

@@ -5,59 +5,117 @@ both branches. Only an accelerator has the width to gain from that.
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxmtfl._numerics import count, indices_of_largest, select
+from jaxmtfl._programs.arrays import indices_of_largest, on_host
+from jaxmtfl._programs.control import branch, loop, varying_like
 
 T = TypeVar("T")
+
+_wide: ContextVar[bool | None] = ContextVar("wide", default=None)
 
 
 def runs_wide() -> bool:
     """Whether batches are vectorised rather than looped over."""
-    return jax.default_backend() != "cpu"
+    wide = _wide.get()
+    return jax.default_backend() != "cpu" if wide is None else wide
+
+
+def take(batch: T, index: Any) -> T:
+    """Some members of a batch."""
+    return jax.tree.map(lambda leaf: leaf[index], batch)
 
 
 def each(function: Callable[..., T], *batches: Any) -> T:
     """Map `function` over the leading axis of its arguments."""
-    if len(jax.tree.leaves(batches)[0]) == 1:
-        only = function(*jax.tree.map(lambda leaf: leaf[0], batches))
-        return jax.tree.map(lambda leaf: leaf[None], only)
+    size = len(jax.tree.leaves(batches)[0])
+    if size == 1:
+        return take(function(*take(batches, 0)), None)
+    if on_host():
+        results = [function(*take(batches, index)) for index in range(size)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
     if runs_wide():
         return jax.vmap(function)(*batches)
     return jax.lax.map(lambda member: function(*member), batches)
 
 
-def update_where(chosen: Array, function: Callable[[Array], T], batch: T) -> T:
+def overwrite(batch: T, parts: list[tuple[Any, T]]) -> T:
+    """On the host, a copy of `batch` with each part at its index."""
+    if not parts:
+        return batch
+
+    def of_leaf(old: np.ndarray, *new: np.ndarray) -> np.ndarray:
+        leaf = np.array(old)
+        for (index, _), values in zip(parts, new, strict=True):
+            leaf[index] = values
+        return leaf
+
+    return jax.tree.map(of_leaf, batch, *(part for _, part in parts))
+
+
+def update_where(chosen: Array, function: Callable[[Any], T], batch: T) -> T:
     """`batch`, with `function(index)` in place of each chosen member."""
+    if on_host():
+        return overwrite(batch, [(index, function(index)) for index in np.flatnonzero(chosen)])
     if len(chosen) == 1:  # XLA would hoist the whole update out of a loop, and always run it
-        return jax.lax.cond(chosen[0], lambda: each(function, jnp.arange(1)), lambda: batch)
+        return branch(chosen[0], lambda: each(function, jnp.arange(1)), lambda: batch)
     if runs_wide():
-        return jax.vmap(select)(chosen, jax.vmap(function)(jnp.arange(len(chosen))), batch)
-    order = indices_of_largest(chosen, len(chosen))
+        return _merge(chosen, jax.vmap(function)(jnp.arange(len(chosen))), batch)
+    order, n_chosen = indices_of_largest(chosen, len(chosen)), chosen.sum(dtype=jnp.int32)
 
-    def update(position: Array, batch: T) -> T:
-        index = order[position]
-        write = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return jax.tree.map(write, batch, function(index))
+    def update(state: tuple[Array, T]) -> tuple[Array, T]:
+        position, batch = state
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=order[position], axis=0)
+        return position + 1, jax.tree.map(write, batch, function(order[position]))
 
-    return jax.lax.fori_loop(jnp.int32(0), count(chosen), update, batch)
+    return loop(lambda state: state[0] < n_chosen, update, (jnp.int32(0), batch))[1]
 
 
-def opaque(compute: Callable[[], T]) -> T:
-    """Run `compute` hidden from differentiation, and member by member under a CPU's `vmap`."""
-    # Tracing first turns all that `compute` closes over, a user's function too, into arguments.
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr = traced.jaxpr  # `run` outlives this trace, so it must not hold the constants
+def update_together(chosen: Array, function: Callable[[Any], T], batch: T) -> T:
+    """`update_where` for a function of many members, which must leave the others as they are."""
+    if not on_host() or chosen.all():
+        return function(slice(None))
+    index = np.flatnonzero(chosen)
+    return overwrite(batch, [(index, function(index))] if len(index) else [])
 
-    def run(inputs: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, inputs)
 
-    inputs = jax.lax.stop_gradient(list(traced.consts))
-    outputs = run(inputs) if runs_wide() else sequential_vmap(run)(inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+def opaque(function: Callable[..., T], *inputs: Any) -> T:
+    """`function(*inputs)`, hidden from differentiation, and member by member under a CPU's vmap."""
+    if on_host():
+        return function(*inputs)
+    inputs = jax.lax.stop_gradient(inputs)
+    if jax.default_backend() == "cpu":
+        return _member_by_member(function, *inputs)
+    # With an accelerator present, only the lowering knows where the data lies.
+    return jax.lax.platform_dependent(
+        *inputs, cpu=partial(_member_by_member, function), default=partial(_traced, function, True)
+    )
+
+
+def _traced(function: Callable[..., T], wide: bool, *inputs: Any) -> T:
+    token = _wide.set(wide)
+    try:
+        with varying_like(inputs):
+            return jax.lax.stop_gradient(function(*inputs))
+    finally:
+        _wide.reset(token)
+
+
+def _member_by_member(function: Callable[..., T], *inputs: Any) -> T:
+    run = jax.jit(partial(_traced, function, False))  # traced once for both uses
+    captured = jax.make_jaxpr(run)(*inputs).consts
+    if any(isinstance(value, jax.core.Tracer) for value in captured):
+        return run(*inputs)  # a custom rule cannot batch what a user's function closes over
+    return sequential_vmap(run)(*inputs)
+
+
+def _merge(chosen: Array, new: T, old: T) -> T:
+    return jax.tree.map(partial(jax.vmap(jnp.where), chosen), new, old)

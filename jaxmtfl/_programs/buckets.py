@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxmtfl._programs.host import namespace
 
+_ALIGNMENT = 64  # bytes
+
 
 def bucket(size: int, smallest: int = 8, per_doubling: int = 2) -> int:
     """The first of 8, 12, 16, 24, 32, ... that holds `size`, or of a finer or coarser series."""
@@ -24,6 +26,15 @@ def padded(array: Any, shape: Sequence[int], fill: Any = 0) -> Any:
     if xp is not np:
         widths = [(0, new - old) for new, old in zip(shape, array.shape, strict=True)]
         return xp.pad(array, widths, constant_values=fill)
-    larger = np.full(shape, fill, array.dtype)
+    larger = _aligned(shape, array.dtype)
+    larger[...] = fill
     larger[tuple(map(slice, array.shape))] = array
     return larger
+
+
+def _aligned(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """An empty array that XLA can read where it lies."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -1,14 +1,18 @@
 """Compiled programs: quick to compile, and bounded in number."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
-from jaxmtfl._programs.host import is_eager
+from jaxmtfl._programs.arrays import driving, on_host
+from jaxmtfl._programs.control import varying_like
+from jaxmtfl._programs.host import is_eager, is_on_host, to_device
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,6 +23,7 @@ MAX_PROGRAMS = 96
 
 _jitted: list[Any] = []  # once for each program compiled since the last clearing
 _lock = threading.Lock()
+_inside_program = ContextVar("inside_program", default=False)
 
 
 def program(function: F, static: tuple[str, ...] = ()) -> F:
@@ -28,8 +33,13 @@ def program(function: F, static: tuple[str, ...] = ()) -> F:
     """
 
     def precise(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):  # which a GPU does not use by default
-            return function(*args, **kwargs)
+        token = _inside_program.set(True)
+        try:
+            # A GPU does not use full precision by default.
+            with jax.default_matmul_precision("highest"), driving(False), varying_like(args):
+                return function(*args, **kwargs)
+        finally:
+            _inside_program.reset(token)
 
     @functools.cache
     def outermost() -> Any:
@@ -45,9 +55,46 @@ def program(function: F, static: tuple[str, ...] = ()) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        if _inside_program.get():
+            return function(*args, **kwargs)
         return (outermost() if is_eager() else nested)(*args, **kwargs)
 
     return cast(F, call)
+
+
+def kernel(function: F, static: tuple[str, ...] = ()) -> F:
+    """A `program` for a step of a `driven` function, which gives the host NumPy arrays."""
+    compiled = program(function, static)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        results = compiled(*args, **kwargs)
+        return jax.tree.map(np.asarray, results) if on_host() else results
+
+    return cast(F, call)
+
+
+def driven(function: F, static: tuple[str, ...] = ()) -> Callable[..., Any]:
+    """Run `function` from the host where that can be done, and otherwise as one `program`.
+
+    On the host its loops and branches are Python's, and its arrays NumPy's. Only the kernels that
+    it reaches are compiled, and those have round shapes. Pass `whole=True` to rule that out.
+    """
+    compiled = program(function, static)
+
+    def call(*args: Any, whole: bool = False, **settings: Any) -> Any:
+        if whole or not is_eager() or not is_on_host(args):
+            return compiled(*args, **settings)
+        with _on_the_cpu(), driving(True):
+            return to_device(function(*jax.tree.map(np.asarray, args), **settings))
+
+    return call
+
+
+def _on_the_cpu() -> Any:
+    if jax.default_backend() == "cpu":
+        return contextlib.nullcontext()
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
 
 
 @functools.cache

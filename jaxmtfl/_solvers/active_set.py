@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._numerics import count, divide, epsilon, indices_of_largest
+from jaxmtfl._numerics import count, divide, epsilon
+from jaxmtfl._programs.arrays import indices_of_largest
 from jaxmtfl._programs.batching import each, update_where
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.design import Block, Design, is_small

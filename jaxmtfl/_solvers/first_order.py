@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._numerics import count, divide, indices_of_largest
+from jaxmtfl._numerics import count, divide
+from jaxmtfl._programs.arrays import indices_of_largest
 from jaxmtfl._programs.batching import each
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.composite import PenalisedLoss, take_rows

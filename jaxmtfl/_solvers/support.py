@@ -9,9 +9,9 @@ from jaxmtfl._numerics import (
     divide,
     epsilon,
     highest_precision,
-    indices_of_largest,
     sqrt,
 )
+from jaxmtfl._programs.arrays import indices_of_largest
 from jaxmtfl._programs.batching import opaque
 from jaxmtfl._solvers.design import Block, Design
 
