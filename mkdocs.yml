@@ -8,6 +8,7 @@ nav:
   - models.md
   - tuning.md
   - tables.md
+  - files.md
   - studies.md
   - composition.md
   - mathematics.md

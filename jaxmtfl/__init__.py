@@ -10,6 +10,7 @@ from types import ModuleType
 from jaxmtfl import _moved, datasets, losses, metrics, penalties, thresholds
 from jaxmtfl._autofit.autofit import autofit
 from jaxmtfl._autofit.report import AutoFit, Candidate
+from jaxmtfl._files.saving import load, save
 from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
@@ -50,6 +51,7 @@ __all__ = [
     "l21",
     "lambda_max",
     "lasso",
+    "load",
     "losses",
     "make_tasks",
     "metrics",
@@ -62,6 +64,7 @@ __all__ = [
     "predict",
     "refine",
     "rmtfl",
+    "save",
     "stability_selection",
     "study",
     "thresholds",

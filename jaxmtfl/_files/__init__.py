@@ -1,0 +1,1 @@
+"""Results on disk: a zip archive of NumPy arrays, with a JSON header that describes them."""

@@ -1,0 +1,82 @@
+"""The container: written whole or not at all, and read without trust in its claims."""
+
+import io
+import json
+import math
+import os
+import secrets
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from jaxmtfl._memory import require_memory
+
+_HEADER = "jaxmtfl.json"
+_MAX_DEFLATION = 1032  # the most that zip's method can shrink anything
+
+
+def write_archive(path: Path, header: Any, arrays: Mapping[str, np.ndarray]) -> None:
+    """Put the header and the arrays at `path`."""
+    with (
+        _replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def read_header(archive: zipfile.ZipFile, file_size: int) -> Any:
+    """The header, once the archive's claims have proved possible."""
+    claimed = sum(member.file_size for member in archive.infolist())
+    if claimed > _MAX_DEFLATION * file_size:
+        raise ValueError(f"it claims to hold {claimed:,} bytes in {file_size:,}")
+    if _HEADER not in archive.namelist():
+        raise ValueError(f"it lacks {_HEADER}")
+    require_memory(claimed, "The file")
+    return json.loads(archive.read(_HEADER))
+
+
+def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """One array. Memory is taken for the bytes that are there, whatever shape is claimed."""
+    contents = archive.read(f"{name}.npy")  # which tests the checksum
+    stream = io.BytesIO(contents)
+    npy.read_magic(stream)
+    shape, fortran_order, dtype = npy.read_array_header_1_0(stream)
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{name} holds {dtype}, not numbers")
+    if math.prod(shape) * dtype.itemsize != len(contents) - stream.tell():
+        raise ValueError(f"{name} claims the shape {shape}, but has {len(contents):,} bytes")
+    flat = np.frombuffer(contents, dtype, offset=stream.tell()).astype(dtype.newbyteorder("="))
+    return flat.reshape(shape, order="F" if fortran_order else "C")
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is whole and on the disk."""
+    target = path.resolve()  # a link stays a link
+    if target.exists() and not target.is_file():
+        raise OSError(f"{path} is not a regular file. Give the name of a file to write.")
+    draft = target.with_name(f".jaxmtfl-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        if error.filename == str(draft):
+            error.filename = str(path)
+        raise
+    finally:
+        if draft.exists():
+            draft.unlink()

@@ -1,0 +1,86 @@
+"""`save` and `load`."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxmtfl._arguments import is_traced
+from jaxmtfl._files.archive import read_header, read_member, write_archive
+from jaxmtfl._files.encoding import RESULTS, VERSION, decode, encode
+from jaxmtfl._results.precision import warn_of_narrowing
+
+
+def save(path: str | os.PathLike[str], fit: Any) -> None:
+    """Write a result to a file that holds no pickle, and that later releases will read.
+
+    The write is atomic: `path` holds either what it held before or the whole result.
+
+    Args:
+        path: The file's name, used as it is.
+        fit: Any fit or batch of fits, or the result of `cross_validate`, `inclusion`,
+            `stability_selection` or `study`.
+    """
+    if type(fit) not in RESULTS:
+        raise TypeError(
+            f"save(path, fit) takes a {', '.join(kind.__name__ for kind in RESULTS)}, "
+            f"not a {type(fit).__name__}."
+        )
+    if is_traced(fit):
+        raise ValueError("fit is traced. Return it from the transformed function, then save it.")
+    description, arrays = encode(fit)
+    write_archive(Path(path).expanduser(), {"version": VERSION, "result": description}, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. Nothing in the file is run.
+
+    Where JAX has 64-bit types off, float64 arrays become float32, with a warning.
+
+    Raises:
+        ValueError: If the file is damaged, of another kind, or from a later format.
+    """
+    narrowed = []
+
+    def read(name: str, for_jax: bool) -> Any:
+        array = read_member(archive, name)
+        if not for_jax:
+            return array
+        narrowed.append(
+            array.dtype.kind == "f" and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
+        )
+        return jax.device_put(array)
+
+    with Path(path).expanduser().open("rb") as file:
+        with _blaming(path):
+            archive = zipfile.ZipFile(file)
+            header = read_header(archive, os.fstat(file.fileno()).st_size)
+            is_newer = header["version"] > VERSION
+        if is_newer:
+            raise ValueError(
+                f"{path} has format version {header['version']}, and this jaxmtfl reads up to "
+                f"{VERSION}. Upgrade to a newer jaxmtfl."
+            )
+        with _blaming(path):
+            result = decode(header["result"], read)
+            if type(result) not in RESULTS:
+                raise ValueError("it holds no result")
+    if any(narrowed):
+        warn_of_narrowing(str(path))
+    return result
+
+
+@contextmanager
+def _blaming(path: Any) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # the errors of zipfile, zlib, json and NumPy share no other base
+        raise ValueError(
+            f"{path} was not written by jaxmtfl.save, or is truncated or damaged: {error}."
+        ) from error
