@@ -15,7 +15,7 @@ from jaxmtfl._inclusion.problem import Block, Blocks, excess, joined, parted
 from jaxmtfl._numerics import count, divide, epsilon, indices_of_largest
 
 _SETTLED = 1e-2  # the change in the bound, in nats
-_EMPTY = 0.5  # an effect that is less probable than this is spare
+_EMPTY = 0.25  # an effect that is less probable than this is spare
 
 
 class Totals(NamedTuple):

@@ -36,6 +36,7 @@ class _Slab(NamedTuple):
 
     use: Array
     mean: Array  # given the use
+    variance: Array  # likewise
     log_density: Array
     log_unused: Array
 
@@ -78,15 +79,16 @@ def fit_effect(
     chosen = kind * picks[None, None]
     used = chosen[:, :, None] * use
 
-    variance = sizes / (1 + sizes)
-    error = use * ((scores - slab.mean) ** 2 + sizes / (1 + sizes * precision))
+    # Mean field is too sure of a weight under correlated noise, so it gets its task's own error.
+    variance = slab.variance * ((1 + sizes * precision) / (1 + sizes))
+    error = use * ((scores - slab.mean) ** 2 + slab.variance)
     error = (precision * (error + (1 - use) * scores**2)).sum(2)
     uses, squares = used.sum(3), used * slab.mean**2
     usage = Usage(
         kinds=chosen.sum(2),
         uses=uses,
         trials=(chosen.sum(1) * divide(n_usable[None], any_before)).sum(1),
-        squares=(squares.sum(3) + uses * variance[..., 0]).sum(0),
+        squares=(squares + used * variance).sum(3).sum(0),
     )
     return Effect(
         picks=picks,
@@ -127,13 +129,16 @@ def _slab(scores: Array, precision: Array, usable: Array, prior: Prior) -> _Slab
     sharing, usable = prior.sharing[:, None, None, None], usable[None, None]
     half_square = precision * scores**2 / 2
     without = jnp.where(usable, jnp.log1p(-sharing), 0) - half_square
-    within = jnp.log(sharing) - jnp.log1p(sizes) / 2 - half_square / (1 + sizes)
+    shrinkage = sizes / (1 + sizes)
+    gain = 1 + 2 * half_square * shrinkage  # from the factor w² of the prior
+    within = jnp.log(sharing) - 1.5 * jnp.log1p(sizes) + jnp.log(gain) - half_square / (1 + sizes)
     log_odds = jnp.where(usable, within - without, -jnp.inf)
     smaller = jnp.exp(-jnp.abs(log_odds))
     extra = jnp.log1p(smaller)
     return _Slab(
         use=jnp.where(log_odds > 0, 1, smaller) / (1 + smaller),
-        mean=scores * (sizes / (1 + sizes)),
+        mean=scores * shrinkage * (1 + 2 / gain),
+        variance=shrinkage / precision * (1 - 2 / gain + 4 / gain**2),
         log_density=jnp.where(log_odds > 0, within, without) + extra,
         log_unused=-jnp.maximum(log_odds, 0) - extra,
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._inclusion.prior import Prior, Usage
+from jaxmtfl._inclusion.prior import SAMPLES_PER_WEIGHT, Prior, Usage
 from jaxmtfl._numerics import divide, epsilon
 
 _BY_CHANCE = 3.1  # standard deviations: independent noise looks correlated once in 1,000 times
@@ -28,9 +28,9 @@ def least_noise(n_free: Array) -> Array:
 
 def learn_noise(misfit: Array, usage: Usage, prior: Prior, n_free: Array) -> Array:
     """`(m,)` the best variances, from the expected residual sums of squares."""
-    # Sizes are relative to the noise, so each weight counts as one more sample.
+    # Sizes are relative to the noise, so the weights speak of it too.
     squares = misfit + (usage.squares / prior.sizes).sum(0)
-    noise = divide(squares, n_free + usage.uses.sum((0, 1)))
+    noise = divide(squares, n_free + SAMPLES_PER_WEIGHT * usage.uses.sum((0, 1)))
     return jnp.where(n_free > 0, jnp.maximum(noise, least_noise(n_free)), 1)
 
 

@@ -1,8 +1,9 @@
 """The prior on effects, and how it is learned.
 
 Effects fall on the features as a Poisson process, with a rate for each kind. A kind is a way of
-sharing (one task, some, all) and a size (small, medium, large). Sizes are variances of z-scores:
-of a weight over its standard error.
+sharing (one task, some, most) and a size (small, medium, large). A weight that is used has, over
+its standard error, the density `w² N(w; 0, size) / size` (Johnson and Rossell, 2010). That is 0
+at 0: under a normal prior, the data could hardly tell an unused weight from a used one.
 """
 
 from typing import NamedTuple
@@ -11,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._numerics import divide
+SAMPLES_PER_WEIGHT = 3
+"""What a weight counts for in the estimate of a scale: its variance is 3 times its size."""
 
-N_SHARINGS = 3
-SIZES = (6.0, 24.0, 150.0)  # what the sizes are expected to be, in a task of typical length
-
-_STRAYS = 0.05  # tasks that break the rule of "one task" or of "all tasks", on average
-_SIZE_WEIGHT = 2.0  # the expected sizes count as much as this many effects
-# Before the data, as if this many effects had been seen in this many data sets.
-_EFFECTS_SEEN, _DATA_SETS_SEEN = 1.5, 0.25
+_SIZES = (2.0, 8.0, 50.0)  # as expected in a task of typical length
+_SIZE_WEIGHT = 2 * SAMPLES_PER_WEIGHT  # they count as much as two effects
+_STRAYS = 0.05  # further users of an effect of "one task", on average
+_MOST = 0.9  # at 1, a few shared effects would make all tasks look like sure users of the rest
+# Before the data, as if so many effects of each kind had been seen in so many data sets, for one
+# task. The number grows with the root of the number of tasks.
+_SEEN = np.array([[0.1, 0.4, 0.1], [0.07, 0.07, 0.06], [0.07, 0.07, 0.06]])
+_DATA_SETS_SEEN = 0.1
 
 
 class Usage(NamedTuple):
@@ -31,11 +34,11 @@ class Usage(NamedTuple):
     squares: Array  # (sizes, m) sums of squared weights
 
     @classmethod
-    def none(cls, n_free: Array) -> "Usage":
+    def none(cls, per_task: Array) -> "Usage":
         """No effect at all."""
-        kinds = N_SHARINGS, len(SIZES)
-        shapes = kinds, (*kinds, len(n_free)), kinds[:1], (len(SIZES), len(n_free))
-        return cls(*(jnp.zeros_like(n_free, shape=shape) for shape in shapes))
+        kinds, m = _SEEN.shape, len(per_task)
+        shapes = kinds, (*kinds, m), kinds[:1], (kinds[1], m)
+        return cls(*(jnp.zeros(shape, per_task.dtype) for shape in shapes))
 
 
 class Prior(NamedTuple):
@@ -46,37 +49,39 @@ class Prior(NamedTuple):
     sizes: Array  # (sizes, m)
 
 
-def expected_sizes(n_free: Array) -> Array:
-    """`(sizes, m)`. A longer task sees the same weight as a larger z-score."""
-    length = jnp.log(jnp.maximum(n_free, 1))
-    typical = divide(length.sum(), (n_free > 0).sum(dtype=n_free.dtype))
-    return np.array(SIZES, n_free.dtype)[:, None] * jnp.exp(length - typical)[None]
-
-
 def learn_prior(usage: Usage, noise: Array, n_free: Array) -> Prior:
     """The most probable prior, given the effects and each task's noise variance."""
-    stray = _STRAYS / jnp.maximum((n_free > 0).sum(dtype=noise.dtype), 1)
     some = (usage.uses[1].sum() + 1) / (usage.trials[1] + 2)
-    squares = usage.squares / noise[None] + _SIZE_WEIGHT * expected_sizes(n_free)
+    squares = usage.squares / noise[None] + _SIZE_WEIGHT * _expected_sizes(n_free)
     return Prior(
-        rates=(usage.kinds + _EFFECTS_SEEN / usage.kinds.size) / (1 + _DATA_SETS_SEEN),
-        sharing=jnp.stack([stray, some, 1 - stray]),
-        sizes=squares / (usage.uses.sum(0) + _SIZE_WEIGHT),
+        rates=(usage.kinds + _seen(n_free)) / (1 + _DATA_SETS_SEEN),
+        sharing=jnp.stack([_STRAYS / n_informative(n_free), some, jnp.full_like(some, _MOST)]),
+        sizes=squares / (SAMPLES_PER_WEIGHT * usage.uses.sum(0) + _SIZE_WEIGHT),
     )
 
 
 def prior_cost(prior: Prior, n_free: Array) -> Array:
     """What the bound pays for the prior: the expected effects, and values far from the usual."""
-    seen = _EFFECTS_SEEN / prior.rates.size
-    usual_rate = seen / (1 + _DATA_SETS_SEEN)
-    ratio = expected_sizes(n_free) / prior.sizes
+    seen, rates = _seen(n_free), prior.rates * (1 + _DATA_SETS_SEEN)
+    ratio = _expected_sizes(n_free) / prior.sizes
     return (
-        seen * _departure(prior.rates / usual_rate)
-        + _SIZE_WEIGHT / 2 * _departure(ratio)
+        (rates - seen * jnp.log(rates / seen)).sum()
+        + _SIZE_WEIGHT / 2 * (ratio - 1 - jnp.log(ratio)).sum()
         - jnp.log(4 * prior.sharing[1] * (1 - prior.sharing[1]))
-        + _EFFECTS_SEEN
     )
 
 
-def _departure(ratio: Array) -> Array:
-    return (ratio - 1 - jnp.log(ratio)).sum()
+def n_informative(n_free: Array) -> Array:
+    """The number of tasks that say anything, or 1."""
+    return jnp.maximum((n_free > 0).sum(dtype=n_free.dtype), 1)
+
+
+def _seen(n_free: Array) -> Array:
+    return _SEEN.astype(n_free.dtype) * jnp.sqrt(n_informative(n_free))
+
+
+def _expected_sizes(n_free: Array) -> Array:
+    """`(sizes, m)`. A longer task sees the same weight as more standard errors."""
+    length = jnp.log(jnp.maximum(n_free, 1))
+    relative = jnp.exp(length - length.sum() / n_informative(n_free))
+    return np.array(_SIZES, n_free.dtype)[:, None] * relative[None]
