@@ -12,7 +12,8 @@ from jaxmtfl._inclusion.effect import fit_effect
 from jaxmtfl._inclusion.noise import Coupling, learn_coupling, learn_noise, least_noise
 from jaxmtfl._inclusion.prior import Prior, Usage, learn_prior, prior_cost
 from jaxmtfl._inclusion.problem import Block, Blocks, excess, joined, parted
-from jaxmtfl._numerics import count, divide, epsilon, indices_of_largest
+from jaxmtfl._numerics import count, divide, epsilon
+from jaxmtfl._programs.arrays import indices_of_largest
 
 _SETTLED = 1e-2  # the change in the bound, in nats
 _EMPTY = 0.25  # an effect that is less probable than this is spare

@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxmtfl._inclusion.ascent import Effects
 from jaxmtfl._inclusion.problem import Blocks
-from jaxmtfl._numerics import count, indices_of_largest
+from jaxmtfl._numerics import count
+from jaxmtfl._programs.arrays import indices_of_largest
 
 _CLOSE = 0.5
 _N_COMPARED = 128
