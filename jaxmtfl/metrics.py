@@ -4,7 +4,7 @@ Targets and predictions may have any of y's layouts. They are pooled over all ta
 samples whose target is NaN are left out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jax import Array
@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxmtfl._arguments import one_of
 from jaxmtfl._programs.evaluating import evaluate
 from jaxmtfl._programs.host import namespace
-from jaxmtfl._tasks.reading import floating_dtype, read_array
+from jaxmtfl._tasks.matching import in_order, warn_of_row_order
+from jaxmtfl._tasks.reading import floating_dtype, read_array, read_columns, read_task_names
 
 __all__ = [
     "amse",
@@ -80,7 +81,14 @@ def amse(y: Any, predicted: Any) -> Array:
 
 def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:
     """`formula(y, predicted, mean)`, where `mean` averages over the labelled samples."""
+    tasks = list(y) if isinstance(y, Mapping) else None
+    y, predicted = (
+        in_order("The estimate", side, tasks) if isinstance(side, Mapping) else side
+        for side in (y, predicted)
+    )
     if isinstance(y, list | tuple) and isinstance(predicted, list | tuple):
+        for truth, estimate in zip(y, predicted, strict=False):
+            warn_of_row_order(y=truth, predicted=estimate)
         sides = [[read_array("each task", task) for task in side] for side in (y, predicted)]
         _require_equal_shapes(*([task.shape for task in side] for side in sides))
         xp = namespace(sides)
@@ -99,7 +107,9 @@ def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:
 
 
 def _matched(truth: Any, estimate: Any) -> tuple[Array, Array]:
-    truth, estimate = read_array("the truth", truth), read_array("the estimate", estimate)
+    warn_of_row_order(truth=truth, estimate=estimate)
+    estimate = read_columns("the estimate", estimate, read_task_names(truth, "shared"))
+    truth = read_array("the truth", truth)
     _require_equal_shapes(truth.shape, estimate.shape)
     dtype = floating_dtype(truth, estimate)
     return truth.astype(dtype), estimate.astype(dtype)

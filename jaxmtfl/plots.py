@@ -1,9 +1,10 @@
 """Pictures of fits and studies. Needs the `plot` extra.
 
-Each function draws on `ax`, or on a new figure without one, and returns the Axes.
+Each function draws on `ax`, or on a new figure without one, and returns the Axes. Features and
+tasks carry the names that `make_tasks` was given; where there are many, the largest do.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,17 @@ from jax.typing import ArrayLike
 from jaxmtfl._arguments import one_of
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.names import Names
 from jaxmtfl._studies.results import Study
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.ticker import MaxNLocator
 
 __all__ = ["error_by_lambda", "error_by_stage", "path", "row_norms", "weights"]
+
+_MAX_TICKS, _MAX_LABELS = 30, 10  # names on an axis, and beside points or in a legend
 
 
 def row_norms(fit: Fit, ax: Axes | None = None, *, stage: int | None = None) -> Axes:
@@ -35,6 +40,11 @@ def row_norms(fit: Fit, ax: Axes | None = None, *, stage: int | None = None) -> 
     if np.isfinite(theta):
         ax.axhspan(norms[~released].max(initial=0), theta, color="C1", alpha=0.2, label="jump")
         ax.axhline(theta, color="C1", linewidth=1, label=f"θ = {theta:.3g}")
+    if fit._names.features is not None:
+        rows = np.argsort(np.asarray(history.row_norms)[index])
+        for place in np.flatnonzero(norms)[-_MAX_LABELS:]:
+            name, point = _text(fit._names.features[rows[place]]), (rank[place], norms[place])
+            ax.annotate(name, point, (-4, 0), textcoords="offset points", ha="right", va="center")
     ax.set(xlabel="rows, by norm", ylabel="row norm")
     ax.legend()
     return ax
@@ -49,6 +59,9 @@ def weights(fit: Fit | ArrayLike, ax: Axes | None = None) -> Axes:
     image = ax.imshow(shown, "coolwarm", aspect="auto", interpolation="none", clim=(-limit, limit))
     ax.figure.colorbar(image, ax=ax, label="weight")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    names = getattr(fit, "_names", Names())
+    _name_ticks(ax.xaxis, names.features, np.abs(matrix).sum(axis=1), rotation=90)
+    _name_ticks(ax.yaxis, names.tasks, np.abs(matrix).sum(axis=0))
     ax.set(xlabel="feature", ylabel="task")
     return ax
 
@@ -60,7 +73,11 @@ def path(lams: ArrayLike, fits: Fit, ax: Axes | None = None) -> Axes:
     if len(order) != len(fits.weights):
         raise ValueError(f"lams has {len(order)} values, but there are {len(fits.weights)} fits.")
     norms = np.asarray(fits.history.row_norms)[order, -1]
-    ax.plot(np.asarray(lams)[order], norms[:, norms.any(axis=0)], linewidth=1)
+    rows, names = np.flatnonzero(norms.any(axis=0)), fits._names.features
+    lines = ax.plot(np.asarray(lams)[order], norms[:, rows], linewidth=1)
+    if names is not None and len(rows):
+        largest = np.argsort(-norms[:, rows].max(axis=0))[:_MAX_LABELS]
+        ax.legend([lines[k] for k in largest], [_text(names[rows[k]]) for k in largest])
     ax.set(xscale="log", xlabel="λ", ylabel="row norm")
     return ax
 
@@ -112,6 +129,23 @@ def _axes(ax: Axes | None) -> Axes:
     from matplotlib import pyplot  # only now, as importing it chooses a backend
 
     return pyplot.subplots()[1]
+
+
+def _name_ticks(
+    axis: Axis, names: Sequence[Hashable] | None, sizes: np.ndarray, **style: Any
+) -> None:
+    if names is None:
+        return
+    # Of many names, the largest that are far enough apart to be read.
+    gap, ticks = len(names) / _MAX_TICKS, list[int]()
+    for place in np.argsort(-sizes, kind="stable"):
+        if (gap <= 1 or sizes[place]) and all(abs(place - tick) >= gap for tick in ticks):
+            ticks.append(place)
+    axis.set_ticks(sorted(ticks), [_text(names[tick]) for tick in sorted(ticks)], **style)
+
+
+def _text(name: Hashable) -> str:
+    return str(name).replace("$", r"\$")  # or Matplotlib would read it as a formula
 
 
 def _cells(grid: dict[str, np.ndarray], label: str) -> Iterator[tuple[tuple[int, ...], str]]:

@@ -1,7 +1,8 @@
 """scikit-learn estimators. Needs the `sklearn` extra.
 
 Each takes a shared X with one column of y a task, or, with `task_column`, a long table with one
-row a sample. A DataFrame's columns are matched by name. Once fitted, each has:
+row a sample. The columns of a pandas, polars or Arrow table are matched by name. Once fitted, each
+has:
 
 - `coef_`, `(m, d)`, and `intercept_`, `(m,)`; a regressor drops the first axis for a 1-D y;
 - `tasks_`, the label of each row of `coef_`;
@@ -12,10 +13,7 @@ row a sample. A DataFrame's columns are matched by name. Once fitted, each has:
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
-
-import numpy as np
-import scipy.special
+from typing import Any, ClassVar, Self
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
@@ -29,12 +27,10 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 
 with needs_extra("sklearn"):
-    import pandas as pd
-    from sklearn.base import ClassifierMixin, RegressorMixin
-    from sklearn.utils import Tags
-    from sklearn.utils.multiclass import check_classification_targets
-
+    from jaxmtfl._tables.classifier import TaskClassifier
     from jaxmtfl._tables.estimator import TaskEstimator
+    from jaxmtfl._tables.long import LongRows
+    from jaxmtfl._tables.regressor import TaskRegressor
 
 __all__ = ["MTFLAutoRegressor", "MTFLClassifier", "MTFLRegressor"]
 
@@ -83,7 +79,7 @@ class _Penalised(TaskEstimator):
         return model(tasks, self.lam_, **options)
 
 
-class MTFLRegressor(RegressorMixin, _Penalised):
+class MTFLRegressor(TaskRegressor, _Penalised):
     """Sparse multi-task regression with given parameters.
 
     Args:
@@ -117,21 +113,28 @@ class MTFLRegressor(RegressorMixin, _Penalised):
         )
         self.refine = refine
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Predictions in the layout of y."""
-        return self._linear_response(X)
-
-    def _fit_tasks(self, tasks: Tasks) -> Fit:
+    def _fit_tasks(self, tasks: Tasks, **_: Any) -> Fit:
         fit = self._fit_model(tasks)
         return refine(tasks, fit) if self.refine else fit
 
 
-class MTFLAutoRegressor(RegressorMixin, TaskEstimator):
-    """Sparse multi-task regression by `autofit`, whose arguments it takes.
+class MTFLClassifier(TaskClassifier, _Penalised):
+    """Sparse multi-task logistic regression, with the arguments of `MTFLRegressor` but `refine`.
 
-    Once fitted, `summary_` is the report in the table's own names, and `candidates_` has a dict
-    for each `Candidate`, the chosen one first.
+    A 2-D y and a long table hold two classes, which all tasks share. A 1-D y with more classes
+    becomes one task for each class against the rest. For a 2-D y of 0 and 1, `classes_` numbers
+    the columns, as in scikit-learn's multilabel estimators; otherwise it holds the labels.
     """
+
+    def _fit_tasks(self, tasks: Tasks, **_: Any) -> Fit:
+        return self._fit_model(tasks, loss=losses.logistic)
+
+
+class _Automatic(TaskEstimator):
+    """An estimator that tunes itself."""
+
+    # Groups that are routed to an outer splitter hold for the inner folds too.
+    __metadata_request__fit: ClassVar = {"groups": True}
 
     def __init__(
         self,
@@ -150,73 +153,38 @@ class MTFLAutoRegressor(RegressorMixin, TaskEstimator):
         self.seed = seed
         self.progress = progress
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Predictions in the layout of y."""
-        return self._linear_response(X)
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        times: Any = None,
+        folds: Any = None,
+    ) -> Self:
+        """Tune and fit. `groups`, `times` and `folds` are `autofit`'s, with one value a row of X.
 
-    def _fit_tasks(self, tasks: Tasks) -> Fit:
+        NaN in y marks a missing label. float32 X is fitted in float32, and any other in float64.
+        """
+        return self._fit(X, y, sample_weight, groups=groups, times=times, folds=folds)
+
+    def _fit_tasks(self, tasks: Tasks, **study: Any) -> Fit:
         options = self.get_params()
         del options["task_column"]
-        fit = autofit(tasks, **options)
+        return autofit(tasks, **options, **study)
+
+    def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
+        super()._keep(fit, rows, one_task)
         self.candidates_ = list(map(asdict, fit.candidates))
-        self.summary_ = fit.summary(getattr(self, "feature_names_in_", None), list(self.tasks_))
-        return fit
+        self.summary_ = fit.summary(fit._names.features, fit._names.tasks)
+        held_out = fit.out_of_fold if rows is None else rows.in_table_order(fit.out_of_fold)
+        self.out_of_fold_ = held_out[:, 0] if one_task else held_out
 
 
-class MTFLClassifier(ClassifierMixin, _Penalised):
-    """Sparse multi-task logistic regression, with the arguments of `MTFLRegressor` but `refine`.
+class MTFLAutoRegressor(TaskRegressor, _Automatic):
+    """Sparse multi-task regression by `autofit`, whose arguments it takes.
 
-    A 2-D y and a long table hold two classes, which all tasks share. A 1-D y with more classes
-    becomes one task for each class against the rest.
+    Once fitted, `summary_` is the report in the table's own names, `candidates_` has a dict for
+    each `Candidate`, the chosen one first, and `out_of_fold_` has the held-out predictions in the
+    layout of y.
     """
-
-    def decision_function(self, X: Any) -> np.ndarray:
-        """Log-odds of `classes_[1]` in the layout of y, or a column for each of several classes."""
-        scores = self._linear_response(X)
-        return scores[:, 0] if self._layout == "binary" and scores.ndim == 2 else scores
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The likeliest classes, in the layout of y."""
-        scores = self.decision_function(X)
-        places = scores.argmax(axis=1) if self._layout == "multiclass" else (scores > 0).astype(int)
-        return self.classes_[places]
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """A column for each class; for a 2-D y, each task's probability of `classes_[1]`."""
-        scores = self.decision_function(X)
-        if self._layout == "multiclass":
-            return scipy.special.softmax(scipy.special.log_expit(scores), axis=1)
-        both = np.column_stack([-scores, scores]) if self._layout == "binary" else scores
-        return scipy.special.expit(both)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = self.task_column is None
-        tags.classifier_tags.multi_label = self.task_column is None
-        return tags
-
-    def _targets(self, y: Any) -> np.ndarray:
-        y = np.asarray(y)
-        y = y.ravel() if y.shape[1:] == (1,) else y
-        known = ~pd.isna(y)
-        labels = pd.Series(y[known]).infer_objects().to_numpy()
-        check_classification_targets(labels)
-        self.classes_, places = np.unique(labels, return_inverse=True)
-        n_classes = len(self.classes_)
-        if n_classes < 2 or (n_classes > 2 and (y.ndim > 1 or self.task_column is not None)):
-            raise ValueError(
-                f"y has {n_classes} class{'es' * (n_classes != 1)}, but must have two. More are "
-                "taken only in a 1-D y without task_column."
-            )
-        self._layout = "multiclass" if n_classes > 2 else "binary" if y.ndim == 1 else "tasks"
-        targets = np.full((*y.shape, n_classes), np.nan)
-        targets[known] = np.eye(n_classes)[places]
-        return targets if n_classes > 2 else targets[..., 1]
-
-    def _oriented(self, coef: np.ndarray, intercept: np.ndarray, one_task: bool) -> tuple[Any, Any]:
-        return coef, intercept
-
-    def _fit_tasks(self, tasks: Tasks) -> Fit:
-        if self._layout == "multiclass":
-            self.tasks_ = self.classes_
-        return self._fit_model(tasks, loss=losses.logistic)

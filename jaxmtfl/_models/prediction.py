@@ -1,13 +1,14 @@
 """Predictions from a fit."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import jax
-
 from jaxmtfl._numerics import highest_precision
-from jaxmtfl._programs.host import to_host
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.building import pack_designs, pack_offset, row_counts
+from jaxmtfl._results.names import listed
+from jaxmtfl._tasks.aligning import coefficients_for, names_of
+from jaxmtfl._tasks.building import pack_designs, pack_offset, warn_of_rows
 from jaxmtfl._tasks.container import Group, Tasks, predictions, require_tasks
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import floating_dtype, read_designs
@@ -19,36 +20,42 @@ def predict(fit: Fit, X: Any, offset: Any = None) -> Any:
 
     Args:
         fit: From any model, `refine` or `autofit`.
-        X: Features in any layout of `make_tasks`, or a `Tasks`. Columns count by position.
+        X: Features in any layout of `make_tasks`, or a `Tasks`. Where both X and the fit have
+            names, columns and tasks are matched by them, and otherwise by position.
         offset: As in `make_tasks`. By default a `Tasks` brings its own, and other X have none.
 
     Returns:
-        `(m, n)`, a list of m arrays, or `(n, m)`: the layout that y would have.
+        `(m, n)`, a list or dict of arrays, or `(n, m)`: the layout that y would have.
     """
     if fit.weights.ndim != 2:
         raise ValueError("fit is a batch of fits. Map predict over it with jax.vmap.")
-    n_features, n_tasks = fit.weights.shape
     tasks = X if isinstance(X, Tasks) else _unlabelled_tasks(X, fit)
     require_tasks(tasks)
-    if (tasks.n_features, tasks.n_tasks) != (n_features, n_tasks):
+    packing, dtype = tasks._packing, tasks.dtype
+    weights, intercept = coefficients_for(fit, tasks._names, "X")
+    if (tasks.n_features, tasks.n_tasks) != weights.shape:
         raise ValueError(
             f"X has {tasks.n_tasks} tasks and {tasks.n_features} features, but the fit has "
-            f"{n_tasks} tasks and {n_features} features. Give the tasks and columns that it was "
-            "fitted on."
+            f"{fit.weights.shape[1]} tasks and {fit.weights.shape[0]} features. Give the tasks "
+            "and columns that it was fitted on."
         )
     if offset is not None:
-        pairs = zip(tasks._groups, pack_offset(offset, tasks._packing, tasks.dtype), strict=True)
-        tasks = Tasks(tuple(group._replace(offset=known) for group, known in pairs), tasks._packing)
-    weights, intercept = jax.tree.map(
-        lambda array: array.astype(tasks.dtype), to_host((fit.weights, fit.intercept))
-    )
-    return tasks._packing.like_y(predictions(tasks, weights, intercept))
+        names = replace(tasks._names, tasks=tasks._names.tasks or names_of(fit).tasks)
+        pairs = zip(tasks._groups, pack_offset(offset, packing, dtype, names), strict=True)
+        tasks = Tasks(tuple(group._replace(offset=known) for group, known in pairs), packing)
+        warn_of_rows(packing, names, X=X, offset=offset)
+    values = packing.like_y(predictions(tasks, weights.astype(dtype), intercept.astype(dtype)))
+    return dict(zip(X, values, strict=True)) if isinstance(X, Mapping) else values
 
 
 def _unlabelled_tasks(X: Any, fit: Fit) -> Tasks:
-    layout, designs = read_designs(X)
-    sizes = row_counts(designs)
-    packing = Packing.of(layout, sizes * fit.weights.shape[1] if layout == "shared" else sizes)
-    stacks = pack_designs(designs, packing, floating_dtype(designs, fit.weights))
+    known = names_of(fit)
+    designs = read_designs(X, known.features)
+    if known.tasks and (unseen := [t for t in designs.names.tasks or () if t not in known.tasks]):
+        raise ValueError(f"X has the tasks {listed(unseen)}, which the fit has not seen.")
+    n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1
+    packing = Packing.of(designs.layout, designs.sizes * n_copies)
+    dtype = floating_dtype(designs.arrays, fit.weights)
+    stacks = pack_designs(designs.arrays, packing, dtype, designs.names)
     absent: Any = None
-    return Tasks(tuple(Group(stack, absent, absent) for stack in stacks), packing)
+    return Tasks(tuple(Group(stack, absent, absent) for stack in stacks), packing, designs.names)

@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxmtfl._programs.evaluating import evaluate
 from jaxmtfl._results.names import ModelName, Names
+from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.printing import describe
 from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
 
 
@@ -46,8 +48,8 @@ class Origin:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Fit:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(WarnsIfNarrowed):
     """A fitted model: a pytree, so a vmapped fit has a leading axis on every field."""
 
     weights: Array
@@ -86,9 +88,12 @@ class Fit:
         """The status in words, with what to do next; the worst one for a batch of fits."""
         return MESSAGES[Status(int(np.asarray(self.status).max()))]
 
+    def __repr__(self) -> str:
+        return describe(self)
+
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RobustFit(Fit):
     """A fit of `rmtfl`, with `weights = P + Q`."""
 
@@ -104,7 +109,7 @@ class RobustFit(Fit):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DirtyFit(Fit):
     """A fit of `dirty`, with `weights = B + S`."""
 

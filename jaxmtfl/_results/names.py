@@ -2,11 +2,11 @@
 
 They are no part of its structure. So new names compile nothing, and trees with different names
 can be stacked or carried through one loop. In return they are dropped wherever they could turn
-out wrong: inside a transformation, whose trace later calls reuse, and where trees that disagree
-are combined.
+out wrong: on entering a trace that later calls reuse, as those of `jit` and `scan`, and where
+trees that disagree are combined.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,12 @@ class ModelName(str):
     """The function that made a fit, or empty if that is not known."""
 
 
+def listed(names: Sequence[Hashable], limit: int = 6) -> str:
+    """The first few names, for a message."""
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(map(repr, names[:limit])) + rest
+
+
 class _Words:
     """A flattened tree's words. JAX compares these to match trees, and they always match."""
 
@@ -49,9 +55,14 @@ class _Words:
         return "..."
 
 
+def _is_staging() -> bool:
+    """Whether operations are recorded for later. `vmap` and `grad` alone run them at once."""
+    return not is_eager() and isinstance(jax.device_put(0), jax.core.Tracer)
+
+
 def _register(kind: type, unknown: Any) -> None:
     def unflatten(flat: _Words, _: Any) -> Any:
-        return flat.words if flat.words is not None and is_eager() else unknown
+        return flat.words if flat.words not in (None, unknown) and not _is_staging() else unknown
 
     jax.tree_util.register_pytree_node(kind, lambda words: ((), _Words(words)), unflatten)
     jax.export.register_pytree_node_serialization(

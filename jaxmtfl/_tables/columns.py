@@ -1,54 +1,93 @@
-"""A DataFrame's columns as arrays, with errors that name the column."""
+"""A table's columns by name, with errors that name the column and the row."""
 
-from collections.abc import Hashable, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-
-def require_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> None:
-    """Raise unless each name is that of exactly one column."""
-    repeated = set(frame.columns[frame.columns.duplicated()])
-    missing = [name for name in names if name not in frame.columns]
-    if missing:
-        raise ValueError(f"The table lacks the column {', '.join(map(repr, missing))}. Add it.")
-    for name in repeated.intersection(names):
-        raise ValueError(f"The table has several columns named {name!r}. Rename them.")
+from jaxmtfl._results.names import listed
+from jaxmtfl._tasks.frames import Table, as_series
+from jaxmtfl._tasks.values import plain
 
 
-def numbers(column: pd.Series) -> np.ndarray:
-    """A column as floats, with NaN where a value is missing. float32 stays float32."""
-    values = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
-    values = values.infer_objects()
-    holds_objects = values.dtype == object and not any(isinstance(v, str) for v in values)
-    if values.dtype.kind in "fiub" or holds_objects:
-        narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
-        try:
-            return values.to_numpy(dtype=np.float32 if narrow else float, na_value=np.nan)
-        except (TypeError, ValueError):
-            pass
-    raise ValueError(
-        f"Column {column.name!r} holds {column.dtype}, not numbers. Encode it, or leave it out."
-    )
+def require_table(frame: Any) -> Table:
+    """The table that `frame` must be."""
+    table = Table.of(frame)
+    if table is None:
+        kind = type(frame).__name__
+        raise ValueError(f"frame must be a pandas, polars or Arrow table, not a {kind}.")
+    return table
 
 
-def feature_matrix(frame: pd.DataFrame, names: Sequence[Hashable]) -> np.ndarray:
-    """`(rows, names)` the finite values of these columns, in this order."""
-    require_columns(frame, names)
-    if not len(names):
+def column_places(table: Table, names: Iterable[Hashable]) -> list[int]:
+    """The positions of these columns. Each name must be that of exactly one."""
+    names, counts = list(map(plain, names)), Counter(table.names)
+    if missing := [name for name in names if not counts[name]]:
+        raise ValueError(f"The table lacks the column {listed(missing)}. Add it.")
+    if repeated := [name for name in names if counts[name] > 1]:
+        raise ValueError(f"The table has several columns named {repeated[0]!r}. Rename them.")
+    place = {name: at for at, name in enumerate(table.names)}
+    return [place[name] for name in names]
+
+
+def row_labels(table: Table) -> pd.Index:
+    """The table's index, or the rows' numbers."""
+    return pd.RangeIndex(len(table)) if table.index is None else table.index
+
+
+def numbers(table: Table, names: Iterable[Hashable], role: str) -> np.ndarray:
+    """`(rows, names)` floats, with NaN where a value is missing; float32 if every column is."""
+    blocks = table.arrays(role, column_places(table, names), parse_text=False)
+    is_narrow = all(block.dtype.kind == "f" and block.itemsize < 8 for block in blocks)
+    return np.hstack(blocks, dtype=np.float32 if is_narrow else float)
+
+
+def feature_matrix(table: Table, names: Iterable[Hashable]) -> np.ndarray:
+    """`numbers`, all finite."""
+    names = list(names)
+    if not names:
         raise ValueError("The table has no feature column. Give at least one.")
-    X = np.column_stack([numbers(frame[name]) for name in names])
+    X = numbers(table, names, "X")
     if not np.isfinite(X).all():
         row, column = np.argwhere(~np.isfinite(X))[0]
         value = "NaN" if np.isnan(X[row, column]) else X[row, column]
         raise ValueError(
-            f"Column {names[column]!r} has {value} in row {plain(frame.index[row])!r}. Impute the "
-            "value or drop the row."
+            f"Column {plain(names[column])!r} has {value} in row "
+            f"{plain(row_labels(table)[row])!r}. Impute the value or drop the row."
         )
     return X
 
 
-def plain(label: Any) -> Any:
-    """A label as Python writes it."""
-    return label.item() if isinstance(label, np.generic) else label
+def label_column(table: Table, name: Hashable) -> pd.Series:
+    """A column of labels of any type."""
+    (place,) = column_places(table, [name])
+    return as_labels(table.column(place).to_native(), name).set_axis(row_labels(table))
+
+
+def as_labels(values: Any, name: Hashable) -> pd.Series:
+    """A vector of any library as a pandas Series, which keeps the order of its categories."""
+    series = None if isinstance(values, pd.Series) else as_series(values)
+    if series is not None:
+        values = list(map(_hashable, series.to_list()))
+        if nw.is_ordered_categorical(series) and not _is_polars_categorical(series):
+            values = pd.Categorical(values, series.cat.get_categories().to_list(), ordered=True)
+    elif not isinstance(values, pd.Series | pd.Categorical | pd.Index | list | tuple):
+        values = np.asarray(values)
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+        if values.ndim != 1:
+            raise ValueError(f"{name} has shape {values.shape}. Give one value a row.")
+    return pd.Series(values, name=name)
+
+
+def _hashable(label: Any) -> Any:
+    """Lists and structs, which polars and Arrow have for tuples, as tuples."""
+    parts = label.values() if isinstance(label, dict) else label
+    return tuple(parts) if isinstance(label, list | dict) else label
+
+
+def _is_polars_categorical(series: Any) -> bool:
+    """Its categories come in the order in which the process met them, which means nothing."""
+    return series.implementation.is_polars() and series.dtype == nw.Categorical

@@ -1,6 +1,8 @@
 """What the scikit-learn estimators share: reading both layouts, predicting, selecting."""
 
 from abc import abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,17 +12,17 @@ from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
-from jaxmtfl._tables.columns import feature_matrix, numbers, require_columns
-from jaxmtfl._tables.long import distinct_tasks, predict_rows, split_by_task, task_numbers
+from jaxmtfl._tables.columns import as_labels, feature_matrix, label_column
+from jaxmtfl._tables.long import LongRows, predict_rows, table_names, task_numbers
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.reading import read_array
-
-_MAX_PADDED_ENTRIES = 2**21
+from jaxmtfl._tasks.frames import Table
+from jaxmtfl._tasks.matching import warn_of_row_order
+from jaxmtfl._tasks.reading import read_array, read_columns, read_task_names
 
 
 class _Rows(NamedTuple):
@@ -32,135 +34,167 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
     """A linear model for each task. The fitted state is plain NumPy, so it pickles for good."""
 
     task_column: Any
+    _target_names: tuple[Hashable, ...] | None = None  # the columns of a y that was a table
 
     @abstractmethod
-    def _fit_tasks(self, tasks: Tasks) -> Fit:
-        """Fit the model."""
+    def _fit_tasks(self, tasks: Tasks, **study: Any) -> Fit:
+        """Fit the model; `study` may hold `groups`, `times` or `folds`."""
 
+    @abstractmethod
     def _targets(self, y: Any) -> np.ndarray:
         """The targets as floats: one value a row, or one a row and task."""
-        return read_array("y", numbers(y) if isinstance(y, pd.Series) else y)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a shared X with a column of y for each task, or a long table with `task_column`.
 
         NaN in y marks a missing label. float32 X is fitted in float32, and any other in float64.
         """
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        X, labels = self._read(X, fitting=True)
-        X, y = read_array("X", X), np.asarray(self._targets(y), X.dtype)
-        weight = (
-            np.ones(len(X)) if sample_weight is None else read_array("sample_weight", sample_weight)
-        )
-        check_consistent_length(X, y, weight)
-        if labels is None:
-            self.tasks_ = np.arange(1 if y.ndim == 1 else y.shape[1])
-            arrays: list[Any] = [array[0] for array in _padded([X], [y], [np.asarray(weight)])]
-        else:
-            names = distinct_tasks(labels)
-            self.tasks_, y, weight = names.to_numpy(), column_or_1d(y), column_or_1d(weight)
-            arrays = _padded(*split_by_task(labels, names, X, y, weight))
-        with jax.enable_x64(X.dtype == np.float64):
-            fit = jax.tree.map(np.array, self._fit_tasks(make_tasks(*arrays)))
-        one_task = labels is None and y.ndim == 1
-        self.coef_, self.intercept_ = self._oriented(fit.weights.T, fit.intercept, one_task)
-        self.converged_, self.status_ = bool(fit.converged), Status(int(fit.status)).name
-        return self
+        return self._fit(X, y, sample_weight)
 
     def transform(self, X: Any) -> Any:
         """The features that any task uses, without the task column."""
-        return self._read(X, fitting=False).X[:, self.get_support()]
+        return self._read(X).X[:, self.get_support()]
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the features that `transform` keeps."""
         check_is_fitted(self)
-        if input_features is not None and len(input_features) == self._n_columns:
-            columns = pd.Index(input_features)
-            input_features = columns.delete(self._task_place(columns))
+        if self.task_column is not None and np.size(input_features) == self.n_features_in_ + 1:
+            input_features = self._without_task(list(input_features))
         return super().get_feature_names_out(input_features)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.multi_output = self.task_column is None
+        tags.input_tags.sparse = True
+        tags.target_tags.multi_output = self.task_column is None
         if tags.transformer_tags is not None:
             tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _oriented(self, coef: np.ndarray, intercept: np.ndarray, one_task: bool) -> tuple[Any, Any]:
-        return (coef[0], intercept[0]) if one_task else (coef, intercept)
+    def _fit(self, X: Any, y: Any, sample_weight: Any, **study: Any) -> Self:
+        study = {name: labels for name, labels in study.items() if labels is not None}
+        warn_of_row_order(X=X, y=y, sample_weight=sample_weight, **study)
+        X, labels = self._read(X, y, fitting=True)
+        self._target_names = read_task_names(y, "shared") if labels is None else None
+        X, y = read_array("X", X), np.asarray(self._targets(y), X.dtype)
+        weight = self._weights(sample_weight, len(X))
+        study = {name: as_labels(values, name) for name, values in study.items()}
+        check_consistent_length(X, y, weight, *study.values())
+        features = None if self._columns is None else self._without_task(self._columns)
+        with jax.enable_x64(X.dtype == np.float64):
+            if labels is None:
+                rows, tasks = None, make_tasks(X, y, weight)
+                self.tasks_ = self._shared_tasks(tasks.n_tasks)
+                is_named = len(self._target_names or ()) == tasks.n_tasks
+                names = table_names(features, self._target_names if is_named else self.tasks_)
+                tasks = replace(tasks, _names=names)
+            else:
+                rows, y = LongRows.of(labels), column_or_1d(y, warn=True)
+                tasks = rows.make_tasks(features, X, y, column_or_1d(weight))
+                self.tasks_ = rows.tasks.to_numpy()
+                study = {name: rows.split_labels(name, values) for name, values in study.items()}
+            fit = jax.tree.map(np.array, self._fit_tasks(tasks, **study))
+        self._keep(fit, rows, one_task=labels is None and y.ndim == 1)
+        return self
+
+    def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
+        """Set the fitted attributes."""
+        self.coef_, self.intercept_ = fit.weights.T, fit.intercept
+        self.converged_, self.status_ = bool(fit.converged), Status(int(fit.status)).name
+
+    def _shared_tasks(self, n_tasks: int) -> np.ndarray:
+        return np.arange(n_tasks)
+
+    def _weights(self, sample_weight: Any, n_rows: int) -> np.ndarray:
+        given = 1.0 if sample_weight is None else sample_weight
+        weight = np.asarray(read_columns("sample_weight", given, self._target_names), float)
+        return np.full(n_rows, weight) if weight.ndim == 0 else weight
+
+    def _scored(
+        self, y: np.ndarray, predicted: np.ndarray, sample_weight: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The targets, predictions and weights as `(rows, tasks)`."""
+        weight = self._weights(sample_weight, len(predicted))
+        check_consistent_length(y, predicted, weight)
+        y, predicted, weight = (values.reshape(len(y), -1) for values in (y, predicted, weight))
+        if y.shape != predicted.shape or weight.shape[1] not in (1, y.shape[1]):
+            raise ValueError(
+                f"y has {y.shape[1]} columns and sample_weight {weight.shape[1]}, but the "
+                f"predictions have {predicted.shape[1]}. Give the tasks that were fitted."
+            )
+        check_array(weight, ensure_non_negative=True, input_name="sample_weight")
+        return y, predicted, np.broadcast_to(weight, y.shape)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         return (np.atleast_2d(self.coef_) != 0).any(axis=0)
 
     def _linear_response(self, X: Any) -> np.ndarray:
-        X, labels = self._read(X, fitting=False)
+        X, labels = self._read(X)
         if labels is None:
             return X @ self.coef_.T + self.intercept_
         return predict_rows(X, task_numbers(labels, self.tasks_), self.coef_, self.intercept_)
 
-    @property
-    def _n_columns(self) -> int:
-        return self.n_features_in_ + (self.task_column is not None)
-
-    def _task_place(self, columns: pd.Index) -> list[int]:
-        """The position of the task column, if there is one: by name, or else by number."""
+    def _task_place(self, columns: Sequence[Hashable]) -> int:
+        """The position of the task column: by name, or else by number."""
         column = self.task_column
-        if column is None:
-            return []
         if column in columns:
-            return [list(columns).index(column)]
+            return columns.index(column)
         if isinstance(column, int | np.integer) and -len(columns) <= column < len(columns):
-            return [int(column) % len(columns)]
+            return int(column) % len(columns)
         raise ValueError(f"X lacks the task column {column!r}. Give its name, or its position.")
 
-    def _read(self, X: Any, fitting: bool) -> _Rows:
+    def _without_task(self, columns: Sequence[Hashable]) -> list[Hashable]:
+        place = None if self.task_column is None else self._task_place(columns)
+        return [name for at, name in enumerate(columns) if at != place]
+
+    def _read(self, X: Any, y: Any = "no_validation", fitting: bool = False) -> _Rows:
         """The features in the order of the fit, and each row's task."""
-        is_frame, names = isinstance(X, pd.DataFrame), []
+        table = Table.of(X)
         if fitting:
-            self._columns = list(X.columns) if is_frame else None
+            self._columns = None if table is None else list(table.names)
         else:
             check_is_fitted(self, "coef_")
-        if is_frame or self.task_column is not None:
-            frame = X if is_frame else pd.DataFrame(X.toarray() if issparse(X) else X)
-            if not is_frame and len(self._columns or ()) == frame.shape[1]:
-                frame.columns = self._columns
-            columns = pd.Index(self._columns) if is_frame and self._columns else frame.columns
-            place = self._task_place(columns)
-            require_columns(frame, columns[place])
-            names = list(columns.delete(place))
-            rows = _Rows(feature_matrix(frame, names), frame[columns[place[0]]] if place else None)
-        else:
-            floats = [np.float64, np.float32]
-            rows = _Rows(check_array(X, ["csr", "csc"], dtype=floats, input_name="X"), None)
+        X, labels = self._take_array_apart(X) if table is None else self._take_table_apart(table)
+        X = validate_data(
+            self,
+            X,
+            None
+            if y is None
+            else "no_validation",  # y may hold NaN, so only its absence is checked
+            reset=fitting,
+            accept_sparse=["csr", "csc"],
+            dtype=[np.float64, np.float32],
+        )
+        return _Rows(X, labels)
 
-        if fitting:
-            self.n_features_in_ = rows.X.shape[1]
-            self.__dict__.pop("feature_names_in_", None)
-            if names and all(isinstance(name, str) for name in names):
-                self.feature_names_in_ = np.array(names, dtype=object)
-        elif rows.X.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {rows.X.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        return rows
+    def _take_table_apart(self, table: Table) -> _Rows:
+        columns = self._columns or table.names
+        labels = None
+        if self.task_column is not None:
+            labels = label_column(table, columns[self._task_place(columns)])
+        names = self._without_task(columns)
+        X = feature_matrix(table, names)
+        has_names = all(isinstance(name, str) for name in names)  # as scikit-learn counts them
+        return _Rows(pd.DataFrame(X, columns=names, copy=False) if has_names else X, labels)
+
+    def _take_array_apart(self, X: Any) -> _Rows:
+        labels = None
+        if self.task_column is not None:
+            X = np.array(X, object) if isinstance(X, list | tuple) else X
+            X = X.toarray() if issparse(X) else X
+            cells = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_features=2)
+            is_as_fitted = len(self._columns or ()) == cells.shape[1]
+            columns = self._columns if is_as_fitted else range(cells.shape[1])
+            place = self._task_place(columns)  # type: ignore[arg-type]
+            labels = pd.Series(cells[:, place], name=self.task_column).infer_objects()
+            X = np.delete(X if np.ma.isMaskedArray(X) else cells, place, axis=1)
+        return _Rows(read_array("X", X) if _would_be_misread(X) else X, labels)
 
 
-def _padded(
-    X: list[np.ndarray], y: list[np.ndarray], weight: list[np.ndarray]
-) -> list[list[np.ndarray]]:
-    """Give small tasks one round length with rows of weight 0, so that folds compile once."""
-    n_features = X[0].shape[1]
-    wanted = max(*map(len, X), min(256, 4096 // n_features))
-    length = 1 << (wanted - 1).bit_length()
-    if len(X) * length * n_features > _MAX_PADDED_ENTRIES or not all(map(len, X)):
-        return [X, y, weight]
-
-    def pad(arrays: list[np.ndarray], mode: Any) -> list[np.ndarray]:
-        return [np.pad(a, [(0, length - len(a))] + [(0, 0)] * (a.ndim - 1), mode) for a in arrays]
-
-    return [pad(X, "edge"), pad(y, "edge"), pad(weight, "constant")]
+def _would_be_misread(X: Any) -> bool:
+    """scikit-learn drops a mask, and reads dates and text as numbers, without a word."""
+    if not isinstance(X, np.ndarray):
+        return False
+    if X.dtype == object:
+        return any(isinstance(cell, str | np.datetime64 | np.timedelta64) for cell in X.flat)
+    return np.ma.isMaskedArray(X) or X.dtype.kind in "mM"

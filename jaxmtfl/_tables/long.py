@@ -1,24 +1,88 @@
 """Long tables: one row a sample, with a label that says which task it belongs to."""
 
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmtfl._tables.columns import plain
+from jaxmtfl._results.names import Names
+from jaxmtfl._tasks.building import make_tasks
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.values import plain
 
 
-def distinct_tasks(labels: pd.Series) -> pd.Index:
-    """The tasks in sorted order, or in that of their categories, whatever the order of the rows."""
-    if labels.isna().any():
-        row = plain(labels.index[labels.isna()][0])
-        raise ValueError(f"Column {labels.name!r} names no task in row {row!r}. Fill it in.")
-    return pd.Index(list(pd.factorize(labels, sort=True)[1]), name=labels.name)
+@dataclass(frozen=True, eq=False)
+class LongRows:
+    """Which rows of a long table each task has."""
+
+    tasks: pd.Index
+    rows: list[np.ndarray]
+    index: pd.Index
+
+    @classmethod
+    def of(cls, labels: pd.Series) -> "LongRows":
+        """The tasks come sorted, or in the order of their categories, whatever that of the rows."""
+        _require_labels(labels, f"Column {labels.name!r} names no task")
+        tasks = pd.Index(_sorted(labels.drop_duplicates()), name=labels.name, tupleize_cols=False)
+        numbers = task_numbers(labels, tasks)
+        order, ends = np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
+        return cls(tasks, np.split(order, ends), labels.index)
+
+    def make_tasks(
+        self,
+        features: Sequence[Hashable] | None,
+        X: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
+        offset: np.ndarray | None = None,
+    ) -> Tasks:
+        """Tasks from arrays in the table's order. Errors name the row and the task by label."""
+        self._reject(np.isinf(y), "The target is infinite", "Use NaN for a missing label.")
+        invalid = ~(weight >= 0) | np.isinf(weight)
+        self._reject(invalid, "sample_weight is invalid", "Use finite weights >= 0.")
+        if offset is not None:
+            self._reject(~np.isfinite(offset), "offset is not finite", "Use 0 where there is none.")
+        usable = ~np.isnan(y) & (weight > 0)
+        for task, rows in zip(self.tasks, self.rows, strict=True):
+            if not usable[rows].any():
+                raise ValueError(
+                    f"Task {plain(task)!r} is empty: each of its rows has NaN in the target or a "
+                    "zero sample_weight. Drop its rows."
+                )
+        parts = [None if a is None else [a[r] for r in self.rows] for a in (X, y, weight, offset)]
+        return replace(make_tasks(*parts), _names=table_names(features, self.tasks))
+
+    def split_labels(self, name: str, labels: pd.Series) -> list[pd.Series]:
+        """`groups`, `times` or `folds`, laid out like the tasks' y."""
+        _require_labels(labels.set_axis(self.index), f"{name} has no value")
+        return [labels.iloc[rows] for rows in self.rows]
+
+    def in_table_order(self, values: Sequence[Any]) -> np.ndarray:
+        """Values that are laid out like the tasks' y, as one for each row of the table."""
+        if [np.shape(part) for part in values] != [rows.shape for rows in self.rows]:
+            raise ValueError("values must be laid out like tasks.y: for each task, one a row.")
+        return np.concatenate(values)[np.argsort(np.concatenate(self.rows))]
+
+    def _reject(self, bad: np.ndarray, fault: str, mend: str) -> None:
+        for task, rows in zip(self.tasks, self.rows, strict=True):
+            if bad[rows].any():
+                row = plain(self.index[rows[bad[rows]][0]])
+                raise ValueError(f"{fault} in row {row!r}, of task {plain(task)!r}. {mend}")
+
+
+def table_names(features: Any, tasks: Any) -> Names:
+    """`Names` from two sequences of labels, of which either may be `None`."""
+    features, tasks = (None if v is None else tuple(map(plain, v)) for v in (features, tasks))
+    return Names(features, tasks)
 
 
 def task_numbers(labels: pd.Series, tasks: Any) -> np.ndarray:
     """Each row's place among `tasks`."""
-    numbers = pd.Index(tasks, dtype=object).get_indexer(labels.to_numpy(dtype=object))
+    _require_labels(labels, f"Column {labels.name!r} names no task")
+    known = pd.Index(tasks, dtype=object, tupleize_cols=False)
+    numbers = known.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
     if (numbers < 0).any():
         raise ValueError(
             f"Column {labels.name!r} has the task {plain(labels.iloc[np.argmin(numbers)])!r}, "
@@ -27,31 +91,22 @@ def task_numbers(labels: pd.Series, tasks: Any) -> np.ndarray:
     return numbers
 
 
-def split_by_task(
-    labels: pd.Series, tasks: pd.Index, X: np.ndarray, y: np.ndarray, weight: np.ndarray
-) -> list[list[np.ndarray]]:
-    """X, y and the weights as one array a task. Errors name the task by its label."""
-    numbers = task_numbers(labels, tasks)
-    faults = {
-        "The target is infinite": (np.isinf(y), "Use NaN for a missing label."),
-        "sample_weight is invalid": (~(weight >= 0) | np.isinf(weight), "Use finite weights >= 0."),
-    }
-    for fault, (bad, mend) in faults.items():
-        if bad.any():
-            row, task = plain(labels.index[bad][0]), plain(labels[bad].iloc[0])
-            raise ValueError(f"{fault} in row {row!r}, of task {task!r}. {mend}")
-    usable = np.bincount(numbers, ~np.isnan(y) & (weight > 0), len(tasks))
-    if not usable.all():
-        raise ValueError(
-            f"Task {plain(tasks[np.argmin(usable)])!r} is empty: each of its rows has NaN in the "
-            "target or a zero sample_weight. Drop its rows."
-        )
-    order, ends = np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
-    return [np.split(values[order], ends) for values in (X, y, weight)]
-
-
 def predict_rows(
     X: np.ndarray, numbers: np.ndarray, coefficients: np.ndarray, intercept: np.ndarray
 ) -> np.ndarray:
     """Each row's prediction by its own task's `(m, d)` coefficients."""
     return np.einsum("nd,nd->n", X, coefficients[numbers]) + intercept[numbers]
+
+
+def _sorted(labels: pd.Series) -> list[Hashable]:
+    if labels.dtype != object:
+        return list(labels.sort_values())
+    try:
+        return sorted(labels, key=lambda label: (isinstance(label, str), label))
+    except TypeError:  # labels of kinds that do not compare
+        return sorted(labels, key=repr)
+
+
+def _require_labels(labels: pd.Series, fault: str) -> None:
+    if labels.isna().any():
+        raise ValueError(f"{fault} in row {plain(labels.index[labels.isna()][0])!r}. Fill it in.")

@@ -1,5 +1,7 @@
 """`make_tasks`: three layouts in, one pytree out."""
 
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,16 +9,27 @@ import numpy as np
 
 from jaxmtfl._memory import require_memory
 from jaxmtfl._programs.host import is_on_host, namespace
+from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks
+from jaxmtfl._tasks.matching import warn_of_row_order
 from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.reading import floating_dtype, read_array, read_designs, read_per_sample
+from jaxmtfl._tasks.reading import (
+    floating_dtype,
+    read_array,
+    read_designs,
+    read_per_sample,
+    read_task_names,
+)
 
 _FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when it is rounded
 
 
 def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Tasks:
     """Gather m regression tasks over the same d features.
+
+    A matrix may be a pandas, polars or Arrow table, and a list of tasks may be a dict. Their
+    names stay with the tasks and with every fit of them. Rows are paired by position.
 
     Args:
         X: `(m, n, d)` for one design a task, a list of m arrays `(n_i, d)` for tasks of
@@ -35,65 +48,77 @@ def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) ->
         >>> make_tasks([np.ones((5, 3)), np.ones((8, 3))], [np.ones(5), np.ones(8)])
         Tasks(2 tasks, 5 to 8 rows, 3 features, list)
     """
-    layout, designs = read_designs(X)
-    sizes, n_features = row_counts(designs), jax.tree.leaves(designs)[0].shape[-1]
-    check_not_empty(sizes, n_features)
-    targets = read_per_sample("y", y, layout, sizes)
+    designs = read_designs(X)
+    layout, sizes, n_features = designs.layout, designs.sizes, designs.n_features
+    names = replace(designs.names, tasks=designs.names.tasks or read_task_names(y, layout))
+    check_not_empty(sizes, n_features, designs.names)
+    targets = read_per_sample("y", y, layout, sizes, names.tasks)
     packing = Packing.of(layout, sizes * len(targets) if layout == "shared" else sizes)
-    check_not_empty(packing.sizes, n_features)
-    dtype = floating_dtype(designs, targets)
+    check_not_empty(packing.sizes, n_features, names)
+    dtype = floating_dtype(designs.arrays, targets)
     require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
 
     weights = 1 if sample_weight is None else sample_weight
-    designs, origins = _take_out_origins(designs, dtype)
+    arrays, origins = _take_out_origins(designs.arrays, dtype)
     groups = []
     for members, stack, target, weight, known in zip(
         packing.members,
-        pack_designs(designs, packing, dtype),
+        pack_designs(arrays, packing, dtype, names),
         _pack_samples(targets, packing, dtype),
-        _pack_like_y("sample_weight", weights, packing, dtype),
-        pack_offset(offset, packing, dtype),
+        _pack_like_y("sample_weight", weights, packing, dtype, names),
+        pack_offset(offset, packing, dtype, names),
         strict=True,
     ):
         origin = None if origins is None else origins[list(members[: len(stack)])]
         group = Group(stack, target, weight, origin, known)
-        check_samples(group, members)
-        group = group._replace(X=_to_device(stack, X))
-        groups.append(jax.tree.map(_to_device, group))
-    return Tasks(tuple(groups), packing)
+        check_samples(group, _labels(members, names))
+        groups.append(jax.tree.map(_to_device, group._replace(X=_to_device(stack, X))))
+    warn_of_rows(packing, names, X=X, y=y, sample_weight=sample_weight, offset=offset)
+    return Tasks(tuple(groups), packing, names)
 
 
-def row_counts(designs: Any) -> list[int]:
-    """The number of rows of each design."""
-    return (
-        list(map(len, designs)) if isinstance(designs, list) else [designs.shape[1]] * len(designs)
-    )
-
-
-def pack_designs(designs: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
+def pack_designs(designs: Any, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
     """Each group's X, checked."""
     stacks = _pack(designs, packing, dtype)
-    check_features(stacks, packing)
+    check_features(stacks, packing, names)
     return stacks
 
 
-def pack_offset(offset: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
+def pack_offset(offset: Any, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
     """Each group's offset, checked, or `None` for each."""
     if offset is None:
         return [None] * len(packing.members)
-    offsets = _pack_like_y("offset", offset, packing, dtype)
+    offsets = _pack_like_y("offset", offset, packing, dtype, names)
     for values, members in zip(offsets, packing.members, strict=True):
-        check_offset(values, members)
+        check_offset(values, _labels(members, names))
     return offsets
 
 
-def _pack_like_y(name: str, value: Any, packing: Packing, dtype: np.dtype) -> list[Any]:
+def warn_of_rows(packing: Packing, names: Names, **arguments: Any) -> None:
+    """`warn_of_row_order` for each task, of arguments that have been read in this layout."""
+    per_task: dict[str, list[Any]] = {}
+    for name, value in arguments.items():
+        if isinstance(value, Mapping):
+            per_task[name] = [value[task] for task in names.tasks or value]
+        elif packing.layout == "list" and isinstance(value, list | tuple):
+            per_task[name] = list(value)
+    for task in range(min(map(len, per_task.values()), default=1)):
+        warn_of_row_order(**arguments | {name: parts[task] for name, parts in per_task.items()})
+
+
+def _labels(members: tuple[int, ...], names: Names) -> list[Hashable]:
+    return [task if names.tasks is None else names.tasks[task] for task in members]
+
+
+def _pack_like_y(
+    name: str, value: Any, packing: Packing, dtype: np.dtype, names: Names
+) -> list[Any]:
     """Pack an argument that has y's layout, or that several tasks or rows have in common."""
     shape = (len(packing.sizes), packing.sizes[0])
     if np.isscalar(value) or getattr(value, "shape", None) == ():
         values = read_array(name, value)
     else:
-        values = read_per_sample(name, value, packing.layout, packing.sizes)
+        values = read_per_sample(name, value, packing.layout, packing.sizes, names.tasks)
     broadcast = namespace(values).broadcast_to
     if packing.layout != "list":
         if values.ndim and len(values) not in (1, shape[0]):

@@ -1,26 +1,29 @@
 """Errors for values that no model can take. Traced values are judged by `prepare` instead."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmtfl._arguments import is_traced
+from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.container import Group
 from jaxmtfl._tasks.packing import Packing
+from jaxmtfl._tasks.reading import task_title
 
 
-def check_not_empty(sizes: Sequence[int], n_features: int) -> None:
+def check_not_empty(sizes: Sequence[int], n_features: int, names: Names) -> None:
     """Raise if there is no task, no feature, or a task without rows."""
     if not sizes:
         raise ValueError("X and y hold no task. Give at least one.")
     if n_features == 0:
         raise ValueError("X has no columns. Give at least one feature.")
     if 0 in sizes:
-        raise ValueError(f"X and y of task {sizes.index(0)} are empty. Remove the task.")
+        task = task_title(names.tasks, sizes.index(0))
+        raise ValueError(f"X and y of {task} are empty. Remove the task.")
 
 
-def check_features(stacks: Sequence[Any], packing: Packing) -> None:
+def check_features(stacks: Sequence[Any], packing: Packing, names: Names) -> None:
     """Raise on NaN or infinity in each group's X."""
     for stack, members in zip(stacks, packing.members, strict=True):
         if is_traced(stack):
@@ -29,14 +32,19 @@ def check_features(stacks: Sequence[Any], packing: Packing) -> None:
         # Two reductions find a bad value without a mask as large as X.
         if X.size and not np.isfinite([X.min(), X.max()]).all():
             slot, row, column = np.argwhere(~np.isfinite(X))[0]
-            owner = "all tasks" if packing.layout == "shared" else f"task {members[slot]}"
+            owner = (
+                "all tasks"
+                if packing.layout == "shared"
+                else task_title(names.tasks, members[slot])
+            )
+            label = int(column) if names.features is None else names.features[column]
             raise ValueError(
                 f"X of {owner} has {X[slot, row, column]} (as {X.dtype}) in row {row}, column "
-                f"{column}. Impute the value or drop the row."
+                f"{label!r}. Impute the value or drop the row."
             )
 
 
-def check_samples(group: Group, members: Sequence[int]) -> None:
+def check_samples(group: Group, members: Sequence[Hashable]) -> None:
     """Raise on infinite targets, bad sample weights, and tasks with nothing to learn from."""
     usable = np.ones((len(members), group.y.shape[-1]), bool)
     if not is_traced(group.y):
@@ -50,22 +58,24 @@ def check_samples(group: Group, members: Sequence[int]) -> None:
         usable &= weight > 0
     if not usable.any(axis=1).all():
         raise ValueError(
-            f"task {members[int(np.argmin(usable.any(axis=1)))]} is empty: each of its rows has "
+            f"task {members[int(np.argmin(usable.any(axis=1)))]!r} is empty: each of its rows has "
             "NaN in y or a zero sample_weight. Remove the task."
         )
 
 
-def check_offset(offset: Any, members: Sequence[int]) -> None:
+def check_offset(offset: Any, members: Sequence[Hashable]) -> None:
     """Raise on NaN or infinity in a group's offset."""
     if not is_traced(offset):
         values = np.asarray(offset).reshape(len(members), -1)
         reject("offset", values, ~np.isfinite(values), members, "Use 0 where there is none.")
 
 
-def reject(name: str, values: np.ndarray, bad: np.ndarray, tasks: Sequence[int], mend: str) -> None:
+def reject(
+    name: str, values: np.ndarray, bad: np.ndarray, tasks: Sequence[Hashable], mend: str
+) -> None:
     """Raise for the first `bad` entry of a `(tasks, rows)` array."""
     if bad.any():
         slot, row = np.argwhere(bad)[0]
         raise ValueError(
-            f"{name} of task {tasks[slot]} has {values[slot, row]} in row {row}. {mend}"
+            f"{name} of task {tasks[slot]!r} has {values[slot, row]} in row {row}. {mend}"
         )

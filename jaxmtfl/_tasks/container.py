@@ -11,6 +11,7 @@ from jax import Array
 from jaxmtfl._programs.evaluating import evaluate
 from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names
+from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._tasks.packing import Packing
 
 
@@ -45,7 +46,7 @@ class Group(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Tasks:
+class Tasks(WarnsIfNarrowed):
     """Related regression tasks, as `make_tasks` builds them. A pytree."""
 
     _groups: tuple[Group, ...]

@@ -1,8 +1,8 @@
 """From whatever the user holds to numeric arrays."""
 
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence, ValuesView
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,34 @@ import numpy as np
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._memory import TooLargeError, format_bytes
-from jaxmtfl._programs.host import to_host
+from jaxmtfl._programs.host import namespace, to_host
+from jaxmtfl._results.names import Names, listed
+from jaxmtfl._tasks.frames import Table, as_numpy
+from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, task_columns
 from jaxmtfl._tasks.packing import Layout
+from jaxmtfl._tasks.values import plain, real_numbers
 
 MAX_DENSIFIED_BYTES = 2e9
+
+
+class Designs(NamedTuple):
+    """X, as read."""
+
+    layout: Layout
+    arrays: Any  # `(designs, n, d)`, or a list of `(n_i, d)` arrays
+    names: Names
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of rows of each design."""
+        if self.layout == "list":
+            return list(map(len, self.arrays))
+        return [self.arrays.shape[1]] * len(self.arrays)
+
+    @property
+    def n_features(self) -> int:
+        """The number of columns."""
+        return (self.arrays[0] if self.layout == "list" else self.arrays).shape[-1]
 
 
 def read_array(name: str, value: Any) -> Any:
@@ -22,45 +46,62 @@ def read_array(name: str, value: Any) -> Any:
         _limit_densified([value])
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    elif hasattr(value, "columns") and hasattr(value, "items"):
-        columns = [read_array(f"column {key!r} of {name}", item) for key, item in value.items()]
-        value = np.column_stack(columns) if columns else np.empty(value.shape)
+        value = np.where(np.ma.getmaskarray(value), np.nan, real_numbers(value.data, name))
+    elif (table := Table.of(value)) is not None:
+        return table.matrix(name)
     try:
         if isinstance(value, jax.Array):
-            array: Any = to_host(value)
-        elif hasattr(value, "isna") and value.isna().any():  # pandas, whose NA is not a float
-            array = value.to_numpy(dtype=float, na_value=np.nan)
+            array = to_host(value)
+        elif isinstance(value, list | tuple) and is_traced(value):
+            array = jnp.asarray(value)
         else:
-            nested = isinstance(value, list | tuple) and is_traced(value)
-            array = jnp.asarray(value) if nested else np.asarray(value)
-        if array.dtype == object:
-            array = array.astype(float)
+            array = as_numpy(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}. Encode it first.")
-    return array
+    return real_numbers(array, name)
 
 
-def read_designs(X: Any) -> tuple[Layout, Any]:
-    """The layout of X, and X as `(designs, n, d)` or as a list of `(n_i, d)` arrays."""
-    if _is_sequence(X) and len(X) > 0 and _is_matrix(X[0]):
-        return "list", _read_design_list(list(X))
-    array = read_array("X", X)
+def read_designs(X: Any, features: Labels | None = None) -> Designs:
+    """X in any layout. If a fit's `features` are given, a table's columns are matched to them."""
+    if isinstance(X, Mapping):
+        if not X:
+            raise ValueError("X holds no task. Give at least one.")
+        return _read_design_list(list(X.values()), tuple(map(plain, X)), features)
+    if _is_sequence(X) and len(X) > 0 and _is_matrix(next(iter(X))):
+        return _read_design_list(list(X), None, features)
+    array, names = _read_design("X", X, features)
     if array.ndim not in (2, 3):
         raise ValueError(
-            f"X has shape {array.shape}, but must be (m, n, d), a list of m arrays (n_i, d), or "
-            "(n, d) for a design that all tasks share."
+            f"X has shape {array.shape}, but must be (m, n, d), a list or dict of m arrays "
+            "(n_i, d), or (n, d) for a design that all tasks share."
         )
-    return ("shared", array[None]) if array.ndim == 2 else ("stacked", array)
+    if array.ndim == 2:
+        return Designs("shared", array[None], Names(names))
+    return Designs("stacked", array, Names())
 
 
-def read_per_sample(name: str, value: Any, layout: Layout, sizes: Sequence[int]) -> Any:
-    """One value a row of designs of these sizes, as `(m, n)` or as a list of `(n_i,)` arrays."""
+def read_task_names(y: Any, layout: Layout) -> tuple[Hashable, ...] | None:
+    """The names that y gives its tasks: the keys of a dict, or the columns beside a shared X."""
+    if isinstance(y, Mapping):
+        return tuple(map(plain, y))
+    table = Table.of(y) if layout == "shared" else None
+    return None if table is None else table.names
+
+
+def read_per_sample(
+    name: str, value: Any, layout: Layout, sizes: Sequence[int], tasks: Labels | None = None
+) -> Any:
+    """One value a row of designs of these sizes, as `(m, n)` or as a list of `(n_i,)` arrays.
+
+    A dict's keys, and a table's columns beside a shared X, are matched to the names of `tasks`.
+    """
+    if isinstance(value, Mapping) and value:
+        sizes = [sizes[0]] * len(value) if layout == "shared" else sizes
+        vectors = _read_vector_list(name, in_order(name, value, tasks), sizes, tasks)
+        return vectors if layout == "list" else namespace(vectors).stack(vectors)
     if layout == "list":
-        return _read_vector_list(name, value, sizes)
-    array = read_array(name, value)
+        return _read_vector_list(name, value, sizes, tasks)
+    array = read_columns(name, value, tasks) if layout == "shared" else read_array(name, value)
     n_designs, n_rows = len(sizes), sizes[0]
     if layout == "stacked" and array.shape != (n_designs, n_rows):
         raise ValueError(
@@ -73,6 +114,19 @@ def read_per_sample(name: str, value: Any, layout: Layout, sizes: Sequence[int])
             f"the shape ({n_rows}, m), one column a task."
         )
     return array if layout == "stacked" else (array[None] if array.ndim == 1 else array.T)
+
+
+def read_columns(name: str, value: Any, tasks: Labels | None) -> Any:
+    """`read_array`, but a table whose columns are named after `tasks` is put in their order."""
+    table = Table.of(value)
+    if table is None:
+        return read_array(name, value)
+    return table.matrix(name, task_columns(name, table.names, tasks))
+
+
+def task_title(tasks: Labels | None, task: int) -> str:
+    """How a message names a task."""
+    return f"task {task if tasks is None else tasks[task]!r}"
 
 
 def floating_dtype(*values: Any) -> np.dtype:
@@ -90,13 +144,13 @@ def is_sparse(value: Any) -> bool:
 
 def _is_sequence(value: Any) -> bool:
     is_cell_array = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
-    return is_cell_array or isinstance(value, list | tuple)
+    return is_cell_array or isinstance(value, list | tuple | ValuesView)
 
 
 def _is_matrix(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return len(value) > 0 and np.ndim(value[0]) > 0
-    return np.ndim(value) >= 2
+    return len(np.shape(value)) >= 2
 
 
 def _limit_densified(matrices: Sequence[Any]) -> None:
@@ -109,32 +163,57 @@ def _limit_densified(matrices: Sequence[Any]) -> None:
         )
 
 
-def _read_design_list(items: list[Any]) -> list[Any]:
+def _read_design(name: str, value: Any, features: Labels | None) -> tuple[Any, Any]:
+    """One array of features, and the names of its columns if it has any."""
+    table = Table.of(value)
+    if table is None:
+        return read_array(name, value), None
+    if features is None:
+        return table.matrix(name), table.names
+    return table.matrix(name, match(features, table.names, "columns", "the fit", name)), features
+
+
+def _read_design_list(
+    items: list[Any], tasks: tuple[Hashable, ...] | None, features: Labels | None
+) -> Designs:
     _limit_densified(items)
-    designs = [read_array(f"X of task {task}", item) for task, item in enumerate(items)]
-    names = [list(item.columns) for item in items if hasattr(item, "columns")]
-    for task, design in enumerate(designs):
-        if design.ndim != 2 or design.shape[1] != designs[0].shape[1]:
+    designs: list[Any] = []
+    first_names = None
+    for task, item in enumerate(items):
+        name = f"X of {task_title(tasks, task)}"
+        design, names = _read_design(name, item, features)
+        width = designs[0].shape[1] if designs else design.shape[-1] if design.ndim == 2 else "d"
+        if design.shape[1:] != (width,):
             raise ValueError(
-                f"X of task {task} has shape {design.shape}, but must be (n_i, "
-                f"{designs[0].shape[1]}). Give every task the same features."
+                f"{name} has shape {design.shape}, but must be (n_i, {width}). Give every task "
+                "the same features."
             )
-        if len(names) == len(items) and names[task] != names[0]:
-            raise ValueError(
-                f"X of task {task} has other columns than task 0, or another order. Reorder "
-                "them, or match them by name with jaxmtfl.pandas."
-            )
-    return designs
+        first_names = first_names or names
+        if names is not None and names != first_names:
+            places = places_of(first_names, names)
+            if places is None:
+                raise ValueError(
+                    f"{name} has other columns than the tasks before it: {listed(names)} for "
+                    f"{listed(first_names)}. Give every task the same features."
+                )
+            design = design[:, places]
+        designs.append(design)
+    return Designs("list", designs, Names(first_names, tasks))
 
 
-def _read_vector_list(name: str, value: Any, sizes: Sequence[int]) -> list[Any]:
+def _read_vector_list(
+    name: str, value: Any, sizes: Sequence[int], tasks: Labels | None
+) -> list[Any]:
     if not hasattr(value, "__len__") or len(value) != len(sizes):
         raise ValueError(f"X lists {len(sizes)} tasks, so {name} must list {len(sizes)} arrays.")
-    vectors = [read_array(f"{name} of task {task}", item) for task, item in enumerate(value)]
-    for task, (vector, size) in enumerate(zip(vectors, sizes, strict=True)):
+    vectors = []
+    for task, (item, size) in enumerate(zip(value, sizes, strict=True)):
+        title = f"{name} of {task_title(tasks, task)}"
+        vector = read_array(title, item)
         if vector.shape not in ((size,), (size, 1)):
             raise ValueError(
-                f"{name} of task {task} has shape {vector.shape}, but its X has {size} rows. "
-                "Give one value a row."
+                f"{title} has shape {vector.shape}, but its X has {size} rows. Give one value a "
+                "row."
             )
-    return [vector.reshape(-1) for vector in vectors]
+        vectors.append(vector.reshape(-1))
+    return vectors

@@ -1,0 +1,44 @@
+"""What the regressors share."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from jaxmtfl._tables.estimator import TaskEstimator
+from jaxmtfl._tables.long import LongRows
+from jaxmtfl._tasks.matching import warn_of_row_order
+from jaxmtfl._tasks.reading import read_columns
+
+
+class TaskRegressor(RegressorMixin, TaskEstimator):
+    """Real targets."""
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predictions in the layout of y."""
+        return self._linear_response(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² on the labelled entries, averaged over the columns of y that have two or more."""
+        warn_of_row_order(X=X, y=y, sample_weight=sample_weight)
+        predicted = self.predict(X)
+        y, predicted, weight = self._scored(self._targets(y), predicted, sample_weight)
+        labelled = ~np.isnan(y) & (weight > 0)
+        if not labelled.any():
+            raise ValueError("y has no label with a positive sample_weight. Give at least two.")
+        counts = labelled.sum(axis=0)
+        scores = [
+            r2_score(y[rows, task], predicted[rows, task], sample_weight=weight[rows, task])
+            for task, rows in enumerate(labelled.T)
+            if counts[task] >= min(2, counts.max())  # one label has no R²: NaN, with a warning
+        ]
+        return float(np.mean(scores))
+
+    def _targets(self, y: Any) -> np.ndarray:
+        return np.asarray(read_columns("y", y, self._target_names))
+
+    def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
+        super()._keep(fit, rows, one_task)
+        if one_task:
+            self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]

@@ -1,0 +1,70 @@
+"""Bringing a fit, or a value for each feature, into the order of some tasks' names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmtfl._programs.host import namespace, to_host
+from jaxmtfl._results.failures import warn
+from jaxmtfl._results.names import Names
+from jaxmtfl._tasks.matching import match
+from jaxmtfl._tasks.values import plain
+
+
+def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -> tuple[Any, Any]:
+    """A fit's weights and intercepts for the argument `name`, which has these names.
+
+    It may have more features than the fit, which get weight 0, and fewer tasks. `trusted` says
+    that a fit without names was made from these.
+    """
+    weights, intercept = to_host((fit.weights, fit.intercept))
+    known = names_of(fit)
+    if known.dropped and not trusted and (names.features or names.tasks):
+        warn(
+            f"The fit came through jit, scan or the like, which keeps no names, so {name} is read "
+            "by position. Mind its order, and give arrays to say that you have."
+        )
+    if known.features and names.features and known.features != names.features:
+        rows = np.full(len(names.features), len(weights))  # the row of zeros below
+        rows[match(known.features, names.features, "columns", "the fit", name)] = range(
+            len(weights)
+        )
+        weights = namespace(weights).pad(weights, [(0, 1), (0, 0)])[rows]
+    if known.tasks and names.tasks and known.tasks != names.tasks:
+        columns = np.array(match(names.tasks, known.tasks, "tasks", name, "the fit"))
+        weights, intercept = weights[:, columns], intercept[columns]
+    return weights, intercept
+
+
+def names_of(fit: Any) -> Names:
+    """A fit's names, but for those that no longer count its weights, as after slicing them."""
+    names = getattr(fit, "_names", None) or Names()
+    features, tasks = (
+        labels if labels is not None and len(labels) == size else None
+        for labels, size in zip((names.features, names.tasks), fit.weights.shape[-2:], strict=True)
+    )
+    return Names(features, tasks, names.dropped)
+
+
+def by_feature(name: str, value: Any, names: Names) -> Any:
+    """A dict or a pandas Series keyed by features, as a list in their order; else `value`."""
+    is_keyed = isinstance(value, Mapping) or hasattr(getattr(value, "index", None), "equals")
+    if not is_keyed or names.features is None or getattr(value, "ndim", 1) != 1:
+        return value
+    keys, values = [plain(key) for key, _ in value.items()], [item for _, item in value.items()]
+    if not isinstance(value, Mapping) and set(keys).isdisjoint(names.features):
+        return value
+    return [values[at] for at in match(names.features, keys, "features", "the tasks", name)]
+
+
+def warn_of_other_order(fit: Any, names: Names, name: str) -> None:
+    """Warn if the argument `name` is a fit of these features or tasks in another order."""
+    known = getattr(fit, "_names", None) or Names()
+    pairs = {"features": (known.features, names.features), "tasks": (known.tasks, names.tasks)}
+    for kind, (fitted, given) in pairs.items():
+        if fitted and given and fitted != given and set(fitted) == set(given):
+            warn(
+                f"{name} has the {kind} of the tasks in another order, and is read by position. "
+                "Build both from the same order."
+            )

@@ -1,0 +1,119 @@
+"""The one reader of tables: pandas, polars, Arrow, and whatever else narwhals knows."""
+
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmtfl._tasks.values import plain, real_numbers
+
+_NO_TABLE = np.ndarray | np.generic | jax.Array | Sequence | Mapping | float | int | None
+
+
+@dataclass(frozen=True)
+class Table:
+    """A frame whose columns are read by position, so their names may be anything, even equal."""
+
+    names: tuple[Hashable, ...]
+    frame: Any  # a narwhals DataFrame
+    index: Any  # pandas' row labels, or None
+
+    @classmethod
+    def of(cls, value: Any) -> "Table | None":
+        """The table that `value` is, if it is one."""
+        if isinstance(value, _NO_TABLE):
+            return None
+        nw, arrow = _narwhals(), sys.modules.get("pyarrow")
+        if isinstance(value, nw.DataFrame):
+            value = value.to_native()
+        if arrow and isinstance(value, arrow.RecordBatch | arrow.Table):
+            names, index = value.column_names, None
+            value = arrow.table(value.columns, names=list(map(str, range(len(names)))))
+        elif nw.dependencies.is_pandas_like_dataframe(value):
+            names, index = list(value.columns), value.index
+            value = value.copy(deep=False)
+            value.columns = list(map(str, range(len(names))))
+        else:
+            names = index = None
+        frame = nw.from_native(value, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            raise ValueError("The table is lazy. Collect it first.")
+        if not isinstance(frame, nw.DataFrame):
+            return None
+        return cls(tuple(map(plain, frame.columns if names is None else names)), frame, index)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, place: int) -> Any:
+        """A narwhals Series."""
+        return self.frame[:, place]
+
+    def arrays(
+        self, name: str, places: Sequence[int] | None = None, parse_text: bool = True
+    ) -> list[np.ndarray]:
+        """These columns of the argument `name` as real numbers, in blocks to put side by side."""
+        places = range(len(self.names)) if places is None else places
+        if len(places) > 1:  # a wide table is far quicker to read at once
+            chosen = self.frame[:, list(places)]
+            dtype, *others = set(chosen.schema.dtypes())
+            if not others and _is_plain_number(dtype):
+                block = chosen.to_numpy()
+                if block.dtype.kind in ("f" if dtype.is_float() else "iub"):
+                    return [block]
+        keys = self.frame.columns
+        columns = ((_values(self.frame.get_column(keys[j])), self.names[j]) for j in places)
+        return [_flat(real_numbers(v, name, repr(key), parse_text), key) for v, key in columns]
+
+    def matrix(self, name: str, places: Sequence[int] | None = None) -> np.ndarray:
+        """`(rows, places)` these columns of the argument `name`, with NaN for a missing value."""
+        blocks = self.arrays(name, places)
+        if len(blocks) == 1:
+            return blocks[0]
+        return np.hstack(blocks) if blocks else np.empty((len(self), 0))
+
+
+def as_series(value: Any) -> Any:
+    """The narwhals Series that `value` is, or `None`."""
+    if isinstance(value, _NO_TABLE):
+        return None
+    nw, arrow = _narwhals(), sys.modules.get("pyarrow")
+    if arrow and isinstance(value, arrow.Array):
+        value = arrow.chunked_array([value])
+    series = nw.from_native(value, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else None
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """A Series of any library, or anything else that NumPy reads."""
+    series = as_series(value)
+    return np.asarray(value) if series is None else _values(series)
+
+
+def _narwhals() -> Any:
+    import narwhals.stable.v2  # only now, as most calls hold no table
+
+    return narwhals.stable.v2
+
+
+def _is_plain_number(dtype: Any) -> bool:
+    nw = _narwhals()
+    return dtype == nw.Boolean or (dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128))
+
+
+def _values(series: Any) -> np.ndarray:
+    nw, dtype = _narwhals(), series.dtype
+    if dtype.is_integer() and (series.null_count() or dtype == nw.Int128):
+        series = series.cast(nw.Float64)  # polars would choose float32 for small integers
+    elif dtype in (nw.Categorical, nw.Enum, nw.String):
+        return np.fromiter(series.to_list(), object, len(series))
+    return series.to_numpy()
+
+
+def _flat(values: np.ndarray, key: Hashable) -> np.ndarray:
+    if values.ndim != 1:
+        raise ValueError(f"Column {key!r} holds arrays. Give each feature a column.")
+    return values[:, None]

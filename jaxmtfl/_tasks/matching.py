@@ -1,0 +1,86 @@
+"""Pairing columns and tasks by their names, and warning where only positions can pair them."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+from jaxmtfl._results.failures import warn
+from jaxmtfl._results.names import listed
+
+Labels = Sequence[Hashable]
+
+
+def places_of(wanted: Labels, found: Labels) -> list[int] | None:
+    """Where each wanted name is among those found, unless one is absent or ambiguous."""
+    if tuple(wanted) == tuple(found):
+        return list(range(len(found)))
+    counts, place = Counter(found), {name: at for at, name in enumerate(found)}
+    if len(set(wanted)) < len(wanted) or any(counts[name] != 1 for name in wanted):
+        return None
+    return [place[name] for name in wanted]
+
+
+def match(wanted: Labels, found: Labels, kind: str, wanter: str, holder: str) -> list[int]:
+    """`places_of`, or else equally many names by position, with a warning.
+
+    Args:
+        wanted: The names to look for.
+        found: The names to look among.
+        kind: What they name, in the plural.
+        wanter: Whose `wanted` are, for the messages.
+        holder: Whose `found` are.
+    """
+    places = places_of(wanted, found)
+    if places is not None:
+        return places
+    absent, extra = _without(wanted, found), _without(found, wanted)
+    if absent:
+        fault = f"{holder} lacks the {kind} {listed(absent)} of {wanter}"
+        fault += f", and has {listed(extra)}" if extra else ""
+    else:
+        counts = (Counter(wanted) | Counter(found)).items()
+        repeated = [name for name, count in counts if count > 1]
+        fault = f"Several {kind} of {holder} or {wanter} are named {listed(repeated)}"
+    fault = re.sub("^the", "The", fault)
+    if len(wanted) != len(found):
+        raise ValueError(f"{fault}. Give both the same {kind}.")
+    warn(f"{fault}, so the {kind} are paired by position. Give both the same names.")
+    return list(range(len(found)))
+
+
+def task_columns(name: str, columns: Labels, tasks: Labels | None) -> list[int]:
+    """A table's columns in the order of `tasks` if they are named after them, else in their own."""
+    if tasks is None or len(tasks) != len(columns) or set(tasks).isdisjoint(columns):
+        return list(range(len(columns)))
+    return match(tasks, columns, "columns", "the targets", name)
+
+
+def in_order(name: str, values: Mapping[Hashable, Any], tasks: Labels | None) -> list[Any]:
+    """The values of a dict with an entry for each task, in the order of `tasks` if given."""
+    if tasks is None:
+        return list(values.values())
+    if set(values) != set(tasks):
+        raise ValueError(
+            f"{name} has the tasks {listed(list(values))}, but must have {listed(tasks)}: they "
+            f"differ in {listed(_without(tasks, list(values)) + _without(list(values), tasks))}."
+        )
+    return [values[task] for task in tasks]
+
+
+def warn_of_row_order(**arguments: Any) -> None:
+    """Warn if two pandas objects, whose rows go by position, order the same labels differently."""
+    indexes = {name: getattr(value, "index", None) for name, value in arguments.items()}
+    labelled: dict[str, Any] = {k: v for k, v in indexes.items() if hasattr(v, "equals")}
+    for (first_name, first), (name, index) in product(list(labelled.items())[:1], labelled.items()):
+        if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
+            warn(
+                f"The index of {name} has the same labels as that of {first_name}, in another "
+                f"order. Rows are paired by position: to pair them by label, reindex {name}."
+            )
+
+
+def _without(names: Labels, others: Labels) -> list[Hashable]:
+    known = set(others)
+    return [name for name in names if name not in known]

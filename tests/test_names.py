@@ -1,0 +1,188 @@
+"""Names go from tables to fits, predictions and pictures, and into no program."""
+
+import pickle
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import jaxmtfl as mtfl
+from jaxmtfl._tasks.aligning import by_feature
+from tests.problems import LAM, D, M, assert_close, draw
+from tests.test_frames import every_library
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+XS, YS, TRUTH = draw()
+X, Y = XS[0], XS[0] @ TRUTH + 0.1 * XS[1, :, :M]
+NAMES, SITES = [f"x{j}" for j in range(D)], ["b", "c", "a"]
+FRAME, TARGETS = pd.DataFrame(X, columns=NAMES), pd.DataFrame(Y, columns=SITES)
+BACKWARDS = FRAME[NAMES[::-1]]
+
+
+def lasso(tasks, lam=LAM):
+    return mtfl.lasso(tasks, lam, fit_intercept=True)
+
+
+def product(fit, rows=X):
+    return rows @ np.asarray(fit.weights) + np.asarray(fit.intercept)
+
+
+def member(batch, index):
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+@pytest.fixture(scope="module")
+def tasks():
+    return mtfl.make_tasks(FRAME, TARGETS)
+
+
+@pytest.fixture(scope="module")
+def fit(tasks):
+    return lasso(tasks)
+
+
+@every_library
+def test_columns_are_matched_by_name(table):
+    columns = dict(zip(NAMES, X.T, strict=True))
+    fit, backwards = lasso(mtfl.make_tasks(table(columns), Y)), dict(reversed(columns.items()))
+    assert_close(mtfl.predict(fit, table(backwards | {"note": ["text"] * len(X)})), product(fit))
+    assert_close(mtfl.predict(fit, [table(backwards), X, table(columns)]), product(fit).T)
+    assert_close(mtfl.predict(fit, mtfl.make_tasks(table(backwards), Y)), product(fit))
+    with pytest.raises(ValueError, match="X lacks the columns 'x0' of the fit"):
+        mtfl.predict(fit, table({name: columns[name] for name in NAMES[1:]}))
+    with pytest.warns(UserWarning, match="lacks the columns 'x0'.* has 'X0'.* by position"):
+        assert_close(mtfl.predict(fit, table({k.upper(): columns[k] for k in NAMES})), product(fit))
+
+
+def test_repeated_names_match_only_in_their_order():
+    frame = FRAME.set_axis(["a", "a", *NAMES[2:]], axis=1)
+    fit = lasso(mtfl.make_tasks(frame, Y))
+    assert_close(mtfl.predict(fit, frame), product(fit))
+    with pytest.warns(UserWarning, match="are named 'a', so the columns are paired by position"):
+        mtfl.predict(fit, frame.iloc[:, ::-1])
+
+
+def test_tasks_are_matched_by_name(fit):
+    other = mtfl.make_tasks(BACKWARDS.assign(more=1.0), TARGETS[["a", "b"]])
+    assert_close(mtfl.predict(fit, other), product(fit)[:, [2, 0]])
+    shuffled = TARGETS[sorted(SITES)]
+    assert_close(mtfl.predict(fit, FRAME, shuffled), product(fit) + Y)
+    weighted = mtfl.make_tasks(X, TARGETS, shuffled.abs(), shuffled)
+    assert np.array_equal(weighted.sample_weight, np.abs(Y))
+    assert np.array_equal(weighted.offset, Y)
+    assert mtfl.metrics.mse(TARGETS, shuffled) == 0
+
+
+def test_dicts_of_tasks(fit):
+    designs, targets = {"b": FRAME, ("c", 1): BACKWARDS[:9]}, {("c", 1): Y[:9, 1], "b": Y[:, 0]}
+    tasks = mtfl.make_tasks(designs, targets)
+    assert np.array_equal(tasks.X[1], X[:9])
+    assert np.array_equal(tasks.y[1], Y[:9, 1])
+    assert np.array_equal(mtfl.make_tasks(X, dict(TARGETS.items())).y, Y)
+    predicted = mtfl.predict(fit, {"a": BACKWARDS, "b": X[:2]})
+    assert list(predicted) == ["a", "b"]
+    assert_close(predicted["a"], product(fit)[:, 2])
+    assert mtfl.metrics.mse({"b": product(fit)[:2, 0], "a": product(fit)[:, 2]}, predicted) < 1e-20
+    with pytest.raises(ValueError, match="tasks 'z', which the fit has not seen"):
+        mtfl.predict(fit, {"a": X, "b": X, "z": X})
+    with pytest.raises(ValueError, match=r"y has the tasks .* differ in \('c', 1\), 'z'"):
+        mtfl.make_tasks(designs, {"b": Y[:, 0], "z": Y[:9, 1]})
+    with pytest.raises(ValueError, match="y of task 'b' has inf"):
+        mtfl.make_tasks(designs, targets | {"b": np.full(len(X), np.inf)})
+    with pytest.raises(ValueError, match="X of task 1 has other columns"):
+        mtfl.make_tasks([FRAME, FRAME.rename(columns={"x0": "z"})], list(Y.T[:2]))
+
+
+def test_a_series_for_each_feature_is_put_in_their_order(tasks):
+    factors = pd.Series(np.arange(D), NAMES).iloc[::-1]
+    assert by_feature("penalty_factor", factors, tasks._names) == list(range(D))
+
+
+ROUTES = {
+    "device_get": lambda tasks: jax.device_get(lasso(jax.device_get(tasks))),
+    "pickle": lambda tasks: pickle.loads(pickle.dumps(lasso(tasks))),
+    "split": lambda tasks: lasso(mtfl.datasets.train_test_split(0, tasks, 0.9)[0]),
+    "jit": lambda tasks: jax.jit(lambda lam: lasso(tasks, lam))(LAM),
+    "vmap": lambda tasks: member(jax.vmap(lambda lam: lasso(tasks, lam))(jnp.full(2, LAM)), 1),
+    "stacking": lambda tasks: member(jax.tree.map(lambda *a: np.stack(a), *[lasso(tasks)] * 2), 1),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_names_stay_with_the_fit(route, tasks):
+    fit = ROUTES[route](tasks)
+    assert_close(mtfl.predict(fit, BACKWARDS), product(fit))
+
+
+def test_predict_mapped_over_fits_matches_by_name(fit):
+    fits = jax.tree.map(lambda leaf: np.stack([leaf] * 2), fit)
+    assert_close(jax.vmap(lambda fit: mtfl.predict(fit, BACKWARDS))(fits)[1], product(fit))
+
+
+def test_new_names_compile_nothing(fit, compilations):
+    total = jax.jit(lambda tasks: tasks.y.sum())
+    total(mtfl.make_tasks(X, Y))
+    lasso(mtfl.make_tasks(X, Y))
+    compilations.clear()
+    renamed = mtfl.make_tasks(FRAME.add_prefix("new "), TARGETS.add_prefix("new "))
+    total(renamed)
+    assert "'new x0'" in repr(lasso(renamed))
+    assert not compilations
+
+
+def test_a_cached_trace_hands_on_no_old_names(fit):
+    same, other = jax.jit(lambda fit: fit), lasso(mtfl.make_tasks(BACKWARDS, Y))
+    same(fit)
+    with pytest.warns(UserWarning, match="keeps no names, so X is read by position"):
+        assert_close(mtfl.predict(same(other), BACKWARDS), product(fit))
+
+
+def test_trees_with_other_names_combine_and_keep_none(tasks, fit):
+    others = [mtfl.make_tasks(BACKWARDS, Y), mtfl.make_tasks(X, Y)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), tasks, *others)
+    assert np.array_equal(member(stacked, 1).X, BACKWARDS)
+    second = jax.tree.map(lambda _, leaf: leaf, fit, lasso(others[0]))
+    with pytest.warns(UserWarning, match="by position"):
+        assert_close(mtfl.predict(second, BACKWARDS), product(fit))
+    renamed = replace(fit, _origin=replace(fit._origin, model="other"), _names=None)
+    carried = jax.lax.scan(lambda *_: (renamed, None), fit, length=1)[0]
+    assert_close(carried.weights, fit.weights)
+
+
+def test_a_fit_prints_in_a_few_lines(fit):
+    weights = np.zeros((D, M))
+    weights[[1, 4], 0] = 1
+    fit = replace(fit, weights=weights, _origin=replace(fit._origin, model="lasso"))
+    assert repr(fit).splitlines() == [
+        "Fit of lasso",
+        "  status:   SOLVED",
+        "  weights:  20 features x 3 tasks, float64",
+        "  selected: 2 of 20 features: 'x1', 'x4'",
+    ]
+    failed = replace(fit, weights=0 * weights, status=np.int32(mtfl.Status.STEP_LIMIT))
+    batch = repr(jax.tree.map(lambda *leaves: np.stack(leaves), fit, fit, failed))
+    assert "a batch of 3" in batch
+    assert "2 SOLVED, 1 STEP_LIMIT (not converged)" in batch
+    assert "0 to 2 of 20 features" in batch
+    printed = []
+    shapes = jax.eval_shape(lambda fit: printed.append(repr(fit)) or fit, fit)
+    assert all("20 features x 3 tasks" in text for text in (printed[0], repr(shapes)))
+    assert "weights=(20, 3)" in repr(jax.tree.map(np.shape, fit))
+
+
+def test_plots_carry_the_names(fit):
+    def texts(artists):
+        return [artist.get_text() for artist in artists]
+
+    ax = mtfl.plots.weights(fit, Figure().subplots())
+    assert (texts(ax.get_xticklabels()), texts(ax.get_yticklabels())) == (NAMES, SITES)
+    largest = NAMES[np.abs(fit.weights).sum(axis=1).argmax()]
+    assert texts(mtfl.plots.row_norms(fit, Figure().subplots()).texts)[-1] == largest
+    fits = jax.tree.map(lambda leaf: np.stack([leaf] * 2), fit)
+    legend = mtfl.plots.path([1.0, 2.0], fits, Figure().subplots()).get_legend()
+    assert texts(legend.get_texts())[0] == largest
