@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of
 from jaxmtfl._extras import needs_extra
+from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
 from jaxmtfl._studies.results import Study
@@ -21,7 +22,9 @@ with needs_extra("plot"):
     from matplotlib.axis import Axis
     from matplotlib.ticker import MaxNLocator
 
-__all__ = ["error_by_lambda", "error_by_stage", "path", "row_norms", "weights"]
+    from jaxmtfl._inclusion.plot import draw_inclusion
+
+__all__ = ["error_by_lambda", "error_by_stage", "inclusion", "path", "row_norms", "weights"]
 
 _MAX_TICKS, _MAX_LABELS = 30, 10  # names on an axis, and beside points or in a legend
 
@@ -82,6 +85,11 @@ def path(lams: ArrayLike, fits: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def inclusion(found: Inclusion, ax: Axes | None = None, *, coverage: float = 0.95) -> Axes:
+    """Each feature's inclusion probability, with a colour for each credible set."""
+    return draw_inclusion(found, _axes(ax), coverage)
+
+
 def error_by_stage(
     study: Study, metric: str, ax: Axes | None = None, *, label: str = "", **style: Any
 ) -> Axes:
@@ -92,10 +100,11 @@ def error_by_stage(
     ax, mean = _axes(ax), study.mean(metric)
     if mean.ndim == len(study.grid):
         raise ValueError("The study has no stages. Run it with by_stage=True.")
+    style.setdefault("marker", ".")
     stages = np.arange(1, mean.shape[-1] + 1)
     for cell, name in _cells(study.grid, label):
         error = study.standard_error(metric)[cell]
-        ax.errorbar(stages, mean[cell], error, label=name, **{"marker": "."} | style)
+        ax.errorbar(stages, mean[cell], error, label=name, **style)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="stage", ylabel=metric)
     ax.legend()
@@ -113,10 +122,11 @@ def error_by_lambda(
     mean, error = study.mean(metric), study.standard_error(metric)
     if mean.ndim > len(study.grid):
         mean, error = mean[..., -1], error[..., -1]
+    style.setdefault("marker", ".")
     order = np.argsort(values)
     for cell, name in _cells(dict(others), label):
         line = mean[order, *cell], error[order, *cell]
-        ax.errorbar(values[order], *line, label=name or None, **{"marker": "."} | style)
+        ax.errorbar(values[order], *line, label=name or None, **style)
     ax.set(xscale="log", xlabel="λ" if parameter == "lam" else parameter, ylabel=metric)
     if label or others:
         ax.legend()

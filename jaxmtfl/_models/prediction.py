@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
+
+from jax import Array
 
 from jaxmtfl._numerics import highest_precision
-from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.aligning import coefficients_for, names_of
 from jaxmtfl._tasks.building import pack_designs, pack_offset, warn_of_rows
@@ -14,12 +15,24 @@ from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import floating_dtype, read_designs
 
 
+class Linear(Protocol):
+    """A result with a linear model for each task."""
+
+    @property
+    def weights(self) -> Array:
+        """`(d, m)`."""
+
+    @property
+    def intercept(self) -> Array:
+        """`(m,)`."""
+
+
 @highest_precision
-def predict(fit: Fit, X: Any, offset: Any = None) -> Any:
+def predict(fit: Linear, X: Any, offset: Any = None) -> Any:
     """`X_i w_i + b_i + offset_i` for every task; log-odds for the logistic loss.
 
     Args:
-        fit: From any model, `refine` or `autofit`.
+        fit: From any model, `refine`, `autofit` or `inclusion`.
         X: Features in any layout of `make_tasks`, or a `Tasks`. Where both X and the fit have
             names, columns and tasks are matched by them, and otherwise by position.
         offset: As in `make_tasks`. By default a `Tasks` brings its own, and other X have none.
@@ -48,7 +61,7 @@ def predict(fit: Fit, X: Any, offset: Any = None) -> Any:
     return dict(zip(X, values, strict=True)) if isinstance(X, Mapping) else values
 
 
-def _unlabelled_tasks(X: Any, fit: Fit) -> Tasks:
+def _unlabelled_tasks(X: Any, fit: Linear) -> Tasks:
     known = names_of(fit)
     designs = read_designs(X, known.features)
     if known.tasks and (unseen := [t for t in designs.names.tasks or () if t not in known.tasks]):

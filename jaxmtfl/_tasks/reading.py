@@ -51,7 +51,7 @@ def read_array(name: str, value: Any) -> Any:
         return table.matrix(name)
     try:
         if isinstance(value, jax.Array):
-            array = to_host(value)
+            array: Any = to_host(value)
         elif isinstance(value, list | tuple) and is_traced(value):
             array = jnp.asarray(value)
         else:

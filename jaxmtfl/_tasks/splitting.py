@@ -64,8 +64,9 @@ def _part(tasks: Tasks, draws: list[Array], start: np.ndarray, stop: np.ndarray)
     packing, groups = tasks._packing, []
     for group, draw, members in zip(tasks._groups, draws, packing.members, strict=True):
         owners = list(members[: len(group.X)])  # one task speaks for a shared design
-        bounds = (np.asarray(rows)[owners, None] for rows in (packing.sizes, start, stop))
-        groups.append(evaluate(partial(_take, *bounds), group, draw))
+        size = np.array(packing.sizes)[owners, None]
+        take = partial(_take, size, start[owners, None], stop[owners, None])
+        groups.append(evaluate(take, group, draw))
     sizes = tuple((stop - start).tolist())
     return replace(tasks, _groups=tuple(groups), _packing=replace(packing, sizes=sizes))
 
