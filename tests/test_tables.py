@@ -225,8 +225,8 @@ def test_the_regressor_is_scored_on_the_labelled_entries():
     assert model.score(X[0], y[list("cab")], weight) == pytest.approx(np.mean(each))
     assert model.score(X[0], y.assign(c=np.nan), weight) == pytest.approx(np.mean(each[:2]))
     assert model.score(X[0], SHARED_Y) == pytest.approx(r2_score(SHARED_Y, predicted))
-    search = GridSearchCV(MTFLRegressor(), {"lam": [100, 0.3]}, cv=2, error_score="raise")
-    assert search.fit(X[0, :, :3], y).best_params_ == {"lam": 0.3}
+    search = GridSearchCV(MTFLRegressor(), {"lam": [100, 0.03]}, cv=2, error_score="raise")
+    assert search.fit(X[0, :, :3], y).best_params_ == {"lam": 0.03}
 
 
 @pytest.mark.parametrize("classes", [[0, 1], [False, True], ["no", "yes"], [-1, 1]], ids=str)

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import jax
@@ -57,16 +58,21 @@ class Table:
     ) -> list[np.ndarray]:
         """These columns of the argument `name` as real numbers, in blocks to put side by side."""
         places = range(len(self.names)) if places is None else places
-        if len(places) > 1:  # a wide table is far quicker to read at once
-            chosen = self.frame[:, list(places)]
-            dtype, *others = set(chosen.schema.dtypes())
-            if not others and _is_plain_number(dtype):
-                block = chosen.to_numpy()
+        keys, dtypes = self.frame.columns, self.frame.schema.dtypes()
+        blocks = []
+        for dtype, neighbours in groupby(places, dtypes.__getitem__):
+            run = list(neighbours)
+            if len(run) > 1 and _is_plain_number(dtype):  # far quicker to read at once
+                block = self.frame[:, run].to_numpy()
                 if block.dtype.kind in ("f" if dtype.is_float() else "iub"):
-                    return [block]
-        keys = self.frame.columns
-        columns = ((_values(self.frame.get_column(keys[j])), self.names[j]) for j in places)
-        return [_flat(real_numbers(v, name, repr(key), parse_text), key) for v, key in columns]
+                    blocks.append(block)
+                    continue
+            for place in run:
+                values, column = _values(self.frame.get_column(keys[place])), self.names[place]
+                blocks.append(
+                    _upright(real_numbers(values, name, repr(column), parse_text), column)
+                )
+        return blocks
 
     def matrix(self, name: str, places: Sequence[int] | None = None) -> np.ndarray:
         """`(rows, places)` these columns of the argument `name`, with NaN for a missing value."""
@@ -113,7 +119,7 @@ def _values(series: Any) -> np.ndarray:
     return series.to_numpy()
 
 
-def _flat(values: np.ndarray, key: Hashable) -> np.ndarray:
+def _upright(values: np.ndarray, key: Hashable) -> np.ndarray:
     if values.ndim != 1:
         raise ValueError(f"Column {key!r} holds arrays. Give each feature a column.")
     return values[:, None]
