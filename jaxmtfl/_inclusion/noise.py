@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmtfl._inclusion.prior import SAMPLES_PER_WEIGHT, Prior, Usage
 from jaxmtfl._numerics import divide, epsilon
+from jaxmtfl._programs.arrays import xp
+from jaxmtfl._programs.control import branch
 
 _BY_CHANCE = 3.1  # standard deviations: independent noise looks correlated once in 1,000 times
 
@@ -23,7 +23,7 @@ class Coupling(NamedTuple):
 
 def least_noise(n_free: Array) -> Array:
     """The noise variance below which a residual may be rounding."""
-    return max((200 * epsilon(n_free)) ** 2, 1e-16) / jnp.where(n_free > 0, n_free, 1)
+    return max((200 * epsilon(n_free)) ** 2, 1e-16) / xp.where(n_free > 0, n_free, 1)
 
 
 def learn_noise(misfit: Array, usage: Usage, prior: Prior, n_free: Array) -> Array:
@@ -31,7 +31,7 @@ def learn_noise(misfit: Array, usage: Usage, prior: Prior, n_free: Array) -> Arr
     # Sizes are relative to the noise, so the weights speak of it too.
     squares = misfit + (usage.squares / prior.sizes).sum(0)
     noise = divide(squares, n_free + SAMPLES_PER_WEIGHT * usage.uses.sum((0, 1)))
-    return jnp.where(n_free > 0, jnp.maximum(noise, least_noise(n_free)), 1)
+    return xp.where(n_free > 0, xp.maximum(noise, least_noise(n_free)), 1)
 
 
 def learn_coupling(residual: Array, root: Array, noise: Array, n_free: Array) -> Coupling:
@@ -40,25 +40,24 @@ def learn_coupling(residual: Array, root: Array, noise: Array, n_free: Array) ->
     Rows that only one of two tasks has add nothing, as they add nothing to the covariance of
     their z-scores. Noise that could well be independent is taken to be so, exactly.
     """
-    identity = jnp.eye(len(noise), dtype=noise.dtype)
-    length = jnp.sqrt(jnp.maximum((residual**2).sum(1), n_free * noise))
+    identity = xp.eye(len(noise), dtype=noise.dtype)
+    length = xp.sqrt(xp.maximum((residual**2).sum(1), n_free * noise))
     unit = divide(residual, length[:, None])
     between = (unit @ unit.T) * (1 - identity)
 
     # The squared correlations of independent noise sum to about a multiple of a chi-square.
-    overlap = divide(root, jnp.sqrt(n_free)[:, None])
+    overlap = divide(root, xp.sqrt(n_free)[:, None])
     variances = (overlap @ overlap.T) * (1 - identity)
     # Its quantile is by the cube-root rule of Wilson and Hilferty.
     width = divide(4 * (variances**2).sum(), 9 * variances.sum() ** 2)
-    by_chance = variances.sum() * (1 - width + _BY_CHANCE * jnp.sqrt(width)) ** 3
-    kept = jnp.clip(divide((between**2).sum() - by_chance, (between**2).sum()), 0, 0.99)
+    by_chance = variances.sum() * (1 - width + _BY_CHANCE * xp.sqrt(width)) ** 3
+    kept = xp.clip(divide((between**2).sum() - by_chance, (between**2).sum()), 0, 0.99)
 
     def coupled() -> Coupling:
-        values, vectors = jnp.linalg.eigh(identity + kept * between)
+        values, vectors = xp.linalg.eigh(identity + kept * between)
         precision = (vectors / values[None]) @ vectors.T
-        own = jnp.sqrt(jnp.diag(precision))
-        largest = jnp.linalg.eigvalsh(precision / own[:, None] / own[None])[-1]
-        return Coupling(kept > 0, precision, jnp.log(values).sum(), 1 / largest)
+        own = xp.sqrt(xp.diag(precision))
+        largest = xp.linalg.eigvalsh(precision / own[:, None] / own[None])[-1]
+        return Coupling(kept > 0, precision, xp.log(values).sum(), 1 / largest)
 
-    zero = 0 * kept
-    return jax.lax.cond(kept > 0, coupled, lambda: Coupling(kept > 0, identity + zero, zero, zero))
+    return branch(kept > 0, coupled, lambda: Coupling(kept > 0, identity, kept, kept))

@@ -8,9 +8,10 @@ at 0: under a normal prior, the data could hardly tell an unused weight from a u
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxmtfl._programs.arrays import put, xp
 
 SAMPLES_PER_WEIGHT = 3
 """What a weight counts for in the estimate of a scale: its variance is 3 times its size."""
@@ -38,7 +39,18 @@ class Usage(NamedTuple):
         """No effect at all."""
         kinds, m = _SEEN.shape, len(per_task)
         shapes = kinds, (*kinds, m), kinds[:1], (kinds[1], m)
-        return cls(*(jnp.zeros(shape, per_task.dtype) for shape in shapes))
+        return cls(*(xp.zeros(shape, per_task.dtype) for shape in shapes))
+
+    @classmethod
+    def of_sure(cls, weights: Array) -> "Usage":
+        """Each nonzero feature of `(m, d)` weights as a large effect that some tasks use."""
+        none, n_effects = cls.none(weights[:, 0]), weights.any(0).sum(dtype=weights.dtype)
+        return cls(
+            kinds=put(none.kinds, (1, -1), n_effects),
+            uses=put(none.uses, (1, -1), (weights != 0).sum(1, dtype=weights.dtype)),
+            trials=put(none.trials, 1, n_effects * len(weights)),
+            squares=put(none.squares, -1, (weights**2).sum(1)),
+        )
 
 
 class Prior(NamedTuple):
@@ -55,7 +67,7 @@ def learn_prior(usage: Usage, noise: Array, n_free: Array) -> Prior:
     squares = usage.squares / noise[None] + _SIZE_WEIGHT * _expected_sizes(n_free)
     return Prior(
         rates=(usage.kinds + _seen(n_free)) / (1 + _DATA_SETS_SEEN),
-        sharing=jnp.stack([_STRAYS / n_informative(n_free), some, jnp.full_like(some, _MOST)]),
+        sharing=xp.stack([_STRAYS / n_informative(n_free), some, xp.full_like(some, _MOST)]),
         sizes=squares / (SAMPLES_PER_WEIGHT * usage.uses.sum(0) + _SIZE_WEIGHT),
     )
 
@@ -65,23 +77,23 @@ def prior_cost(prior: Prior, n_free: Array) -> Array:
     seen, rates = _seen(n_free), prior.rates * (1 + _DATA_SETS_SEEN)
     ratio = _expected_sizes(n_free) / prior.sizes
     return (
-        (rates - seen * jnp.log(rates / seen)).sum()
-        + _SIZE_WEIGHT / 2 * (ratio - 1 - jnp.log(ratio)).sum()
-        - jnp.log(4 * prior.sharing[1] * (1 - prior.sharing[1]))
+        (rates - seen * xp.log(rates / seen)).sum()
+        + _SIZE_WEIGHT / 2 * (ratio - 1 - xp.log(ratio)).sum()
+        - xp.log(4 * prior.sharing[1] * (1 - prior.sharing[1]))
     )
 
 
 def n_informative(n_free: Array) -> Array:
     """The number of tasks that say anything, or 1."""
-    return jnp.maximum((n_free > 0).sum(dtype=n_free.dtype), 1)
+    return xp.maximum((n_free > 0).sum(dtype=n_free.dtype), 1)
 
 
 def _seen(n_free: Array) -> Array:
-    return _SEEN.astype(n_free.dtype) * jnp.sqrt(n_informative(n_free))
+    return _SEEN.astype(n_free.dtype) * xp.sqrt(n_informative(n_free))
 
 
 def _expected_sizes(n_free: Array) -> Array:
     """`(sizes, m)`. A longer task sees the same weight as more standard errors."""
-    length = jnp.log(jnp.maximum(n_free, 1))
-    relative = jnp.exp(length - length.sum() / n_informative(n_free))
+    length = xp.log(xp.maximum(n_free, 1))
+    relative = xp.exp(length - length.sum() / n_informative(n_free))
     return np.array(_SIZES, n_free.dtype)[:, None] * relative[None]

@@ -1,18 +1,17 @@
-"""Tasks as the fit sees them: each y and each column of each task has length 1."""
+"""Tasks as the fit sees them: each y and each column of each task has length 1.
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+Arrays with one row a task, `(m, ...)`, list the tasks block by block.
+"""
 
-import jax.numpy as jnp
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
-from jaxmtfl._programs.buckets import bucket, padded
-from jaxmtfl._programs.host import namespace
+from jaxmtfl._numerics import divide, epsilon
+from jaxmtfl._programs.arrays import xp
 from jaxmtfl._tasks.container import Group
-
-_ROUNDING = 64  # a difference of sums of squares is noise below this many rounding units
-_SMALL_DESIGN = 2**17  # entries; below it, compiling costs far more than coarse padding does
 
 
 class Block(NamedTuple):
@@ -28,14 +27,12 @@ class Block(NamedTuple):
     def forward(self, weights: Array) -> Array:
         """`(g, k, n)` predictions from `(g, k, d)` weights."""
         weights = weights * self.scale
-        shift = (weights * self.mean).sum(-1, keepdims=True)
-        return self.root * (jnp.einsum("gkd,gnd->gkn", weights, self.X) - shift)
+        return self.root * (weights @ self.X.mT - (weights * self.mean).sum(-1, keepdims=True))
 
     def backward(self, residual: Array) -> Array:
         """`(g, k, d)` the products of each task's columns with its `(g, k, n)` residual."""
         residual = residual * self.root
-        shift = residual.sum(-1, keepdims=True) * self.mean
-        return self.scale * (jnp.einsum("gkn,gnd->gkd", residual, self.X) - shift)
+        return self.scale * (residual @ self.X - residual.sum(-1, keepdims=True) * self.mean)
 
 
 Blocks = tuple[Block, ...]
@@ -52,59 +49,41 @@ class Units(NamedTuple):
 
 
 def standardise(group: Group, fit_intercept: bool) -> tuple[Block, Units]:
-    """Weight, centre and scale a group, in NumPy if it can be. Invalid input leaves no signal."""
-    xp = namespace(group)
+    """Weight, centre and scale a group. A task with invalid input says nothing."""
     X = group.X if fit_intercept else group.features
     y = group.y if group.offset is None else group.y - group.offset
     weight = xp.where(xp.isnan(group.y), 0, group.weight)
-    y = xp.where(weight == 0, 0, y)
     total = weight.sum(-1)
-    valid = (xp.isfinite(y) & (weight >= 0)).all(-1) & xp.isfinite(total) & (total > 0)
-    valid &= xp.isfinite(X).all((1, 2))[:, None]
-    y, total = xp.where(valid[..., None], y, 0), xp.where(valid, total, 1)
-    share = xp.where(valid[..., None], weight, 0) / total[..., None]
+    valid = ((xp.isfinite(y) | xp.isnan(group.y)) & (group.weight >= 0)).all(-1)
+    valid &= xp.isfinite(X).all((1, 2))[:, None] & xp.isfinite(total) & (total > 0)
+    total = xp.where(valid, total, 0)
+    share = divide(weight, total[..., None])
 
     # Once for each design, which keeps the squares in range and the means small.
-    pooled = share.mean(1, keepdims=True)
-    X = xp.where(pooled.swapaxes(1, 2) > 0, X, 0)
-    X, x_shift, x_size = _standardised(X, pooled, fit_intercept)
+    X, x_shift, x_size = _standardised(X, share.mean(1, keepdims=True), fit_intercept)
     mean, spread = _moments(X, share, fit_intercept)
 
-    task_share = share[:, :, None]
-    y, y_shift, y_size = _standardised(y[..., None], task_share, fit_intercept)
-    y_mean, y_spread = _moments(y, task_share, fit_intercept)
-    y = (y - y_mean) * _inverse(y_spread)
+    y, y_shift, y_size = _standardised(y[..., None], share[:, :, None], fit_intercept)
+    y_mean, y_spread = _moments(y, share[:, :, None], fit_intercept)
+    y = divide(y - y_mean, y_spread)[..., 0]
     y_mean, y_std = (y_shift + y_size * y_mean)[..., 0, 0], (y_size * y_spread)[..., 0, 0]
 
     n_free = xp.where(y_std > 0, xp.maximum(total - int(fit_intercept), 0), 0)
-    scale = xp.where(n_free[..., None] > 0, _inverse(spread), 0)
-    root = xp.sqrt(share)
+    speaks, root = n_free[..., None] > 0, xp.sqrt(share)
+    scale = xp.where(speaks, divide(1, spread), 0)
     x_mean = x_shift + x_size * mean
     if fit_intercept and group.origin is not None:
         x_mean = x_mean + group.origin[:, None]
-    weight_unit = y_std[..., None] * _inverse(x_size) * scale
+    weight_unit = divide(y_std[..., None], x_size) * scale
     return (
-        Block(X, xp.where(n_free[..., None] > 0, root * y[..., 0], 0), root, mean, scale, n_free),
+        Block(X, xp.where(speaks, root * y, 0), root, mean, scale, n_free),
         Units(x_mean, y_mean, weight_unit, y_std * xp.sqrt(total), valid),
     )
 
 
-def pad(blocks: Blocks) -> Blocks:
-    """Round the sizes up to buckets, with tasks, rows and columns that say nothing."""
-    per_doubling = 2 if sum(block.X.size for block in blocks) <= _SMALL_DESIGN else 8
-
-    def pad_block(block: Block) -> Block:
-        g, k = (bucket(size, 1, per_doubling) for size in block.n_free.shape)
-        n, d = (bucket(size, 16, per_doubling) for size in block.X.shape[1:])
-        shapes = (g, n, d), (g, k, n), (g, k, n), (g, k, d), (g, k, d), (g, k)
-        return Block(*map(padded, block, shapes))
-
-    return tuple(map(pad_block, blocks))
-
-
-def joined(parts: Sequence[Array]) -> Array:
-    """One `(g, k, ...)` array a block as `(m, ...)`, in the blocks' order of tasks."""
-    return namespace(parts).concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])
+def joined(parts: Iterable[Array]) -> Array:
+    """One `(g, k, ...)` array a block as `(m, ...)`."""
+    return xp.concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])
 
 
 def parted(per_task: Array, blocks: Blocks) -> Iterator[Array]:
@@ -115,38 +94,28 @@ def parted(per_task: Array, blocks: Blocks) -> Iterator[Array]:
         yield part.reshape(*block.n_free.shape, *per_task.shape[1:])
 
 
-def excess(larger: Any, smaller: Any) -> Any:
-    """The difference of two sums of squares, less what rounding may have added; at least 0."""
-    xp = namespace(larger, smaller)
-    return xp.maximum(larger * (1 - _ROUNDING * float(np.finfo(larger.dtype).eps)) - smaller, 0)
+def degrees_of_freedom(blocks: Blocks) -> Array:
+    """`(m,)` each task's samples, less one for an intercept; 0 if it says nothing."""
+    return joined(block.n_free for block in blocks)
 
 
-def _standardised(columns: Any, share: Any, centre: bool) -> tuple[Any, Any, Any]:
+def _standardised(columns: Array, share: Array, centre: bool) -> tuple[Array, Array, Array]:
     """`(..., n, d)` columns with a mean square of 1, and the shift and size taken out."""
-    xp = namespace(columns, share)
-    shift = share @ columns / _or_one(share.sum(-1, keepdims=True))
-    shift = shift if centre else xp.zeros_like(shift)
-    columns = xp.where(share.swapaxes(-1, -2) > 0, columns - shift, 0)
-    largest = _or_one(xp.abs(columns).max(-2, keepdims=True))
-    columns /= largest
-    size = _or_one(xp.sqrt(share @ columns**2))
-    columns /= size
+    counted = share.mT > 0
+    columns = xp.where(counted, columns, 0)
+    shift = share @ columns if centre else xp.zeros_like(columns[..., :1, :])
+    columns -= shift
+    columns *= counted.astype(columns.dtype)
+    largest = xp.maximum(columns.max(-2, keepdims=True), -columns.min(-2, keepdims=True))
+    columns /= xp.where(largest > 0, largest, 1)
+    size = xp.sqrt(share @ columns**2)
+    columns *= divide(1, size)
     return columns, shift, largest * size
 
 
-def _moments(columns: Any, share: Any, centre: bool) -> tuple[Any, Any]:
+def _moments(columns: Array, share: Array, centre: bool) -> tuple[Array, Array]:
     """The columns' mean and spread under each row of `share`; the spread of a constant is 0."""
-    xp = namespace(columns, share)
     square = share @ columns**2
     mean = share @ columns if centre else xp.zeros_like(square)
-    # Long sums round more than `excess` allows for.
-    varies = square - mean**2 > float(np.finfo(square.dtype).eps) ** 0.6 * square
+    varies = square - mean**2 > epsilon(square) ** 0.6 * square  # long sums round much
     return mean, xp.sqrt(xp.where(varies, square - mean**2, 0))
-
-
-def _or_one(value: Any) -> Any:
-    return namespace(value).where(value == 0, 1, value)
-
-
-def _inverse(value: Any) -> Any:
-    return namespace(value).where(value == 0, 0, 1 / _or_one(value))

@@ -1,43 +1,44 @@
 """How far down an effect's ranking the features stay closely correlated."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmtfl._inclusion.ascent import Effects
 from jaxmtfl._inclusion.problem import Blocks
+from jaxmtfl._inclusion.slots import Slots
 from jaxmtfl._numerics import count
-from jaxmtfl._programs.arrays import indices_of_largest
+from jaxmtfl._programs.arrays import inner_products, put, xp
+from jaxmtfl._programs.control import loop
 
 _CLOSE = 0.5
 _N_COMPARED = 128
 
 
-def count_correlated(blocks: Blocks, effects: Effects) -> Array:
+def count_correlated(blocks: Blocks, slots: Slots) -> Array:
     """`(slots,)` how many of each effect's likeliest features are all close to each other.
 
     Correlations are those of the task in which the effect is strongest. If all that are
     compared are close, the rest count as close too.
     """
-    n_features = effects.picks.shape[1]
 
-    def judge(slot: Array, counts: Array) -> Array:
-        top = indices_of_largest(effects.picks[slot], min(_N_COMPARED, n_features))
-        columns = _columns(blocks, effects.main_task[slot], top)
-        loose = jnp.tril(jnp.abs(columns.T @ columns) < _CLOSE, -1).any(1)
-        n_close = count(jnp.cumsum(loose, dtype=jnp.int32) == 0)
-        return counts.at[slot].set(jnp.where(loose.any(), n_close, n_features))
+    def judge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot, counts = state
+        top = xp.argsort(-slots.picks[slot], stable=True)[:_N_COMPARED]
+        correlations = inner_products(_columns(blocks, slots.main_task[slot], top))
+        loose = xp.tril(xp.abs(correlations) < _CLOSE, -1).any(1)
+        n_close = count(xp.cumsum(loose, dtype=np.int32) == 0)
+        return slot + 1, put(counts, slot, xp.where(loose.any(), n_close, slots.picks.shape[1]))
 
-    return jax.lax.fori_loop(jnp.int32(0), effects.count, judge, 0 * effects.main_task)
+    first = xp.int32(0), xp.zeros_like(slots.main_task)
+    return loop(lambda state: state[0] < slots.n_effects, judge, first)[1]
 
 
 def _columns(blocks: Blocks, task: Array, features: Array) -> Array:
     """A task's unit columns, among rows of zeros for the blocks that it is not in."""
     parts = []
     for block in blocks:
-        design, place = jnp.divmod(task, block.n_free.shape[1])
-        root = jnp.where((task >= 0) & (task < block.n_free.size), block.root[design, place], 0)
+        design, place = xp.divmod(task % block.n_free.size, block.n_free.shape[1])
+        root = xp.where((task >= 0) & (task < block.n_free.size), block.root[design, place], 0)
         centred = block.X[design][:, features] - block.mean[design, place, features][None]
         parts.append(root[:, None] * centred * block.scale[design, place, features][None])
-        task -= block.n_free.size
-    return jnp.concatenate(parts)
+        task = task - block.n_free.size
+    return xp.concatenate(parts)

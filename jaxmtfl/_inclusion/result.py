@@ -14,6 +14,7 @@ from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
 
 _LEAST_SELECTED = 0.05  # sure features leave room in the error rate; noise must not fill it
 _TIED = 1e-3  # probabilities this close, relative to their size, belong to twins
+_SURE_USE = 0.9  # given the feature, for a summary to name a task
 _NAMES_SHOWN = 6
 
 _MESSAGES = MESSAGES | {
@@ -94,7 +95,7 @@ class Inclusion(WarnsIfNarrowed):
         return [np.array(members) for members in sorted(found)]
 
     def summary(self, coverage: float = 0.95, fdr: float = 0.1, max_lines: int | None = 30) -> str:
-        """The credible sets and the selection, by name, each with the tasks that likely use it.
+        """The credible sets and the selection, by name, each with the tasks that surely use it.
 
         Each of the two lists is cut to `max_lines`; `None` shows all.
         """
@@ -107,9 +108,10 @@ class Inclusion(WarnsIfNarrowed):
         def line(members: np.ndarray) -> str:
             members = members[np.argsort(-features[members], kind="stable")]
             choices = _listed([f"{feature_names[j]} ({features[j]:.2f})" for j in members], " or ")
-            used = entries[members].sum(axis=0) > features[members].sum() / 2
+            used = entries[members].sum(axis=0) > _SURE_USE * features[members].sum()
             users = _listed([task_names[i] for i in np.flatnonzero(used)], ", ")
-            return f"  {choices}: {'all tasks' if used.all() else users or 'tasks unsure'}"
+            users = f"task{'s' * int(used.sum() > 1)} {users}" if users else "unclear which tasks"
+            return f"  {choices}: {'all tasks' if used.all() else users}"
 
         def section(title: str, rows: Sequence[np.ndarray]) -> list[str]:
             hidden = len(rows[max_lines:]) if max_lines else 0

@@ -1,11 +1,14 @@
 """A second start, from the multi-stage fit, for tasks too short to show one effect at a time."""
 
-import numpy as np
+import math
+
 from jax import Array
 
-from jaxmtfl._inclusion.problem import Blocks, joined
+from jaxmtfl._inclusion.problem import Blocks, degrees_of_freedom, joined
 from jaxmtfl._models.multistage import msmtfl_at
-from jaxmtfl._programs.host import namespace, to_device, to_host
+from jaxmtfl._numerics import count, divide
+from jaxmtfl._programs.arrays import driving, xp
+from jaxmtfl._programs.control import branch
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
@@ -14,31 +17,26 @@ _SHORT = 20  # samples for each nat that it takes to name a feature
 _LEAST_CORRELATION = 0.01  # of a feature with the residual, relative to y, for it to enter
 
 
-def is_short(blocks: Blocks) -> Array:
-    """Whether the typical task has fewer samples than features, and few for their number."""
-    xp = namespace(blocks)
-    n_free, n_features = joined([block.n_free for block in blocks]), blocks[0].X.shape[-1]
-    limit = min(n_features, _SHORT * float(np.log(n_features)))
-    return xp.sum((n_free > 0) & (n_free < limit)) * 2 > xp.sum(n_free > 0)
-
-
-def multistage_start(blocks: Blocks, packing: Packing, fit_intercept: bool) -> tuple[Array, ...]:
-    """`(g, k, d)` weights a block: the released rows of `msmtfl_at` on the standardised tasks."""
-    xp = namespace(blocks)
-    groups = []
-    for block in blocks:
-        y = block.y / xp.where(block.root > 0, block.root, 1)
-        weight = block.root**2 * (block.n_free[..., None] + 1)
-        groups.append(Group(block.X, y, weight))
-    with counting_failures():  # a poor start only loses to the other
-        fit = msmtfl_at(
-            Tasks(to_device(tuple(groups)), packing),
-            2 * _LEAST_CORRELATION / len(packing.sizes),
-            fit_intercept=fit_intercept,
-        )
-    weights, released = to_host((fit.weights, fit.history.released))
-    parts = packing.split(xp.where(released[-1][None], weights.T, 0))
-    return tuple(
-        xp.where(block.scale > 0, part / xp.where(block.scale > 0, block.scale, 1), 0)
-        for block, part in zip(blocks, parts, strict=True)
+def second_start(blocks: Blocks, packing: Packing, fit_intercept: bool) -> Array:
+    """`(m, d)` weights to start from, or 0 unless most tasks are short and wide."""
+    n_free, n_features = degrees_of_freedom(blocks), blocks[0].X.shape[-1]
+    short = (n_free > 0) & (n_free < min(n_features, _SHORT * math.log(n_features)))
+    return branch(
+        2 * count(short) > count(n_free > 0),
+        lambda: _multistage_weights(blocks, packing, fit_intercept),
+        lambda: xp.zeros((len(n_free), n_features), n_free.dtype),
     )
+
+
+def _multistage_weights(blocks: Blocks, packing: Packing, fit_intercept: bool) -> Array:
+    """The released rows of `msmtfl_at` on the standardised tasks."""
+    groups = tuple(
+        Group(block.X, divide(block.y, block.root), block.root**2 * (block.n_free[..., None] + 1))
+        for block in blocks
+    )
+    lam = 2 * _LEAST_CORRELATION / len(packing.sizes)
+    with counting_failures(), driving(False):  # a poor start only loses to the other
+        fit = msmtfl_at(Tasks(groups, packing), lam, fit_intercept=fit_intercept)
+    released = xp.asarray(fit.history.released)[-1:]
+    weights = joined(packing.split(xp.where(released, xp.asarray(fit.weights).T, 0)))
+    return divide(weights, joined(block.scale for block in blocks))
