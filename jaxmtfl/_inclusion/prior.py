@@ -17,7 +17,7 @@ SAMPLES_PER_WEIGHT = 3
 """What a weight counts for in the estimate of a scale: its variance is 3 times its size."""
 
 _SIZES = (2.0, 8.0, 50.0)  # as expected in a task of typical length
-_SIZE_WEIGHT = 2 * SAMPLES_PER_WEIGHT  # they count as much as two effects
+_SIZE_SAMPLES = (6.0, 6.0, 0.5)  # what that counts for; "large" must be free to be huge
 _STRAYS = 0.05  # further users of an effect of "one task", on average
 _MOST = 0.9  # at 1, a few shared effects would make all tasks look like sure users of the rest
 # Before the data, as if so many effects of each kind had been seen in so many data sets, for one
@@ -64,11 +64,12 @@ class Prior(NamedTuple):
 def learn_prior(usage: Usage, noise: Array, n_free: Array) -> Prior:
     """The most probable prior, given the effects and each task's noise variance."""
     some = (usage.uses[1].sum() + 1) / (usage.trials[1] + 2)
-    squares = usage.squares / noise[None] + _SIZE_WEIGHT * _expected_sizes(n_free)
+    samples = np.array(_SIZE_SAMPLES, noise.dtype)[:, None]
+    squares = usage.squares / noise[None] + samples * _expected_sizes(n_free)
     return Prior(
         rates=(usage.kinds + _seen(n_free)) / (1 + _DATA_SETS_SEEN),
         sharing=xp.stack([_STRAYS / n_informative(n_free), some, xp.full_like(some, _MOST)]),
-        sizes=squares / (SAMPLES_PER_WEIGHT * usage.uses.sum(0) + _SIZE_WEIGHT),
+        sizes=squares / (SAMPLES_PER_WEIGHT * usage.uses.sum(0) + samples),
     )
 
 
@@ -78,7 +79,7 @@ def prior_cost(prior: Prior, n_free: Array) -> Array:
     ratio = _expected_sizes(n_free) / prior.sizes
     return (
         (rates - seen * xp.log(rates / seen)).sum()
-        + _SIZE_WEIGHT / 2 * (ratio - 1 - xp.log(ratio)).sum()
+        + np.array(_SIZE_SAMPLES, ratio.dtype) @ (ratio - 1 - xp.log(ratio)).sum(1) / 2
         - xp.log(4 * prior.sharing[1] * (1 - prior.sharing[1]))
     )
 
