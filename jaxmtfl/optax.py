@@ -11,6 +11,12 @@ have died down, and the result does not minimise `loss + penalty`.
 
 All take `mask`, a pytree of booleans or a function of the parameters that gives one, to choose
 the leaves. A row is all the entries of a leaf that share an index along `feature_axis`.
+
+NaN in an update stays in the parameters. An argument out of range raises, or where it is traced
+or scheduled, makes the parameters NaN.
+
+They work with `optax.inject_hyperparams`. It takes every function for a schedule, so name `rule`,
+and a `mask` that is a function, in its `static_args`.
 """
 
 from collections.abc import Callable
@@ -23,9 +29,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl import penalties, thresholds
-from jaxmtfl._arguments import nonnegative, one_of, whole_number
+from jaxmtfl._arguments import is_traced, nonnegative, one_of, whole_number
 from jaxmtfl._extras import needs_extra
-from jaxmtfl._models.multistage import ROW_PROXES
 
 with needs_extra("optax"):
     import optax
@@ -33,6 +38,8 @@ with needs_extra("optax"):
 __all__ = ["ProximalState", "adaptive_threshold", "prox_capped_l1", "prox_l1", "prox_l21"]
 
 StepSize = ArrayLike | Callable[[Array], ArrayLike]
+
+_ROW_PROXES = {"l1": penalties.prox_l1, "l2": penalties.prox_l21}
 
 
 class ProximalState(NamedTuple):
@@ -80,7 +87,7 @@ def prox_capped_l1(
     def prox(rows: Array, threshold: Array) -> Array:
         return penalties.prox_capped_l1(rows, threshold, jnp.asarray(theta, rows.dtype))
 
-    return _proximal(prox, lam, step_size, feature_axis, mask)
+    return _proximal(prox, _nan_if(theta, lam), step_size, feature_axis, mask)
 
 
 def adaptive_threshold(
@@ -107,8 +114,11 @@ def adaptive_threshold(
         feature_axis: The axis of each leaf that counts the features.
         mask: The leaves to act on; by default all.
     """
-    one_of("row_norm", row_norm, ROW_PROXES)
-    stage_steps = whole_number("stage_steps", stage_steps)
+    one_of("row_norm", row_norm, _ROW_PROXES)
+    if isinstance(stage_steps, Array):  # as from inject_hyperparams
+        lam = _nan_if(nonnegative("stage_steps", stage_steps, float, allow_zero=False), lam)
+    else:
+        stage_steps = whole_number("stage_steps", stage_steps)
     counts = nonnegative("n_samples", n_samples, float, shape=None, allow_zero=False)
 
     def release(rows: Array, released: Array, steps: Array) -> Array:
@@ -116,9 +126,19 @@ def adaptive_threshold(
             norms = penalties.row_norms(rows, row_norm)
             return norms >= rule(norms, jnp.asarray(counts, norms.dtype).reshape(-1))
 
-        return jax.lax.cond(steps % stage_steps == 0, anew, lambda: released)
+        return jax.lax.cond(steps % jnp.int32(stage_steps) == 0, anew, lambda: released)
 
-    return _proximal(ROW_PROXES[row_norm], lam, step_size, feature_axis, mask, release)
+    prox = _ROW_PROXES[row_norm]
+    return _proximal(prox, _nan_if(counts, lam), step_size, feature_axis, mask, release)
+
+
+def _nan_if(checked: Any, lam: ArrayLike) -> ArrayLike:
+    """`lam`, or NaN if a traced argument was out of range, which a comparison would hide."""
+    return (
+        jnp.where(jnp.isnan(checked).any(), jnp.nan, jnp.asarray(lam))
+        if is_traced(checked)
+        else lam
+    )
 
 
 def _proximal(
@@ -132,10 +152,14 @@ def _proximal(
     lam = nonnegative("lam", lam, float, shape=None, allow_infinite=True)
     if not callable(step_size):
         step_size = nonnegative("step_size", step_size, float)
-    as_rows = partial(_as_rows, feature_axis)
 
     def none_released(leaf: Array) -> Array:
-        n_rows = len(as_rows(leaf))
+        if is_traced(feature_axis) and leaf.ndim > 1:
+            raise ValueError(
+                "feature_axis fixes the shape of the state, so it cannot be traced in init. Give "
+                "inject_hyperparams static_args='feature_axis', or call init outside jit."
+            )
+        n_rows = leaf.size if leaf.ndim < 2 else leaf.shape[int(feature_axis)]
         if jnp.shape(lam) not in ((), (n_rows,)):
             raise ValueError(
                 f"lam has shape {jnp.shape(lam)}, but a leaf of shape {leaf.shape} has {n_rows} "
@@ -150,35 +174,47 @@ def _proximal(
         if params is None:
             raise ValueError("A proximal step needs the parameters: update(grads, state, params).")
         size = step_size(state.steps) if callable(step_size) else step_size
-
-        def landing(leaf: Array, update: Array, released: Array) -> Array:
-            rows = as_rows(leaf + update)
-            # An infinite lam holds its rows at 0 even while the step size is 0.
-            threshold = jnp.where(
-                jnp.isinf(lam), lam, jnp.asarray(size, jnp.result_type(lam)) * lam
-            )
-            rows = prox(rows, jnp.where(released, 0, threshold).astype(rows.dtype))
-            return _from_rows(feature_axis, rows, leaf)
-
-        landed, released = jax.tree.map(landing, params, updates, state.released), state.released
+        size = jnp.asarray(size, jnp.result_type(lam))
+        # An infinite lam holds its rows at 0 even while the step size is 0.
+        threshold = jnp.where(size >= 0, jnp.where(jnp.isinf(lam), lam, size * lam), jnp.nan)
         steps = optax.safe_increment(state.steps)
-        if release is not None:
-            released = jax.tree.map(lambda w, r: release(as_rows(w), r, steps), landed, released)
-        return jax.tree.map(jnp.subtract, landed, params), ProximalState(steps, released)
+
+        def step(released: Array, rows: Array) -> tuple[Array, Array]:
+            rows = prox(rows, jnp.where(released, 0 * size, threshold).astype(rows.dtype))
+            return rows, released if release is None else release(rows, released, steps)
+
+        def move(leaf: Array, update: Array, released: Array) -> tuple[Array, Array]:
+            act = partial(step, released)
+            landed, released = _on_rows(act, leaf + update, feature_axis, len(released))
+            return landed - leaf, released
+
+        pairs = jax.tree.map(move, params, updates, state.released)
+        moves, released = (
+            jax.tree.map(lambda _, pair, i=i: pair[i], params, pairs) for i in range(2)
+        )
+        return moves, ProximalState(steps, released)
 
     transformation = optax.GradientTransformation(init, update)
     return transformation if mask is None else optax.masked(transformation, mask)
 
 
-def _as_rows(feature_axis: int, leaf: Array) -> Array:
-    moved = _features_first(feature_axis, leaf)
-    return moved.reshape(len(moved), -1)
+def _on_rows(
+    act: Callable[[Array], tuple[Array, Array]], leaf: Array, feature_axis: Any, n_rows: int
+) -> tuple[Array, Array]:
+    """Apply `act` to a leaf as a matrix of rows, and give its first result the leaf's form."""
 
+    def along(axis: int) -> tuple[Array, Array]:
+        moved = jnp.moveaxis(jnp.atleast_1d(leaf), axis, 0)
+        # In half precision a threshold or a square would underflow.
+        rows, other = act(
+            moved.reshape(n_rows, -1).astype(leaf.dtype if leaf.itemsize >= 4 else "float32")
+        )
+        restored = jnp.moveaxis(rows.reshape(moved.shape), 0, axis).reshape(leaf.shape)
+        return restored.astype(leaf.dtype), other
 
-def _from_rows(feature_axis: int, rows: Array, like: Array) -> Array:
-    moved = rows.reshape(_features_first(feature_axis, like).shape)
-    return moved.reshape(like.shape) if like.ndim < 2 else jnp.moveaxis(moved, 0, feature_axis)
-
-
-def _features_first(feature_axis: int, leaf: Array) -> Array:
-    return leaf.reshape(-1) if leaf.ndim < 2 else jnp.moveaxis(leaf, feature_axis, 0)
+    if leaf.ndim < 2 or not is_traced(feature_axis):
+        return along(0 if leaf.ndim < 2 else int(feature_axis))
+    # inject_hyperparams traces every number. Only an axis with n_rows entries can be meant.
+    axes = [axis for axis, length in enumerate(leaf.shape) if length == n_rows]
+    choice = jnp.argmax(jnp.array(axes, feature_axis.dtype) == feature_axis % leaf.ndim)
+    return jax.lax.switch(choice, [partial(along, axis) for axis in axes])

@@ -61,3 +61,72 @@ def test_mask_axis_and_cap(dtype):
     assert moved["bias"] == params["bias"]
     with pytest.raises(ValueError, match="needs the parameters"):
         transformation.update(zeros, state)
+
+
+STEPS = {
+    "prox_l1": {},
+    "prox_l21": {},
+    "prox_capped_l1": {"theta": 1.0},
+    "adaptive_threshold": {"n_samples": 4, "stage_steps": 1},
+}
+SQUARE = np.array([[3.0, 0.25], [2.0, -0.25]])
+
+
+def two_steps(optimizer, weights, gradient, compile=lambda update: update):
+    with jax.numpy_dtype_promotion("standard"):  # optax's own steps need it
+        state, update = optimizer.init(weights), compile(optimizer.update)
+        for _ in range(2):
+            updates, state = update(gradient, state, weights)
+            weights = optax.apply_updates(weights, updates)
+    return np.asarray(weights)
+
+
+@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("lam", [0.5, np.inf])
+def test_a_nan_gradient_stays_visible(name, lam):
+    optimizer = optax.chain(
+        optax.adam(0.1), getattr(mtfl.optax, name)(lam, step_size=0.1, **STEPS[name])
+    )
+    moved = two_steps(optimizer, jnp.array(SQUARE), jnp.array([[np.nan, 1], [1, 1]]))
+    assert np.isnan(moved[0, 0])
+    assert np.isfinite(moved[1]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "argument"),
+    [(name, a) for name, more in STEPS.items() for a in ("lam", "step_size", *more)],
+)
+def test_an_argument_out_of_range_raises_or_gives_nan(name, argument):
+    def moved(value):
+        step = getattr(mtfl.optax, name)(
+            **{"lam": 0.5, "step_size": 0.1, **STEPS[name], argument: value}
+        )
+        return step.update(jnp.zeros((2, 2)), step.init(SQUARE), jnp.array(SQUARE))[0]
+
+    with pytest.raises(ValueError, match=argument):
+        moved(-1)
+    assert np.isnan(jax.jit(moved)(-1)).all()
+
+
+def test_a_schedule_below_zero_gives_nan():
+    step = mtfl.optax.prox_l1(0.5, lambda _: -0.1)
+    assert np.isnan(two_steps(step, jnp.array(SQUARE), jnp.zeros((2, 2)))).all()
+
+
+@pytest.mark.parametrize("half", [jnp.float16, jnp.bfloat16])
+def test_half_precision_keeps_a_small_row(half):
+    weights = jnp.full((1, 4), 1e-4, half)
+    moved = two_steps(mtfl.optax.prox_l21(2e-5, 1.0), weights, jnp.zeros_like(weights))
+    assert moved.dtype == half
+    assert_close(moved, np.full((1, 4), 8e-5), 0.02)
+
+
+@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("axis", [{}, {"feature_axis": -1}])
+def test_inject_hyperparams(name, axis):
+    factory, arguments = getattr(mtfl.optax, name), {"step_size": 0.5, **STEPS[name], **axis}
+    inject = optax.inject_hyperparams(factory, "rule" if name == "adaptive_threshold" else ())
+    problem = jnp.array(SQUARE), jnp.zeros((2, 2))
+    expected = two_steps(factory(0.4, **arguments), *problem)
+    for lam in (0.4, optax.constant_schedule(0.4)):
+        assert_close(two_steps(inject(lam, **arguments), *problem, jax.jit), expected)
