@@ -11,6 +11,8 @@ from jaxmtfl import _moved, datasets, losses, metrics, penalties, thresholds
 from jaxmtfl._autofit.autofit import autofit
 from jaxmtfl._autofit.report import AutoFit, Candidate
 from jaxmtfl._files.saving import load, save
+from jaxmtfl._inclusion.inclusion import inclusion
+from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
@@ -39,6 +41,7 @@ __all__ = [
     "DirtyFit",
     "Fit",
     "History",
+    "Inclusion",
     "RobustFit",
     "Stability",
     "Status",
@@ -48,6 +51,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "dirty",
+    "inclusion",
     "l21",
     "lambda_max",
     "lasso",

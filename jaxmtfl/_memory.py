@@ -33,7 +33,7 @@ def capacity() -> int:
 def cgroup_limits(process: Path) -> Iterator[int]:
     """The memory limits on a process's control group and on those around it, in v1 or v2."""
     with suppress(OSError, ValueError):  # not Linux
-        groups = {}
+        groups: dict[str, PurePosixPath] = {}
         for line in (process / "cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))

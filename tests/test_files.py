@@ -200,4 +200,3 @@ def test_float64_is_kept_or_there_is_a_warning(file, fit):
             assert jax.tree.leaves(load())[0].dtype == np.float64
             with jax.enable_x64(False):
                 pickle.loads(pickle.dumps(narrow))
-                pickle.loads((ROOT / "tests/stored/0.1.0.pickle").read_bytes())

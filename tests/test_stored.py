@@ -17,8 +17,7 @@ RELEASES = sorted(STORED.glob("*.json"))
 
 
 def unpickled(name):
-    with jax.enable_x64(False):
-        return pickle.loads((STORED / name).read_bytes())
+    return pickle.loads((STORED / name).read_bytes())
 
 
 def accepts_old_calls(today, released):

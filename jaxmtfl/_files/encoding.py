@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxmtfl._autofit.report import AutoFit, Candidate
+from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
 from jaxmtfl._results.names import Names
@@ -21,7 +22,7 @@ from jaxmtfl._tuning.stability import Stability
 VERSION = 1
 """Raise it whenever a stored field or kind changes. A field added later needs a default."""
 
-RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, CrossValidation, Stability, Study)
+RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)
 KINDS = {kind.__name__: kind for kind in (*RESULTS, History, Origin, Names, Candidate)}
 
 # Values that JSON lacks: their type, and how they are read from their text. Subclasses come first.

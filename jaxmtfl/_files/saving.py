@@ -44,7 +44,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises:
         ValueError: If the file is damaged, of another kind, or from a later format.
     """
-    narrowed = []
+    narrowed: list[bool] = []
 
     def read(name: str, for_jax: bool) -> Any:
         array = read_member(archive, name)
