@@ -16,6 +16,7 @@ from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
 from jaxmtfl._studies.results import Study
+from jaxmtfl._tasks.aligning import names_of
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes
@@ -43,10 +44,10 @@ def row_norms(fit: Fit, ax: Axes | None = None, *, stage: int | None = None) -> 
     if np.isfinite(theta):
         ax.axhspan(norms[~released].max(initial=0), theta, color="C1", alpha=0.2, label="jump")
         ax.axhline(theta, color="C1", linewidth=1, label=f"θ = {theta:.3g}")
-    if fit._names.features is not None:
+    if names := names_of(fit).features:
         rows = np.argsort(np.asarray(history.row_norms)[index])
         for place in np.flatnonzero(norms)[-_MAX_LABELS:]:
-            name, point = _text(fit._names.features[rows[place]]), (rank[place], norms[place])
+            name, point = _text(names[rows[place]]), (rank[place], norms[place])
             ax.annotate(name, point, (-4, 0), textcoords="offset points", ha="right", va="center")
     ax.set(xlabel="rows, by norm", ylabel="row norm")
     ax.legend()
@@ -62,7 +63,7 @@ def weights(fit: Fit | ArrayLike, ax: Axes | None = None) -> Axes:
     image = ax.imshow(shown, "coolwarm", aspect="auto", interpolation="none", clim=(-limit, limit))
     ax.figure.colorbar(image, ax=ax, label="weight")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    names = getattr(fit, "_names", Names())
+    names = names_of(fit) if hasattr(fit, "weights") else Names()
     _name_ticks(ax.xaxis, names.features, np.abs(matrix).sum(axis=1), rotation=90)
     _name_ticks(ax.yaxis, names.tasks, np.abs(matrix).sum(axis=0))
     ax.set(xlabel="feature", ylabel="task")
@@ -76,7 +77,7 @@ def path(lams: ArrayLike, fits: Fit, ax: Axes | None = None) -> Axes:
     if len(order) != len(fits.weights):
         raise ValueError(f"lams has {len(order)} values, but there are {len(fits.weights)} fits.")
     norms = np.asarray(fits.history.row_norms)[order, -1]
-    rows, names = np.flatnonzero(norms.any(axis=0)), fits._names.features
+    rows, names = np.flatnonzero(norms.any(axis=0)), names_of(fits).features
     lines = ax.plot(np.asarray(lams)[order], norms[:, rows], linewidth=1)
     if names is not None and len(rows):
         largest = np.argsort(-norms[:, rows].max(axis=0))[:_MAX_LABELS]

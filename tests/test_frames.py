@@ -137,6 +137,7 @@ def test_odd_tables():
         pd.DataFrame(X, columns=pd.MultiIndex.from_product([["a"], [1, 2]])),
         pd.DataFrame(X).astype("Sparse[float]"),
         pa.table(list(X.T), names=["a", "a"]),
+        pa.Table.from_pandas(pd.DataFrame(X, index=[5, 1, 2])),
         pa.record_batch(list(X.T), names=["a", "b"]),
     ):
         assert np.array_equal(mtfl.make_tasks(frame, ONES).X, X)

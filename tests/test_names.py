@@ -59,6 +59,10 @@ def test_columns_are_matched_by_name(table):
         assert_close(mtfl.predict(fit, table({k.upper(): columns[k] for k in NAMES})), product(fit))
 
 
+def test_a_list_of_labelled_rows_is_a_table(fit):
+    assert_close(mtfl.predict(fit, [BACKWARDS.iloc[0], FRAME.iloc[1]]), product(fit)[:2])
+
+
 def test_repeated_names_match_only_in_their_order():
     frame = FRAME.set_axis(["a", "a", *NAMES[2:]], axis=1)
     fit = lasso(mtfl.make_tasks(frame, Y))
@@ -83,6 +87,7 @@ def test_dicts_of_tasks(fit):
     tasks = mtfl.make_tasks(designs, targets)
     assert np.array_equal(tasks.X[1], X[:9])
     assert np.array_equal(tasks.y[1], Y[:9, 1])
+    assert np.array_equal(mtfl.make_tasks(designs, pd.Series(targets)).y[1], Y[:9, 1])
     assert np.array_equal(mtfl.make_tasks(X, dict(TARGETS.items())).y, Y)
     predicted = mtfl.predict(fit, {"a": BACKWARDS, "b": X[:2]})
     assert list(predicted) == ["a", "b"]

@@ -25,6 +25,8 @@ def require_table(frame: Any) -> Table:
 def column_places(table: Table, names: Iterable[Hashable]) -> list[int]:
     """The positions of these columns. Each name must be that of exactly one."""
     names, counts = list(map(plain, names)), Counter(table.names)
+    if unfit := [name for name in names if not isinstance(name, Hashable)]:
+        raise ValueError(f"{unfit[0]!r} is not the name of a column. Give one name.")
     if missing := [name for name in names if not counts[name]]:
         raise ValueError(f"The table lacks the column {listed(missing)}. Add it.")
     if repeated := [name for name in names if counts[name] > 1]:

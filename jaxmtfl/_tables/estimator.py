@@ -162,6 +162,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             if y is None
             else "no_validation",  # y may hold NaN, so only its absence is checked
             reset=fitting,
+            ensure_min_samples=int(fitting or table is None),
             accept_sparse=["csr", "csc"],
             dtype=[np.float64, np.float32],
         )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names
+from jaxmtfl._tasks.frames import is_labelled
 from jaxmtfl._tasks.matching import match
 from jaxmtfl._tasks.values import plain
 
@@ -49,7 +50,7 @@ def names_of(fit: Any) -> Names:
 
 def by_feature(name: str, value: Any, names: Names) -> Any:
     """A dict or a pandas Series keyed by features, as a list in their order; else `value`."""
-    is_keyed = isinstance(value, Mapping) or hasattr(getattr(value, "index", None), "equals")
+    is_keyed = isinstance(value, Mapping) or is_labelled(value)
     if not is_keyed or names.features is None or getattr(value, "ndim", 1) != 1:
         return value
     keys, values = [plain(key) for key, _ in value.items()], [item for _, item in value.items()]

@@ -1,5 +1,6 @@
 """The one reader of tables: pandas, polars, Arrow, and whatever else narwhals knows."""
 
+import re
 import sys
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 from jaxmtfl._tasks.values import plain, real_numbers
 
 _NO_TABLE = np.ndarray | np.generic | jax.Array | Sequence | Mapping | float | int | None
+_INDEX = re.compile(r"__index_level_\d+__")  # where Arrow stores the unnamed index of pandas
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Table:
         if isinstance(value, nw.DataFrame):
             value = value.to_native()
         if arrow and isinstance(value, arrow.RecordBatch | arrow.Table):
+            kept = [at for at, name in enumerate(value.column_names) if not _INDEX.fullmatch(name)]
+            value = value.select(kept)
             names, index = value.column_names, None
             value = arrow.table(value.columns, names=list(map(str, range(len(names)))))
         elif nw.dependencies.is_pandas_like_dataframe(value):
@@ -80,6 +84,11 @@ class Table:
         if len(blocks) == 1:
             return blocks[0]
         return np.hstack(blocks) if blocks else np.empty((len(self), 0))
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether `value` has an index of labels, as pandas objects do."""
+    return hasattr(getattr(value, "index", None), "equals")
 
 
 def as_series(value: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import listed
+from jaxmtfl._tasks.frames import is_labelled
 
 Labels = Sequence[Hashable]
 
@@ -71,8 +72,7 @@ def in_order(name: str, values: Mapping[Hashable, Any], tasks: Labels | None) ->
 
 def warn_of_row_order(**arguments: Any) -> None:
     """Warn if two pandas objects, whose rows go by position, order the same labels differently."""
-    indexes = {name: getattr(value, "index", None) for name, value in arguments.items()}
-    labelled: dict[str, Any] = {k: v for k, v in indexes.items() if hasattr(v, "equals")}
+    labelled = {name: value.index for name, value in arguments.items() if is_labelled(value)}
     for (first_name, first), (name, index) in product(list(labelled.items())[:1], labelled.items()):
         if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
             warn(

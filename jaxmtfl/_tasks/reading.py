@@ -12,7 +12,7 @@ from jaxmtfl._arguments import is_traced
 from jaxmtfl._memory import TooLargeError, format_bytes
 from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names, listed
-from jaxmtfl._tasks.frames import Table, as_numpy
+from jaxmtfl._tasks.frames import Table, as_numpy, is_labelled
 from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, task_columns
 from jaxmtfl._tasks.packing import Layout
 from jaxmtfl._tasks.values import plain, real_numbers
@@ -95,6 +95,8 @@ def read_per_sample(
 
     A dict's keys, and a table's columns beside a shared X, are matched to the names of `tasks`.
     """
+    if layout == "list" and tasks and is_labelled(value) and set(value.index) == set(tasks):
+        value = dict(value.items())  # a Series of arrays, as from `groupby`
     if isinstance(value, Mapping) and value:
         sizes = [sizes[0]] * len(value) if layout == "shared" else sizes
         vectors = _read_vector_list(name, in_order(name, value, tasks), sizes, tasks)
@@ -165,6 +167,8 @@ def _limit_densified(matrices: Sequence[Any]) -> None:
 
 def _read_design(name: str, value: Any, features: Labels | None) -> tuple[Any, Any]:
     """One array of features, and the names of its columns if it has any."""
+    if isinstance(value, list | tuple) and value and all(map(is_labelled, value)):
+        value = sys.modules["pandas"].DataFrame(list(value))  # rows, each with the features' names
     table = Table.of(value)
     if table is None:
         return read_array(name, value), None
