@@ -188,3 +188,8 @@ def test_task_labels_of_any_type(column, expected):
     assert [x[:, 0].tolist() for x in table.tasks.X] == [[5], [4, 7]]
     model = MTFLRegressor(1e3, model="lasso", task_column="c").fit(holding(column), VALUES)
     np.testing.assert_allclose(model.predict(frame), VALUES, atol=1e-12)
+
+
+def test_small_integers_with_a_gap_are_not_narrowed():
+    y = pl.Series([1, None, 0], dtype=pl.Int8)
+    assert mtfl.make_tasks(np.eye(3, dtype=int), y).dtype == np.float64
