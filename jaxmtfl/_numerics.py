@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._programs.arrays import xp
+from jaxmtfl._programs.arrays import constant, possibly, xp
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,6 +44,15 @@ def sqrt(value: Array) -> Array:
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))
 
 
+def root_mean_square(values: Array, weight: Array) -> Array:
+    """Along the last axis, by `weight`, without overflow or underflow in the squares."""
+    if values.dtype == np.float64:  # its range has room for the squares
+        return sqrt((weight * xp.square(values)).sum(axis=-1))
+    values = xp.abs(values) * sqrt(weight)
+    size = constant(values.max(axis=-1, keepdims=True))
+    return size[..., 0] * sqrt(xp.square(divide(values, size)).sum(axis=-1))
+
+
 def count(mask: Array, axis: int | None = None) -> Array:
     """The number of true entries, as int32 whatever JAX's default integer is."""
     return mask.sum(axis=axis, dtype=np.int32)
@@ -54,11 +63,22 @@ def select(condition: Array, on_true: T, on_false: T) -> T:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), on_true, on_false)
 
 
+def minus(first: T, second: T) -> T:
+    """The difference of two pytrees."""
+    return jax.tree.map(xp.subtract, first, second)
+
+
+def inner(first: T, second: T) -> Array:
+    """The inner product of two pytrees."""
+    products = jax.tree.leaves(jax.tree.map(lambda a, b: (a * b).sum(), first, second))
+    return xp.stack(products).sum()
+
+
 def harmless_unless(valid: Array, inputs: T) -> T:
     """The inputs, or ones in place of their floats: even a zero cotangent times NaN is NaN."""
 
     def guard(leaf: Array) -> Array:
         is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.where(valid, leaf, 1) if is_float else leaf
+        return xp.where(valid, leaf, 1) if is_float else leaf
 
-    return jax.tree.map(guard, inputs)
+    return jax.tree.map(guard, inputs) if possibly(~valid) else inputs

@@ -1,77 +1,143 @@
-"""The loop that alternates a convex solver and a threshold rule."""
+"""The loop that alternates a convex engine and a threshold rule."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxmtfl._programs.arrays import possibly, xp
+from jaxmtfl._programs.control import loop
 from jaxmtfl._results.fit import History
 from jaxmtfl._results.status import FIRST_FAILURE, Status
-from jaxmtfl._solvers.problem import Point, Solution, status_code
+from jaxmtfl._solvers.newton.engine import newton_engine
+from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, status_code
+from jaxmtfl._solvers.proximal.engine import proximal_engine
+from jaxmtfl.penalties import row_norms
+
+Rule = Callable[[Array, Array], Any]
 
 
-class _Stages(NamedTuple):
+class Staging(NamedTuple):
+    """The settings that fix the shape of the history."""
+
+    max_stages: int = 1
+    keep_weights: bool = False
+
+
+class Stages(NamedTuple):
+    """The last solution, with the steps and the worst outcome of all stages."""
+
     solution: Solution
-    penalty_lifted: Array  # the released rows that `solution` was solved with
+    released: Array  # the rows that it was solved with
     history: History
 
 
 def run_stages(
-    solve: Callable[[Array, Point], Solution],
-    record: Callable[[Point], History],
+    prepared: Prepared,
+    objective: Objective,
+    rule: Rule | None,
     start: Point,
-    max_stages: int,
-) -> tuple[Solution, Array, History]:
-    """Solve, choose the rows to release, and go on until they stay the same.
+    limits: Limits,
+    staging: Staging,
+) -> Stages:
+    """Solve, choose the rows to release, and go on until they stay the same."""
+    limits = limits._replace(max_steps=xp.where(prepared.valid, limits.max_steps, 0))
+    make_engine = newton_engine if objective.splits_by_task else proximal_engine
+    engine = make_engine(prepared, objective, start, limits)
 
-    `solve(released, start)` solves one stage, and `record(point)` applies the threshold rule and
-    gives that stage's entry of the history. Returns the last solution, with the steps and the
-    worst outcome of all stages, the released rows that it was solved with, and the history.
-    """
-
-    def next_stage(stages: _Stages) -> _Stages:
-        before, history = stages.solution, stages.history
+    def next_stage(carry: tuple[Stages, Any]) -> tuple[Stages, Any]:
+        (before, _, history), state = carry
         released = history.released[-1]
-        solution = solve(released, before.restart)
-        earlier_failure = jnp.where(before.status >= FIRST_FAILURE, before.status, 0)
-        solution = solution._replace(
-            optimality=jnp.maximum(solution.optimality, before.optimality),
-            n_steps=solution.n_steps + before.n_steps,
-            status=jnp.maximum(solution.status, earlier_failure),
-        )
-        return _Stages(solution, released, _extend(history, record(solution.point), max_stages))
+        solution, state = engine.solve(replace(objective, released=released), state)
+        solution = _accumulate(before, _zero_if_broken(solution, prepared.valid))
+        entry = _record(prepared, objective, rule, solution.point, staging)
+        return Stages(solution, released, _extend(history, entry)), state
 
-    def is_changing(stages: _Stages) -> Array:
-        return (stages.history.released[-1] != stages.penalty_lifted).any()
+    def is_changing(stages: Stages) -> Array:
+        return (stages.history.released[-1] != stages.released).any()
 
-    def unfinished(stages: _Stages) -> Array:
-        n_stages = stages.history.n_stages
-        return (n_stages == 0) | (is_changing(stages) & (n_stages < max_stages))
+    def unfinished(carry: tuple[Stages, Any]) -> Array:
+        n_stages = carry[0].history.n_stages
+        return (n_stages == 0) | (is_changing(carry[0]) & (n_stages < staging.max_stages))
 
-    empty = jax.tree.map(
-        lambda entry: jnp.zeros((max_stages, *entry.shape), entry.dtype),
-        jax.eval_shape(record, start),
+    last, _ = loop(unfinished, next_stage, (_before_any(start, staging), engine.state))
+    remark = xp.maximum(
+        status_code(Status.STAGE_LIMIT, is_changing(last)),
+        status_code(Status.INVALID_INPUT, xp.isnan(last.history.theta).any()),
     )
-    zero, nothing_separated = jnp.int32(0), jnp.zeros(start.level.shape, bool)
-    unsolved = Solution(
-        start, start, jnp.zeros((), start.level.dtype), zero, zero, nothing_separated
+    solution = last.solution._replace(status=xp.maximum(last.solution.status, remark))
+    return last._replace(solution=solution)
+
+
+def _before_any(start: Point, staging: Staging) -> Stages:
+    (n_tasks, n_features), dtype, zero = start.parts[0].shape, start.level.dtype, np.int32(0)
+
+    def rows(*shape: int, dtype: Any = dtype) -> Array:
+        return xp.zeros((staging.max_stages, *shape), dtype)
+
+    history = History(
+        n_stages=zero,
+        theta=rows(),
+        row_norms=rows(n_features),
+        released=rows(n_features, dtype=bool),
+        weights=rows(n_features, n_tasks) if staging.keep_weights else None,
+        intercept=rows(n_tasks) if staging.keep_weights else None,
     )
-    first = _Stages(unsolved, empty.released[0], replace(empty, n_stages=zero))
-    last = jax.lax.while_loop(unfinished, next_stage, first)
-    status = jnp.maximum(last.solution.status, status_code(Status.STAGE_LIMIT, is_changing(last)))
-    return last.solution._replace(status=status), last.penalty_lifted, last.history
+    unsolved = Solution(start, xp.zeros((), dtype), zero, zero, xp.zeros(n_tasks, bool))
+    return Stages(unsolved, history.released[0], history)
 
 
-def _extend(history: History, entry: History, max_stages: int) -> History:
+def _zero_if_broken(solution: Solution, valid: Array) -> Solution:
+    sums = [leaf.sum() for leaf in jax.tree.leaves((solution.point, solution.optimality))]
+    finite = xp.isfinite(xp.stack(sums)).all()
+    failure = xp.maximum(
+        status_code(Status.STALLED, ~finite), status_code(Status.INVALID_INPUT, ~valid)
+    )
+    if not possibly(failure != 0):
+        return solution
+    return solution._replace(
+        point=jax.tree.map(lambda leaf: xp.where(failure == 0, leaf, 0), solution.point),
+        optimality=xp.where(failure == 0, solution.optimality, xp.inf),
+        status=xp.maximum(solution.status, failure),
+    )
+
+
+def _accumulate(before: Solution, solution: Solution) -> Solution:
+    earlier_failure = xp.where(before.status >= FIRST_FAILURE, before.status, 0)
+    return solution._replace(
+        optimality=xp.maximum(solution.optimality, before.optimality),
+        n_steps=solution.n_steps + before.n_steps,
+        status=xp.maximum(solution.status, earlier_failure),
+    )
+
+
+def _record(
+    prepared: Prepared, objective: Objective, rule: Rule | None, point: Point, staging: Staging
+) -> History:
+    """Apply the threshold rule, and give this stage's entry of the history."""
+    norms = row_norms(point.parts[0].T, objective.terms[0].row_norm)
+    theta = xp.inf if rule is None else rule(norms, prepared.n_samples)
+    if xp.ndim(theta) != 0:
+        raise ValueError(f"rule must return one number, not shape {xp.shape(theta)}.")
+    theta = xp.where(prepared.valid, xp.asarray(theta, norms.dtype), xp.inf)
+    entry = History(n_stages=np.int32(1), theta=theta, row_norms=norms, released=norms >= theta)
+    if not staging.keep_weights:
+        return entry
+    intercept = prepared.intercept(point.weights, point.level)
+    return replace(entry, weights=point.weights.T, intercept=intercept)
+
+
+def _extend(history: History, entry: History) -> History:
     """Write `entry` into this stage and all later ones."""
-    to_come = jnp.arange(max_stages, dtype=jnp.int32) >= history.n_stages
+    to_come = xp.arange(len(history.theta), dtype=np.int32) >= history.n_stages
 
     def write(rows: Array, row: Array) -> Array:
         if rows.ndim == 0:
-            return rows + 1
-        return jnp.where(to_come.reshape(-1, *[1] * row.ndim), row[None], rows)
+            return rows + row
+        return xp.where(to_come.reshape(-1, *[1] * row.ndim), row[None], rows)
 
     return jax.tree.map(write, history, entry)

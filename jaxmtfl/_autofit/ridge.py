@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmtfl._losses import Squared
 from jaxmtfl._models.fitting import make_limits
 from jaxmtfl._numerics import divide, epsilon, highest_precision, sqrt
-from jaxmtfl._programs.batching import each
 from jaxmtfl._results.fit import Fit, History, Origin
-from jaxmtfl._solvers.design import Block, prepare
+from jaxmtfl._solvers.design import Block
+from jaxmtfl._solvers.preparing import prepare
 from jaxmtfl._solvers.problem import failure_code
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl.penalties import row_norms
@@ -27,18 +28,16 @@ def tuned_ridge(tasks: Tasks, fit_intercept: bool, penalty_factor: Array) -> Fit
     One SVD serves every ridge, down to those that near-collinear columns need and that no
     first-order method reaches.
     """
-    design = prepare(tasks, fit_intercept, jnp.isinf(penalty_factor))
+    prepared = prepare(tasks, Squared(), fit_intercept, jnp.isinf(penalty_factor))
     # Scaling a column by the root of its factor makes the ridge uniform; 0 is nearly free.
     stretch = 1 / jnp.sqrt(jnp.maximum(penalty_factor, epsilon(penalty_factor) ** 0.5))
-    groups = zip(design.blocks, design.packing.split(design.n_samples), strict=True)
-    weights, optimality = design.packing.join(
-        [each(partial(_solve_design, stretch), *group) for group in groups]
-    )
+    n_free = prepared.n_samples - int(fit_intercept)
+    weights, optimality = prepared.design.map_tasks(partial(_solve_task, stretch), n_free)
     norms, one = row_norms(weights.T)[None], jnp.int32(1)
     theta = jnp.full(1, jnp.inf, norms.dtype)
     return Fit(
         weights=weights.T,
-        intercept=design.intercept(weights, design.y_mean),
+        intercept=prepared.intercept(weights),
         status=failure_code(optimality.max(), one, make_limits(tasks, {})),
         optimality=optimality.max(),
         n_steps=one,
@@ -47,16 +46,11 @@ def tuned_ridge(tasks: Tasks, fit_intercept: bool, penalty_factor: Array) -> Fit
     )
 
 
-def _solve_design(stretch: Array, block: Block, n_samples: Array) -> tuple[Array, Array]:
-    block = block.shifted()
-
-    def solve(index: Array, y: Array, n_samples: Array) -> tuple[Array, Array]:
-        task = block.task(index)
-        X = task.unit_columns() * (task.norm * stretch)[None]
-        weights, optimality = _solve(X, sqrt(task.weight) * y, task.degrees_of_freedom(n_samples))
-        return jnp.where(task.norm > 0, weights * stretch, 0), optimality
-
-    return each(solve, jnp.arange(len(block.y)), block.y, n_samples)
+def _solve_task(stretch: Array, task: Block, n_free: Array) -> tuple[Array, Array]:
+    X = task.unit_columns() * (task.norm * stretch)[None]
+    n_free = jnp.maximum(n_free, task.max_rank.astype(n_free.dtype))
+    weights, optimality = _solve(X, sqrt(task.weight) * task.y, n_free)
+    return jnp.where(task.norm > 0, weights * stretch, 0), optimality
 
 
 def _solve(X: Array, y: Array, n_free: Array) -> tuple[Array, Array]:

@@ -10,10 +10,13 @@ from tqdm import tqdm
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.names import Names
+from jaxmtfl._tasks.aligning import by_feature
 
 Model = Callable[..., Fit]
 
 _QUIET_SECONDS = 2
+_NO_NAMES = Names()
 
 
 @jax.tree_util.register_dataclass
@@ -26,17 +29,14 @@ class BoundModel:
     static: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, model: Model, options: Mapping[str, Any]) -> "BoundModel":
+    def of(cls, model: Model, options: Mapping[str, Any], names: Names = _NO_NAMES) -> "BoundModel":
         """Sort the options into the two kinds."""
         traced: dict[str, Any] = {}
         static = []
         for name, value in options.items():
-            # A ridge of 0 must stay visible, as it chooses the engine.
-            if (
-                value is None
-                or isinstance(value, str | int | np.integer | np.bool_)
-                or _is_zero(value)
-            ):
+            if name == "penalty_factor":  # the names do not reach the traced call
+                value = by_feature(name, value, names)
+            if value is None or isinstance(value, str | int | np.integer | np.bool_):
                 static.append((name, value))
             elif callable(value):
                 traced[name] = as_pytree(name, value)
@@ -64,10 +64,6 @@ def read_grid(grid: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:
         if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "fiu":
             raise ValueError(f"grid[{name!r}] must be a flat, non-empty list of numbers.")
     return axes
-
-
-def _is_zero(value: Any) -> bool:
-    return isinstance(value, float) and value == 0
 
 
 def _as_array(value: Any) -> Any:

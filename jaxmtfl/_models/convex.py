@@ -4,27 +4,23 @@ from collections.abc import Callable
 from typing import Unpack
 
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmtfl import penalties
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._models.fitting import fit_terms, parameter
 from jaxmtfl._models.options import Options, check_keywords
-from jaxmtfl._models.pipeline import Staging
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
-from jaxmtfl._solvers.problem import Term
+from jaxmtfl._solvers.terms import Entries, PlainTerm, RowLengths, RowMaxima, TaskLengths
 from jaxmtfl._tasks.container import Tasks
 
 
 def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[Options]) -> Fit:
     """Minimise `l(W) + lam Σ_j ‖row j‖₂`: all tasks use a feature, or none does.
 
-    It is solved by Nesterov's method, so it is also the Efficient-L2,1 of Liu, Ji and Ye (2009).
+    This is also the model of Efficient-L2,1 (Liu, Ji and Ye, 2009).
     """
     check_keywords(options, Options)
-    term = Term(Partial(penalties.prox_l21), parameter("lam", lam, tasks))
-    return fit_terms(tasks, [term], options, staging=Staging(row_norm="l2"))[0]
+    return fit_terms("l21", tasks, [RowLengths(parameter("lam", lam, tasks))], options)[0]
 
 
 def rmtfl(
@@ -37,10 +33,10 @@ def rmtfl(
     """
     check_keywords(options, Options)
     terms = [
-        Term(Partial(penalties.prox_l21), parameter("lam_features", lam_features, tasks)),
-        Term(Partial(_prox_columns), parameter("lam_tasks", lam_tasks, tasks), scope="matrix"),
+        RowLengths(parameter("lam_features", lam_features, tasks)),
+        TaskLengths(parameter("lam_tasks", lam_tasks, tasks)),
     ]
-    fit, (P, Q) = fit_terms(tasks, terms, options, staging=Staging(row_norm="l2"))
+    fit, (P, Q) = fit_terms("rmtfl", tasks, terms, options)
     return RobustFit(**vars(fit), P=P, Q=Q)
 
 
@@ -54,10 +50,10 @@ def dirty(
     """
     check_keywords(options, Options)
     terms = [
-        Term(Partial(penalties.prox_l1inf), parameter("lam_features", lam_features, tasks)),
-        Term(Partial(penalties.prox_l1), parameter("lam_entries", lam_entries, tasks)),
+        RowMaxima(parameter("lam_features", lam_features, tasks)),
+        Entries(parameter("lam_entries", lam_entries, tasks)),
     ]
-    fit, (B, S) = fit_terms(tasks, terms, options, staging=Staging(row_norm="max"))
+    fit, (B, S) = fit_terms("dirty", tasks, terms, options)
     return DirtyFit(**vars(fit), B=B, S=S)
 
 
@@ -75,9 +71,5 @@ def penalized(
     check_keywords(options, Options)
     if options.get("penalty_factor") is not None:
         raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
-    term = Term(as_pytree("prox", prox), parameter("lam", lam, tasks), scope="matrix")
-    return fit_terms(tasks, [term], options)[0]
-
-
-def _prox_columns(weights: Array, lam: Array) -> Array:
-    return penalties.prox_l21(weights.T, lam).T
+    term = PlainTerm(parameter("lam", lam, tasks), function=as_pytree("prox", prox))
+    return fit_terms("penalized", tasks, [term], options)[0]

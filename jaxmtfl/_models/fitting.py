@@ -1,136 +1,118 @@
-"""What every model does around its compiled core: check the options, and warn of a failure."""
+"""The one way from tasks and penalty terms to a fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl import losses
-from jaxmtfl._arguments import as_pytree, is_traced, nonnegative, whole_number
-from jaxmtfl._memory import require_memory
-from jaxmtfl._models.pipeline import Staging, WarmStart, fit_objective
+from jaxmtfl._arguments import is_traced
+from jaxmtfl._models.checking import (
+    WarmStart,
+    make_limits,
+    make_objective,
+    parameter,
+    read_warm_start,
+    require_memory_for,
+)
+from jaxmtfl._programs.arrays import possibly, xp
+from jaxmtfl._programs.batching import opaque
+from jaxmtfl._programs.compiling import driven
 from jaxmtfl._results.failures import warn_of_failure
-from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
+from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._solvers.problem import Limits, Objective, Term
-from jaxmtfl._tasks.checks import reject
-from jaxmtfl._tasks.container import Tasks, require_tasks
-from jaxmtfl._tasks.reading import read_array
+from jaxmtfl._solvers.derivatives import Answer, differentiable
+from jaxmtfl._solvers.problem import Limits, Objective, Point
+from jaxmtfl._solvers.terms import Term
+from jaxmtfl._stages import Stages, Staging, run_stages
+from jaxmtfl._tasks.container import Tasks
 
-DEFAULT_MAX_STEPS = 50_000
-_NO_STAGES = Staging()
+__all__ = ["fit_terms", "make_limits", "make_objective", "parameter", "report"]
 
-
-def parameter(name: str, value: Any, tasks: Tasks, **bounds: Any) -> Array:
-    """A model's nonnegative parameter, in the dtype of the tasks."""
-    require_tasks(tasks)
-    return nonnegative(name, value, tasks.dtype, **bounds)
+F = TypeVar("F", bound=Fit)
 
 
 def fit_terms(
+    model: str,
     tasks: Tasks,
     terms: Sequence[Term],
     options: Mapping[str, Any],
     rule: Partial | None = None,
-    staging: Staging = _NO_STAGES,
+    max_stages: int = 1,
 ) -> tuple[Fit, tuple[Array, ...]]:
-    """Fit the model with these penalty terms. Returns the fit and the parts of its weights."""
-    objective = make_objective(tasks, terms, options)
-    limits = make_limits(tasks, options)
-    staging = staging._replace(keep_weights=bool(options.get("keep_weights")))
-    require_memory(_estimate_bytes(tasks, objective, staging), "This fit")
-    warm_start = _read_warm_start(options.get("warm_start"), tasks, terms)
-    fit, parts = fit_objective(
-        replace(tasks, _names=None), objective, rule, warm_start, limits, staging
-    )
-    warn_on_failure(fit, limits)
-    return replace(fit, _names=tasks._names), parts
+    """Fit a model. Returns the fit, and the `(d, m)` parts of its weights if there are several."""
+    objective, limits = make_objective(tasks, terms, options), make_limits(tasks, options)
+    staging = Staging(max_stages, bool(options.get("keep_weights")))
+    require_memory_for(tasks, objective, staging)
+    start = read_warm_start(options.get("warm_start"), tasks, terms)
+    inputs = tasks, objective, rule, start, limits
+    fit, parts = _fit(*inputs, staging=staging, whole=not objective.is_declared)
+    return report(fit, model, tasks, limits), parts
 
 
-def warn_on_failure(fit: Fit, limits: Limits) -> None:
-    """Warn if a fit is concrete and did not converge."""
-    if (
-        not is_traced((fit.status, fit.optimality, limits))
-        and np.asarray(fit.status) >= FIRST_FAILURE
-    ):
+def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
+    """The fit with its names, after a warning if it is concrete and did not converge."""
+    if not is_traced((fit.status, fit.optimality, limits)) and int(fit.status) >= FIRST_FAILURE:
         warn_of_failure(
             f"The fit did not converge: optimality is {float(fit.optimality):.2g} with "
             f"tol={float(limits.tol):.2g} and max_steps={limits.max_steps}. {fit.message}"
         )
+    return replace(fit, _names=tasks._names, _origin=replace(fit._origin, model=model))
 
 
-def make_objective(tasks: Tasks, terms: Sequence[Term], options: Mapping[str, Any]) -> Objective:
-    """The first stage's objective, from checked options."""
-    factor = options.get("penalty_factor")
-    factor = np.ones(tasks.n_features) if factor is None else factor
-    shape = (tasks.n_features,)
-    objective = Objective(
-        loss=as_pytree("loss", options.get("loss", losses.squared)),
-        terms=tuple(terms),
-        penalty_factor=parameter("penalty_factor", factor, tasks, shape=shape, allow_infinite=True),
-        released=np.zeros(shape, bool),  # type: ignore[arg-type]
-        fit_intercept=bool(options.get("fit_intercept")),
+@partial(driven, static=("staging",))
+def _fit(
+    tasks: Tasks,
+    objective: Objective,
+    rule: Partial | None,
+    start: WarmStart | None,
+    limits: Limits,
+    staging: Staging,
+) -> tuple[Fit, tuple[Array, ...]]:
+    solve = partial(_solve, staging)
+    (solution, released, history), answer = opaque(solve, tasks, objective, rule, start, limits)
+    parts, intercept = differentiable(
+        tasks, replace(objective, released=released), solution, answer
     )
-    if objective.is_logistic:
-        _check_labels(tasks)
-    if objective.loss.func is losses.huber and "delta" in objective.loss.keywords:
-        delta = parameter("delta", objective.loss.keywords["delta"], tasks, allow_zero=False)
-        return replace(objective, loss=Partial(losses.huber, delta=delta))
-    return objective
+    has_common = objective.terms[-1].scope == "common"
+    fit = Fit(
+        weights=sum(parts[1:], parts[0]).T,
+        intercept=intercept,
+        status=solution.status,
+        optimality=solution.optimality,
+        n_steps=solution.n_steps,
+        history=history,
+        common=parts[-1][0] if has_common else None,
+        _origin=Origin(
+            objective.penalty_factor, objective.fit_intercept, objective.loss.is_quadratic
+        ),
+    )
+    return fit, tuple(part.T for part in parts) if len(parts) > 1 and not has_common else ()
 
 
-def make_limits(tasks: Tasks, options: Mapping[str, Any]) -> Limits:
-    """The tolerance and step limit, with defaults that follow the dtype."""
-    tol, max_steps = options.get("tol"), options.get("max_steps")
-    if tol is None:
-        tol = 1e-9 if tasks.dtype == np.float64 else 1e-5
-    max_steps = DEFAULT_MAX_STEPS if max_steps is None else whole_number("max_steps", max_steps)
-    steps: Any = np.int32(min(max_steps, np.iinfo(np.int32).max // 2))
-    return Limits(parameter("tol", tol, tasks), steps)
+def _solve(
+    staging: Staging,
+    tasks: Tasks,
+    objective: Objective,
+    rule: Partial | None,
+    start: WarmStart,
+    limits: Limits,
+) -> tuple[Stages, Answer]:
+    prepared = objective.prepare(tasks)
+    # The argument checks have turned every traced value that is out of range into NaN.
+    unknown = [xp.isnan(leaf).any() for leaf in jax.tree.leaves((objective, rule, limits))]
+    valid = prepared.valid & ~xp.stack(unknown).any()
+    if possibly(~valid):
+        x_mean, y_mean = (xp.where(valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean))
+        prepared = prepared._replace(x_mean=x_mean, y_mean=y_mean, valid=valid)
 
-
-def _check_labels(tasks: Tasks) -> None:
-    for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        if not is_traced(group.y):
-            y = np.asarray(group.y).reshape(len(members), -1)
-            reject("y", y, (y < 0) | (y > 1), members, "The logistic loss takes labels 0 and 1.")
-
-
-def _read_warm_start(start: Any, tasks: Tasks, terms: Sequence[Term]) -> WarmStart:
-    """The start, with zeros for what is not given, so that warm and cold fits compile alike."""
-    shape, scopes = (tasks.n_features, tasks.n_tasks), [term.scope for term in terms]
-    parts: list[Any] = [
-        np.zeros((shape[0], 1) if scope == "common" else shape, tasks.dtype) for scope in scopes
-    ]
-    intercept: Any = np.full(shape[1], np.nan, tasks.dtype)
-    if start is not None:
-        parts[0] = read_array("warm_start", getattr(start, "weights", start))
-        if parts[0].shape != shape:
-            raise ValueError(f"warm_start has weights of shape {parts[0].shape}, not {shape}.")
-    if isinstance(start, Fit):
-        intercept = start.intercept
-        if isinstance(start, RobustFit) and scopes == ["rows", "matrix"]:
-            parts = [start.P, start.Q]
-        elif isinstance(start, DirtyFit) and scopes == ["rows", "rows"]:
-            parts = [start.B, start.S]
-        elif start.common is not None and scopes[-1] == "common":
-            parts = [start.weights - start.common[:, None], start.common[:, None]]
-
-    def cast(array: Any) -> Array:
-        return array if array.dtype == tasks.dtype else array.astype(tasks.dtype)
-
-    return WarmStart(tuple(map(cast, parts)), cast(intercept))
-
-
-def _estimate_bytes(tasks: Tasks, objective: Objective, staging: Staging) -> int:
-    """The data, the copies of it that an engine touches, and the arrays as large as W."""
-    stacks = [group.X for group in tasks._groups]
-    data = sum(X.size for X in stacks)
-    copied = 2 * max(X.size // len(X) for X in stacks)
-    if objective.fit_intercept and not objective.is_weighted_lasso:
-        copied += data
-    n_matrices = 12 * len(objective.terms) + staging.keep_weights * staging.max_stages
-    return (data + copied + n_matrices * tasks.n_features * tasks.n_tasks) * tasks.dtype.itemsize
+    point = Point(start.parts, np.zeros((), tasks.dtype))
+    point = point._replace(level=start.intercept - prepared.intercept(point.weights))
+    point = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), point)
+    stages = run_stages(prepared, objective, rule, point, limits, staging)
+    point = stages.solution.point
+    return stages, (point.parts, prepared.intercept(point.weights, point.level))

@@ -1,25 +1,26 @@
 """The top of a model's useful range of λ."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Literal
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
-from jaxmtfl._models.fitting import make_objective
+from jaxmtfl._models.checking import make_limits, make_objective
 from jaxmtfl._models.multistage import lasso
-from jaxmtfl._numerics import divide, highest_precision
-from jaxmtfl._solvers.composite import PenalisedLoss
+from jaxmtfl._numerics import divide
+from jaxmtfl._programs.arrays import xp
+from jaxmtfl._programs.compiling import driven
+from jaxmtfl._programs.host import namespace
 from jaxmtfl._solvers.problem import Objective, Point
+from jaxmtfl._solvers.proximal.composite import Composite
+from jaxmtfl._solvers.terms import Entries, RowLengths, RowMaxima, TaskLengths
 from jaxmtfl._tasks.container import Tasks, require_tasks
-from jaxmtfl.penalties import row_norms
 
-_DUAL_NORMS = {"l1": "max", "l21": "l2", "l1inf": "l1", "columns": "l2"}
+_TERMS = {"l1": Entries, "l21": RowLengths, "l1inf": RowMaxima, "columns": TaskLengths}
 
 
 def lambda_max(
@@ -42,35 +43,33 @@ def lambda_max(
         loss: As in the model.
     """
     require_tasks(tasks)
-    one_of("penalty", penalty, _DUAL_NORMS)
+    one_of("penalty", penalty, _TERMS)
     options = {"fit_intercept": fit_intercept, "penalty_factor": penalty_factor, "loss": loss}
-    objective = make_objective(tasks, [], options)
+    objective = make_objective(tasks, [_TERMS[penalty](np.zeros((), tasks.dtype))], options)
     null_fit = None
-    if penalty_factor is not None or (fit_intercept and not objective.is_squared):
-        only_free = jnp.where(objective.penalty_factor == 0, 0, jnp.inf)
+    if penalty_factor is not None or objective.has_level:
+        factor = objective.penalty_factor
+        only_free = namespace(factor).where(factor == 0, 0, np.inf)
         fit = lasso(tasks, 0, fit_intercept=fit_intercept, penalty_factor=only_free, loss=loss)
-        null_fit = fit.weights.T, fit.intercept
-    return _dual_norm(tasks, objective, null_fit, penalty)
+        # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
+        margin = make_limits(tasks, {}).tol * (0 if objective.loss.is_quadratic else 4)
+        null_fit = fit.weights, fit.intercept, margin
+    return _dual_norm(tasks, objective, null_fit, whole=not objective.is_declared)
 
 
-@partial(jax.jit, static_argnames="penalty")
-@highest_precision
-def _dual_norm(
-    tasks: Tasks, objective: Objective, null_fit: tuple[Array, Array] | None, penalty: str
-) -> Array:
+@driven
+def _dual_norm(tasks: Tasks, objective: Objective, null_fit: tuple[Array, ...] | None) -> Array:
     """The penalty's dual norm of the gradient at the fit without penalised features."""
-    design = objective.design(tasks)
-    point = Point((jnp.zeros_like(design.norm),), jnp.zeros_like(design.y_mean))
+    prepared, (term,) = objective.prepare(tasks), objective.terms
+    design, margin = prepared.design, 0
+    point = Point((xp.zeros_like(design.norm),), xp.zeros_like(prepared.y_mean))
     if null_fit is not None:
-        point = point._replace(parts=(null_fit[0],))
-        point = point._replace(level=null_fit[1] - point.intercept(design))
-    problem = PenalisedLoss.of(design, objective, jnp.zeros(tasks.n_tasks, bool))
-    slope = problem.slope(problem.forward(point))
-    gradient = jnp.where(design.norm > 0, problem.design.backward(slope), 0)
-    # Dividing by the largest entry keeps the squares in range.
-    largest = jnp.abs(gradient).max()
-    gradient = divide(gradient, largest)
-    if penalty == "columns":
-        return largest * row_norms(gradient, "l2").max()
-    factor = jnp.where(objective.excluded, 0, objective.penalty_factor)
-    return largest * divide(row_norms(gradient.T, _DUAL_NORMS[penalty]), factor).max()
+        weights, intercept, margin = null_fit
+        point = Point((weights.T,), intercept - prepared.intercept(weights.T))
+    problem = Composite.of(prepared, objective, xp.zeros(tasks.n_tasks, bool), point)
+    predictions = problem.constant(point.level) if null_fit is None else problem.forward(point)
+    gradient = design.backward(problem.slope(predictions))
+    norms = term.dual_norms(xp.where(design.norm > 0, gradient, 0))
+    if term.scope == "rows":
+        norms = divide(norms, xp.where(objective.excluded, 0, objective.penalty_factor))
+    return norms.max() * (1 + margin)

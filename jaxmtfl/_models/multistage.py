@@ -7,16 +7,16 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmtfl import penalties, thresholds
-from jaxmtfl._arguments import as_pytree, is_traced, one_of, whole_number
+from jaxmtfl import thresholds
+from jaxmtfl._arguments import as_pytree, one_of, whole_number
 from jaxmtfl._models.fitting import fit_terms, parameter
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
-from jaxmtfl._models.pipeline import Staging
+from jaxmtfl._programs.compiling import kernel
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._solvers.problem import Term
+from jaxmtfl._solvers.terms import Common, Entries, RowLengths, Term
 from jaxmtfl._tasks.container import Tasks
 
-ROW_PROXES = {"l1": penalties.prox_l1, "l2": penalties.prox_l21}
+_ROW_TERMS = {"l1": Entries, "l2": RowLengths}
 _JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
 
 
@@ -32,13 +32,13 @@ def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
         [[2.0], [0.0]]
     """
     check_keywords(options, LassoOptions)
-    return fit_terms(tasks, _terms(tasks, lam, options), options)[0]
+    return fit_terms("lasso", tasks, _terms(tasks, lam, options), options)[0]
 
 
 def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
     """Minimise `l(W) + lam Σ_j min(‖row j‖₁, theta)` in stages (Gong, Ye and Zhang, 2013)."""
     theta = parameter("theta", theta, tasks, allow_infinite=True)
-    return multistage(tasks, lam, Partial(thresholds.fixed, theta=theta), **options)
+    return _in_stages("msmtfl", tasks, lam, Partial(thresholds.fixed, theta=theta), options)
 
 
 def msmtfl_at(
@@ -71,7 +71,7 @@ def msmtfl_at(
     """
     one_of("tau_formula", tau_formula, _JUMP_RULES)
     rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
-    return multistage(tasks, lam, rule, **options)
+    return _in_stages("msmtfl_at", tasks, lam, rule, options)
 
 
 def multistage(
@@ -85,24 +85,30 @@ def multistage(
     Each stage is a Lasso that leaves unpenalised the rows whose norm reached theta in the stage
     before. The stages end when one releases the rows that it was solved with.
     """
+    return _in_stages("multistage", tasks, lam, Partial(_apply, as_pytree("rule", rule)), options)
+
+
+@kernel
+def _apply(rule: Partial, row_norms: Array, n_samples: Array) -> Array:
+    """A user's rule is written for JAX, so the host has it compiled."""
+    return rule(row_norms, n_samples)
+
+
+def _in_stages(
+    model: str, tasks: Tasks, lam: ArrayLike, rule: Partial, options: Mapping[str, Any]
+) -> Fit:
     check_keywords(options, StageOptions)
     max_stages = whole_number("max_stages", options.get("max_stages", 10))
-    staging = Staging(max_stages, options.get("row_norm", "l1"))
-    terms = _terms(tasks, lam, options)
-    return fit_terms(tasks, terms, options, as_pytree("rule", rule), staging)[0]
+    return fit_terms(model, tasks, _terms(tasks, lam, options), options, rule, max_stages)[0]
 
 
 def _terms(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Term]:
     row_norm = options.get("row_norm", "l1")
-    one_of("row_norm", row_norm, ROW_PROXES)
+    one_of("row_norm", row_norm, _ROW_TERMS)
     ridge, common_ridge = options.get("ridge"), options.get("common_ridge")
-    if ridge is not None:
-        ridge = parameter("ridge", ridge, tasks)
-        if not is_traced(ridge) and ridge == 0:
-            ridge = None  # leaves the problem to the exact engine
-    terms = [Term(Partial(ROW_PROXES[row_norm]), parameter("lam", lam, tasks), ridge)]
+    ridge = None if ridge is None else parameter("ridge", ridge, tasks)
+    terms = [_ROW_TERMS[row_norm](parameter("lam", lam, tasks), ridge)]
     if common_ridge is not None:
         common_ridge = parameter("common_ridge", common_ridge, tasks, allow_zero=False)
-        no_l1 = parameter("lam", 0, tasks)
-        terms.append(Term(Partial(penalties.prox_l1), no_l1, common_ridge, "common"))
+        terms.append(Common(parameter("lam", 0, tasks), common_ridge))
     return terms

@@ -4,20 +4,27 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmtfl._models.fitting import make_limits, warn_on_failure
-from jaxmtfl._numerics import count, divide, harmless_unless, highest_precision, select, sqrt
+from jaxmtfl._losses import Squared
+from jaxmtfl._models.fitting import make_limits, report
+from jaxmtfl._models.stepwise import Scored, search_support
+from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square, select, sqrt
+from jaxmtfl._programs.arrays import constant, possibly, xp
 from jaxmtfl._programs.batching import opaque
+from jaxmtfl._programs.buckets import padded
+from jaxmtfl._programs.compiling import driven, kernel
+from jaxmtfl._programs.control import loop
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.design import Block, Design, prepare, root_mean_square
+from jaxmtfl._solvers.design import Block, Design
+from jaxmtfl._solvers.preparing import prepare
 from jaxmtfl._solvers.problem import Limits, failure_code, status_code
-from jaxmtfl._solvers.stepwise import Scored, search_support
 from jaxmtfl._solvers.support import solve_on_support
-from jaxmtfl._tasks.container import Tasks, predictions, require_tasks
+from jaxmtfl._tasks.aligning import warn_of_other_order
+from jaxmtfl._tasks.container import Tasks, require_tasks
 
 _MAX_ROUNDS = 6
 
@@ -46,11 +53,61 @@ def refine(tasks: Tasks, fit: Fit) -> Fit:
             f"fit has weights of shape {fit.weights.shape}, but these tasks need "
             f"{(tasks.n_features, tasks.n_tasks)}. Give the tasks that it was fitted on."
         )
+    warn_of_other_order(fit, tasks._names, "fit")
     limits = make_limits(tasks, {})
     plain = Fit(**{field.name: getattr(fit, field.name) for field in fields(Fit)})
-    refined = _refine(tasks, plain, limits)
-    warn_on_failure(refined, limits)
-    return refined
+    return report(_refine(tasks, plain, limits), "refine", tasks, limits)
+
+
+@driven
+def _refine(tasks: Tasks, fit: Fit, limits: Limits) -> Fit:
+    origin = fit._origin
+    prepare_for_fit = partial(
+        prepare,
+        loss=Squared(),
+        fit_intercept=origin.fit_intercept,
+        excluded=xp.isinf(origin.penalty_factor),
+    )
+    prepared = prepare_for_fit(constant(tasks))
+    valid = prepared.valid & (fit.status != int(Status.INVALID_INPUT))
+    if possibly(~valid):
+        prepared = prepare_for_fit(harmless_unless(valid, tasks))
+    design = prepared.design
+    common = xp.zeros_like(fit.weights.T)
+    if fit.common is not None:
+        common = common + fit.common[None]
+        pairs = zip(design.blocks, design.forward(common), strict=True)
+        design = replace(design, blocks=tuple(b._replace(y=b.y - part) for b, part in pairs))
+
+    rounded, n_features = design.rounded(), design.shape[1]
+    masks = (
+        common != fit.weights.T,
+        (origin.penalty_factor == 0)[None],
+        xp.ones((1, n_features), bool),
+    )
+    start, required, real = (padded(mask, (len(mask), rounded.shape[1])) for mask in masks)
+    n_free = prepared.n_samples - int(origin.fit_intercept)
+    support = opaque(_clean, rounded, n_free, start, required[0], real)[:, :n_features]
+    weights = solve_on_support(design, support, xp.zeros_like(common), unique=True)
+    optimality = _largest_correlation(*constant((design, weights)))
+    return replace(
+        fit,
+        weights=xp.where(valid, (weights + common).T, 0),
+        intercept=xp.where(valid, prepared.intercept(weights + common), 0),
+        optimality=xp.where(valid, optimality, xp.inf),
+        status=xp.maximum(
+            failure_code(optimality, np.int32(0), limits),
+            status_code(Status.INVALID_INPUT, ~valid),
+        ),
+    )
+
+
+def _largest_correlation(design: Design, weights: Array) -> Array:
+    """How far the residuals are from being orthogonal to the supports, relative to y."""
+    pairs = list(zip(design.blocks, design.forward(weights), strict=True))
+    gradient = design.backward([block.weight * (values - block.y) for block, values in pairs])
+    sizes = design.join([root_mean_square(block.y, block.weight) for block in design.blocks])
+    return xp.abs(divide(xp.where(weights != 0, gradient, 0), design.norm * sizes[:, None])).max()
 
 
 class _Rounds(NamedTuple):
@@ -60,58 +117,26 @@ class _Rounds(NamedTuple):
     n_rounds: Array
 
 
-@jax.jit
-@highest_precision
-def _refine(tasks: Tasks, fit: Fit, limits: Limits) -> Fit:
-    origin = fit._origin
-    valid = opaque(lambda: prepare(tasks, False).valid) & (fit.status != int(Status.INVALID_INPUT))
-    tasks = harmless_unless(valid, tasks)
-    common = jnp.zeros_like(fit.weights) if fit.common is None else fit.common[:, None]
-    if fit.common is not None:
-        tasks = _less_predictions(tasks, jnp.broadcast_to(common, fit.weights.shape))
-    design = prepare(tasks, origin.fit_intercept, jnp.isinf(origin.penalty_factor))
-
-    start = (fit.weights != common).T
-    support = opaque(lambda: _clean(design, start, origin.penalty_factor == 0))
-    weights = solve_on_support(design, support, jnp.zeros(support.shape, tasks.dtype), unique=True)
-    optimality = opaque(lambda: design.map_tasks(_largest_correlation, weights).max())
-    return replace(
-        fit,
-        weights=jnp.where(valid, weights.T + common, 0),
-        intercept=jnp.where(valid, design.intercept(weights, design.y_mean), 0),
-        optimality=jnp.where(valid, optimality, jnp.inf),
-        status=jnp.maximum(
-            failure_code(optimality, jnp.int32(0), limits),
-            status_code(Status.INVALID_INPUT, ~valid),
-        ),
-    )
-
-
-def _less_predictions(tasks: Tasks, weights: Array) -> Tasks:
-    predicted = predictions(tasks, weights, jnp.zeros_like(weights[0]))
-    groups = [g._replace(y=g.y - p) for g, p in zip(tasks._groups, predicted, strict=True)]
-    return replace(tasks, _groups=tuple(groups))
-
-
-def _clean(design: Design, start: Array, required: Array) -> Array:
-    """`(m, d)` the supports at which the rounds settle."""
+@kernel
+def _clean(design: Design, n_free: Array, start: Array, required: Array, real: Array) -> Array:
+    """`(m, d)` the supports at which the rounds settle. What is not `real` is padding."""
 
     def next_round(rounds: _Rounds) -> _Rounds:
-        used = rounds.support.astype(design.n_samples.dtype)
+        used = rounds.support.astype(n_free.dtype)
         n_others = used.sum(axis=0, keepdims=True) - used
         support, misfit = design.map_tasks(
             partial(_improve, required, rounds.mean_misfit),
-            design.n_samples,
+            n_free,
             rounds.support,
             n_others > 0,
-            _prices(used, n_others),
+            _prices(used, n_others, real),
         )
         changed = (support != rounds.support).any() | (rounds.n_rounds == 0)
         return _Rounds(support, misfit.mean(), changed, rounds.n_rounds + 1)
 
-    unknown = jnp.asarray(jnp.inf, design.n_samples.dtype)
+    unknown = jnp.asarray(jnp.inf, n_free.dtype)
     first = _Rounds(start, unknown, jnp.array(True), jnp.int32(0))
-    return jax.lax.while_loop(
+    return loop(
         lambda rounds: rounds.changed & (rounds.n_rounds < _MAX_ROUNDS), next_round, first
     ).support
 
@@ -120,7 +145,7 @@ def _improve(
     required: Array,
     mean_misfit: Array,
     task: Block,
-    n_samples: Array,
+    n_free: Array,
     own: Array,
     others: Array,
     price: Array,
@@ -128,7 +153,8 @@ def _improve(
     """One task's next support, and its misfit: about the log of the share of y left unexplained."""
     X = task.unit_columns()
     y = sqrt(task.weight) * divide(task.y, root_mean_square(task.y, task.weight))
-    n_free = task.degrees_of_freedom(n_samples)
+    # Weights above 1 repeat rows, but no row counts for less than one.
+    n_free = jnp.maximum(n_free, task.max_rank.astype(n_free.dtype))
     max_size = jnp.maximum(task.max_rank - 1, jnp.minimum(count(required), task.max_rank))
 
     def misfit(found: Scored) -> Array:
@@ -146,24 +172,16 @@ def _improve(
         return (number == 0) | ((number == 1) & stands_out)
 
     nothing = Scored(jnp.zeros_like(own), jnp.asarray(jnp.inf, y.dtype))
-    _, best = jax.lax.while_loop(in_doubt, attempt, (jnp.int32(0), nothing))
+    _, best = loop(in_doubt, attempt, (jnp.int32(0), nothing))
     return best.support, misfit(best)
 
 
-def _prices(used: Array, n_others: Array) -> Array:
+def _prices(used: Array, n_others: Array, real: Array) -> Array:
     """`(m, d)` minus twice the prior log-odds that a task uses a feature, given who else does."""
     n_tasks = len(used)
-    unused = n_others == 0
+    unused = (n_others == 0) & real
     # As in Good and Turing's estimate, the features that one task alone uses tell how often
     # a new one turns up.
     novelty = (jnp.where(unused, used, 0).sum() + 1) / (unused.sum(dtype=used.dtype) + 2)
     chance = jnp.minimum(jnp.where(unused, novelty, (n_others + 1) / (n_tasks + 1)), 0.5)
     return 2 * jnp.log((1 - chance) / chance)
-
-
-def _largest_correlation(task: Block, weights: Array) -> Array:
-    """How far the residual is from being orthogonal to the support, relative to y."""
-    X = task.unit_columns()
-    residual = sqrt(task.weight) * task.y - X @ (weights * task.norm)
-    largest = jnp.abs(jnp.where(weights != 0, residual @ X, 0)).max()
-    return divide(largest, root_mean_square(task.y, task.weight))

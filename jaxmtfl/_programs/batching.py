@@ -16,10 +16,11 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxmtfl._programs.arrays import indices_of_largest, on_host
-from jaxmtfl._programs.control import branch, loop, varying_like
+from jaxmtfl._programs.control import Ladder, branch, loop, varying_like
 
 T = TypeVar("T")
 
+_ENTRIES_AT_ONCE = 2**16  # in the arrays of the members that the host serves together
 _wide: ContextVar[bool | None] = ContextVar("wide", default=None)
 
 
@@ -45,6 +46,15 @@ def each(function: Callable[..., T], *batches: Any) -> T:
     if runs_wide():
         return jax.vmap(function)(*batches)
     return jax.lax.map(lambda member: function(*member), batches)
+
+
+def in_pieces(function: Callable[[Any], T], size: int, entries_each: int) -> T:
+    """`function(members)` for all `size` members, a few at a time so that little is held."""
+    if not on_host():
+        return each(lambda index: take(function(index[None]), 0), jnp.arange(size))
+    at_once = max(_ENTRIES_AT_ONCE // entries_each, 1)
+    pieces = [function(slice(first, first + at_once)) for first in range(0, size, at_once)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
 
 
 def overwrite(batch: T, parts: list[tuple[Any, T]]) -> T:
@@ -85,6 +95,33 @@ def update_together(chosen: Array, function: Callable[[Any], T], batch: T) -> T:
         return function(slice(None))
     index = np.flatnonzero(chosen)
     return overwrite(batch, [(index, function(index))] if len(index) else [])
+
+
+def update_by_size(
+    chosen: Array,
+    wanted: Array,
+    ladder: Ladder,
+    function: Callable[[Array, int], T],
+    batch: T,
+) -> T:
+    """`update_where` with `function(members, size)`, where the size holds what each member wants.
+
+    A trace holds every size of the ladder. The host takes any size in its range, and serves
+    members with like wants together.
+    """
+    if not on_host():
+
+        def of_member(index: Array) -> T:
+            return take(ladder.climb(wanted[index], partial(function, index[None])), 0)
+
+        return update_where(chosen, of_member, batch)
+    waiting, parts = np.flatnonzero(chosen), []
+    waiting = waiting[np.argsort(-wanted[waiting], kind="stable")]
+    while len(waiting):
+        size = ladder.fit(wanted[waiting[0]])
+        members, waiting = np.split(waiting, [max(_ENTRIES_AT_ONCE // size**2, 1)])
+        parts.append((members, function(members, size)))
+    return overwrite(batch, parts)
 
 
 def opaque(function: Callable[..., T], *inputs: Any) -> T:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
@@ -85,16 +85,20 @@ def driven(function: F, static: tuple[str, ...] = ()) -> Callable[..., Any]:
     def call(*args: Any, whole: bool = False, **settings: Any) -> Any:
         if whole or not is_eager() or not is_on_host(args):
             return compiled(*args, **settings)
-        with _on_the_cpu(), driving(True):
+        with hosting():
             return to_device(function(*jax.tree.map(np.asarray, args), **settings))
 
     return call
 
 
-def _on_the_cpu() -> Any:
-    if jax.default_backend() == "cpu":
-        return contextlib.nullcontext()
-    return jax.default_device(jax.local_devices(backend="cpu")[0])
+@contextlib.contextmanager
+def hosting() -> Iterator[None]:
+    """Drive from the host, with the kernels on the CPU where the data is."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(driving(True))
+        if jax.default_backend() != "cpu":
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 @functools.cache

@@ -1,13 +1,15 @@
 """Loops and branches that the host runs as Python, and a trace stages as JAX's own."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmtfl._programs.arrays import on_host
@@ -36,6 +38,30 @@ def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
 def branch(condition: Any, on_true: Callable[[], T], on_false: Callable[[], T]) -> T:
     """`lax.cond`."""
     return switch(condition.astype("int32"), [on_false, on_true])
+
+
+class Ladder(NamedTuple):
+    """The sizes of working set that a trace compiles. The host uses just the size that it needs."""
+
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, smallest: int, largest: int, ratio: float, max_rungs: int) -> "Ladder":
+        """Sizes that grow by about `ratio`."""
+        n_rungs = int(1.4 + math.log(max(largest / smallest, 1), ratio))
+        smaller = np.geomspace(smallest, largest, min(n_rungs, max_rungs))[:-1]
+        return cls((*(8 * round(size / 8) for size in smaller), largest))
+
+    def fit(self, wanted: Any) -> int:
+        """The size that the host takes."""
+        return min(max(int(wanted), self.sizes[0]), self.sizes[-1])
+
+    def climb(self, wanted: Any, function: Callable[[int], T]) -> T:
+        """`function(size)` at the least size that holds `wanted`, or at the largest."""
+        if on_host():
+            return function(self.fit(wanted))
+        rung = (wanted > np.array(self.sizes[:-1], np.int32)).sum(dtype=jnp.int32)
+        return switch(rung, [partial(function, size) for size in self.sizes])
 
 
 @contextmanager

@@ -10,11 +10,13 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, highest_precision
+from jaxmtfl._programs.arrays import on_host
+from jaxmtfl._programs.control import varying_like
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.composite import PenalisedLoss
 from jaxmtfl._solvers.design import Design
+from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Objective, Point, Solution
-from jaxmtfl._solvers.proximal_gradient import descend
+from jaxmtfl._solvers.proximal.composite import Composite
 from jaxmtfl._solvers.support import solve_on_support
 from jaxmtfl._tasks.container import Tasks
 
@@ -23,32 +25,44 @@ _MAX_CG_STEPS = 10_000
 Answer = tuple[tuple[Array, ...], Array]  # the parts of the weights, and the intercept
 
 
-@jax.custom_jvp
 def differentiable(
     tasks: Tasks, objective: Objective, solution: Solution, answer: Answer
 ) -> Answer:
     """`answer` itself, with the derivatives that it has as the optimum of `objective`."""
+    return answer if on_host() else _differentiable(tasks, objective, solution, answer)
+
+
+@jax.custom_jvp
+def _differentiable(
+    tasks: Tasks, objective: Objective, solution: Solution, answer: Answer
+) -> Answer:
     return answer
 
 
-@differentiable.defjvp
+@_differentiable.defjvp
 @highest_precision
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     tasks, objective, solution, _ = primals
-    _, tangent = jax.jvp(partial(_optimum_near, solution), (tasks, objective), tangents[:2])
-    return differentiable(*primals), tangent
+    with varying_like(primals):
+        near = partial(_optimum_near, solution)
+        _, tangent = jax.jvp(near, (tasks, objective), tangents[:2])
+    return _differentiable(*primals), tangent
 
 
 def _optimum_near(solution: Solution, tasks: Tasks, objective: Objective) -> Answer:
     """The optimum as a smooth function of the inputs, near those that `solution` solves."""
     valid = solution.status != int(Status.INVALID_INPUT)
     tasks, objective = harmless_unless(valid, (tasks, objective))
-    design = objective.design(tasks)
-    if objective.is_weighted_lasso:
-        point = _lasso_on_support(design, objective, solution)
+    prepared = objective.prepare(tasks)
+    if (
+        objective.splits_by_task
+        and objective.loss.is_quadratic
+        and objective.terms[0].ridge is None
+    ):
+        point = _lasso_on_support(prepared.design, objective, solution)
     else:
-        point = _fixed_point(design, objective, solution)
-    answer = point.parts, point.intercept(design)
+        point = _fixed_point(prepared, objective, solution)
+    answer = point.parts, prepared.intercept(point.weights, point.level)
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), answer)
 
 
@@ -60,23 +74,23 @@ def _lasso_on_support(design: Design, objective: Objective, solution: Solution) 
     return solution.point._replace(parts=(solve_on_support(design, support, pull, unique),))
 
 
-def _fixed_point(design: Design, objective: Objective, solution: Solution) -> Point:
+def _fixed_point(prepared: Prepared, objective: Objective, solution: Solution) -> Point:
     """The optimum as the point that a proximal gradient step leaves where it is."""
-    problem = PenalisedLoss.of(design, objective, solution.separated)
-    metric = problem.metric
+    problem = Composite.of(prepared, objective, solution.separated, solution.point)
+    costs, metric = problem.costs, problem.costs.metric
 
     def gradient(point: Point) -> Point:
         return problem.backward(problem.slope(problem.forward(point)))
 
     def residual(point: Point) -> Point:
-        return jax.tree.map(jnp.subtract, point, descend(problem, point, gradient(point), metric))
+        return jax.tree.map(jnp.subtract, point, costs.descend(point, gradient(point), metric))
 
     def tangent_solve(linearised: Callable[[Point], Point], target: Point) -> Point:
         # The step's Jacobian is not symmetric. With J that of the prox, which is 0 off the
         # support, the tangent is J v, and the system for v is symmetric.
         point = solution.point
         before_prox = jax.tree.map(lambda x, g, s: x - s * g, point, gradient(point), metric)
-        _, prox_jacobian = jax.linearize(lambda x: problem.prox(x, metric), before_prox)
+        _, prox_jacobian = jax.linearize(lambda x: costs.prox(x, metric), before_prox)
         root = jax.tree.map(jnp.sqrt, metric)
 
         # One vector, as JAX cannot transpose a solve whose target has a leaf that is known to be 0.

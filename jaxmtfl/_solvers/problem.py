@@ -1,35 +1,24 @@
-"""The convex problem that a solver is given, and the answer that it returns."""
+"""The convex problem that an engine is given, and the answer that it returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxmtfl import losses, penalties
-from jaxmtfl._numerics import select
+from jaxmtfl._losses import Loss
+from jaxmtfl._numerics import divide
+from jaxmtfl._programs.arrays import xp
+from jaxmtfl._programs.remembering import remembered
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.design import Design, prepare
+from jaxmtfl._solvers.preparing import Prepared, prepare
+from jaxmtfl._solvers.terms import Term
 from jaxmtfl._tasks.container import Tasks
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Term:
-    """The penalty on one additive part of the weights.
-
-    The scope says what `prox(part, threshold)` works on: `"rows"` one by one, each with its own
-    threshold; the whole `"matrix"`, with one threshold; or a single column `"common"` to all
-    tasks.
-    """
-
-    prox: Partial
-    lam: Array
-    ridge: Array | None = None
-    scope: Literal["rows", "matrix", "common"] = field(default="rows", metadata={"static": True})
+# A separated task's unpenalised weights get a normal prior this wide, on standardised columns.
+_SEPARATION_PRIOR_WIDTH = 2.5
 
 
 @jax.tree_util.register_dataclass
@@ -37,41 +26,39 @@ class Term:
 class Objective:
     """The mean loss of the sum of some parts, plus one penalty term for each part."""
 
-    loss: Partial
+    loss: Loss
     terms: tuple[Term, ...]
     penalty_factor: Array  # (d,)
     released: Array  # (d,), rows that the first term does not penalise
     fit_intercept: bool = field(metadata={"static": True})
 
     @property
-    def is_squared(self) -> bool:
-        """Whether the loss is the squared one, for which centring settles the intercept."""
-        return self.loss.func is losses.squared
+    def is_declared(self) -> bool:
+        """Whether the loss and the penalties are all our own."""
+        return self.loss.is_declared and all(term.is_declared for term in self.terms)
 
     @property
-    def is_logistic(self) -> bool:
-        """Whether the loss is the logistic one, whose optimum may not exist."""
-        return self.loss.func is losses.logistic
+    def splits_by_task(self) -> bool:
+        """Whether each task can be solved by itself, by Newton's method."""
+        return self.is_declared and len(self.terms) == 1 and self.terms[0].splits_by_task
 
     @property
-    def is_weighted_lasso(self) -> bool:
-        """Whether the problem splits into one Lasso a task, which is solved exactly."""
-        term, *others = self.terms
-        is_l1 = term.prox.func is penalties.prox_l1 and term.scope == "rows"
-        return self.is_squared and is_l1 and term.ridge is None and not others
+    def has_level(self) -> bool:
+        """Whether the intercept is an unknown. For a quadratic loss, centring settles it."""
+        return self.fit_intercept and not self.loss.is_quadratic
 
     @property
     def excluded(self) -> Array:
         """`(d,)` the features that may never be selected."""
-        return jnp.isinf(self.penalty_factor)
+        return xp.isinf(self.penalty_factor)
 
     def strength(self, index: int) -> Array:
-        """A term's λ: `(d,)` by row, or one number if it acts on the whole matrix."""
+        """`(d,)` a term's λ on each row."""
         term = self.terms[index]
         if term.scope == "matrix":
-            return term.lam
+            return xp.broadcast_to(term.lam, self.released.shape)
         strength = term.lam * self._finite_factor
-        return jnp.where(self.released, 0, strength) if index == 0 else strength
+        return xp.where(self.released, 0, strength) if index == 0 else strength
 
     def ridge(self, index: int) -> Array:
         """`(d,)` the coefficient of a term's squared entries."""
@@ -86,17 +73,21 @@ class Objective:
         """`(d,)` the rows that a part may use. Never-penalised ones are left to the first."""
         return ~self.excluded & ((index == 0) | (self.penalty_factor != 0))
 
-    def design(self, tasks: Tasks) -> Design:
+    def prepare(self, tasks: Tasks) -> Prepared:
         """The tasks, prepared for this objective."""
-        return prepare(tasks, self.fit_intercept, self.excluded)
+        return remembered(
+            lambda: prepare(tasks, self.loss, self.fit_intercept, self.excluded),
+            tasks,
+            lambda: (type(self.loss), self.fit_intercept, self.excluded.tobytes()),
+        )
 
     @property
     def _finite_factor(self) -> Array:
-        return jnp.where(self.excluded, 1, self.penalty_factor)
+        return xp.where(self.excluded, 1, self.penalty_factor)
 
 
 class Limits(NamedTuple):
-    """When a solver stops."""
+    """When an engine stops."""
 
     tol: Array
     max_steps: Array
@@ -106,43 +97,60 @@ class Point(NamedTuple):
     """Values of a problem's unknowns."""
 
     parts: tuple[Array, ...]  # each (m, d), or (1, d) if common to the tasks
-    level: Array  # (m,), the prediction at each task's mean features, less the mean of y
+    level: Array  # (m,), the prediction at each task's mean features, less what came off y
 
     @property
     def weights(self) -> Array:
         """`(m, d)` the sum of the parts."""
         return sum(self.parts[1:], self.parts[0])
 
-    def intercept(self, design: Design) -> Array:
-        """`(m,)` the intercepts in the user's coordinates."""
-        return design.intercept(self.weights, design.y_mean + self.level)
-
 
 class Solution(NamedTuple):
-    """A solver's answer."""
+    """An engine's answer."""
 
     point: Point
-    restart: Point  # the answer before it was given the least norm: sparser, so a better start
     optimality: Array
     n_steps: Array
     status: Array
     separated: Array  # (m,), tasks that were given a ridge because their classes separate
 
 
-Solver = Callable[[Objective, Point], Solution]
-"""Solves an objective on a fixed design, from a starting point."""
+class Engine(NamedTuple):
+    """Solves objectives that differ in their released rows, each from the state of the last."""
+
+    state: Any
+    solve: Callable[[Objective, Any], tuple[Solution, Any]]
 
 
-def status_code(status: Status, where: Array | bool = True) -> Array:
+def separation_ridge(n_samples: Array) -> Array:
+    """`(m,)` the ridge, on standardised columns, that gives separated classes an optimum."""
+    return divide(1, 2 * _SEPARATION_PRIOR_WIDTH**2 * len(n_samples) * n_samples)
+
+
+def status_code(status: Status, where: Any = True) -> Array:
     """The code of `status` where the condition holds, else that of `SOLVED`."""
-    return jnp.where(where, jnp.int32(int(status)), jnp.int32(0))
+    return xp.where(where, np.int32(status), np.int32(0))
 
 
 def failure_code(optimality: Array, n_steps: Array, limits: Limits) -> Array:
-    """Why a solver fell short of its tolerance, or the code of `SOLVED`."""
+    """Why an engine fell short of its tolerance, or the code of `SOLVED`."""
     failed = ~(optimality <= limits.tol)  # NaN fails too
-    return select(
-        n_steps >= limits.max_steps,
-        status_code(Status.STEP_LIMIT, failed),
-        status_code(Status.STALLED, failed),
+    out_of_steps = status_code(Status.STEP_LIMIT, failed & (n_steps >= limits.max_steps))
+    return xp.maximum(status_code(Status.STALLED, failed), out_of_steps)
+
+
+def conclude(
+    point: Point,
+    optimality: Array,
+    n_steps: Array,
+    not_unique: Array,
+    separated: Array,
+    limits: Limits,
+) -> Solution:
+    """A solution with the status that these facts, of each task or of all, amount to."""
+    remarks = xp.maximum(
+        status_code(Status.NOT_UNIQUE, not_unique.any()),
+        status_code(Status.SEPARABLE, separated.any()),
     )
+    status = xp.maximum(failure_code(optimality, n_steps, limits).max(), remarks)
+    return Solution(point, optimality.max(), n_steps.max(), status, separated)

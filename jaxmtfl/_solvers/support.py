@@ -1,18 +1,15 @@
 """Least squares on a known support, in a closed form that can be differentiated."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._numerics import (
-    count,
-    divide,
-    epsilon,
-    highest_precision,
-    sqrt,
-)
-from jaxmtfl._programs.arrays import indices_of_largest
+from jaxmtfl._numerics import count, divide, epsilon, highest_precision, sqrt
+from jaxmtfl._programs.arrays import constant, indices_of_largest, on_host, put, where_true, xp
 from jaxmtfl._programs.batching import opaque
+from jaxmtfl._programs.control import branch
 from jaxmtfl._solvers.design import Block, Design
 
 
@@ -23,22 +20,20 @@ def solve_on_support(design: Design, support: Array, pull: Array, unique: Array 
     """
 
     def of_task(task: Block, support: Array, pull: Array) -> Array:
-        support &= task.norm > 0
+        support = support & (task.norm > 0)
         # Unit columns are better conditioned, but would change which solution is the shortest.
-        scale = jax.lax.stop_gradient(jnp.where(unique, divide(1, task.norm), 1))
-        scale = jnp.where(support, scale, 0)
+        scale = xp.where(support, constant(xp.where(unique, divide(1, task.norm), 1)), 0)
 
-        def solve_on(columns: Array | slice) -> Array:
-            inverse = _pseudo_inverse(
-                task.unit_columns(columns) * (task.norm * scale)[None, columns]
-            )
+        def solve_on(columns: Any) -> Array:
+            matrix = task.unit_columns(columns) * (task.norm * scale)[None, columns]
+            inverse = _inverse(matrix) if on_host() else _pseudo_inverse(matrix)
             solved = inverse @ (sqrt(task.weight) * task.y - (scale * pull)[columns] @ inverse)
-            return scale * jnp.zeros_like(pull).at[columns].set(solved)
+            return scale * put(xp.zeros_like(pull), columns, solved)
 
         n_rows, n_features = task.X.shape
-        if n_features <= 2 * n_rows:
-            return solve_on(slice(None))
-        return jax.lax.cond(
+        if on_host() or n_features <= 2 * n_rows:
+            return solve_on(where_true(support))
+        return branch(
             count(support) <= n_rows,
             lambda: solve_on(indices_of_largest(support, n_rows)),
             lambda: solve_on(slice(None)),
@@ -47,11 +42,15 @@ def solve_on_support(design: Design, support: Array, pull: Array, unique: Array 
     return design.map_tasks(of_task, support, pull)
 
 
+def _inverse(matrix: Array) -> Array:
+    finite = xp.where(xp.isfinite(matrix), matrix, 0)  # LAPACK prints or loops on anything else
+    return xp.linalg.pinv(finite, rtol=8 * epsilon(matrix) * min(matrix.shape) ** 0.5)
+
+
 @jax.custom_jvp
 def _pseudo_inverse(matrix: Array) -> Array:
     """`jnp.linalg.pinv`, one matrix at a time: jaxlib can crash on batched LAPACK calls."""
-    rtol = 8 * epsilon(matrix) * min(matrix.shape) ** 0.5
-    return opaque(lambda: jnp.linalg.pinv(matrix, rtol=rtol))
+    return opaque(_inverse, matrix)
 
 
 @_pseudo_inverse.defjvp

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxmtfl._arguments import as_pytree, whole_number
 from jaxmtfl._models.calls import BoundModel, Model, progress_bar, read_grid
 from jaxmtfl._programs.batching import each
+from jaxmtfl._programs.compiling import program
 from jaxmtfl._results.failures import warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._studies.chunking import plan_chunks
@@ -102,7 +103,7 @@ def study(
     return Study(seeds=seed_list, grid=axes, values={k: values[k] for k in metrics}, status=status)
 
 
-@partial(jax.jit, static_argnames=("by_stage", "mesh"))
+@partial(program, static=("by_stage", "mesh"))
 def _run_chunk(
     model: BoundModel,
     generate: Callable[[Array], Any],

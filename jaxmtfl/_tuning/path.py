@@ -1,5 +1,7 @@
 """Fits along a sequence of λ, each started from the one before."""
 
+import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,8 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._models.calls import BoundModel, Model
-from jaxmtfl._models.fitting import parameter
-from jaxmtfl._results.failures import warn_of_failures
+from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.lasso_path import lasso_path
+from jaxmtfl._models.multistage import lasso
+from jaxmtfl._programs.batching import overwrite, take
+from jaxmtfl._programs.compiling import program
+from jaxmtfl._programs.control import varying
+from jaxmtfl._programs.host import is_eager, is_on_host, to_device, to_host
+from jaxmtfl._programs.remembering import remembering
+from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 
@@ -32,22 +41,45 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
     if len(shape) != 1 or shape == (0,):
         raise ValueError(f"lams must be a flat, non-empty list of numbers, not of shape {shape}.")
     lams = parameter("lams", lams, tasks, shape=shape)
-    # The options are still concrete here, so a bad one raises rather than becoming a status.
-    jax.eval_shape(lambda: model(tasks, lams[0], **options))
-    fits = _sweep(BoundModel.of(model, options), tasks, lams)
+    if is_eager() and is_on_host((tasks, lams)):
+        with counting_failures(), remembering():
+            fits = to_device(_walk(model, tasks, np.asarray(lams), options))
+    else:
+        # The options are still concrete here, so a bad one raises rather than becoming a status.
+        jax.eval_shape(lambda: model(tasks, lams[0], **options))
+        fits = _scan(BoundModel.of(model, options, tasks._names), tasks, lams)
     if not is_traced(fits.status):
         warn_of_failures(fits.status, "on the path", "See their converged and status fields.")
-    return fits
+    return replace(fits, _names=tasks._names)
 
 
-@jax.jit
-def _sweep(model: BoundModel, tasks: Tasks, lams: Array) -> Fit:
+def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit:
+    """From the host. The tasks are prepared once, and the Lasso's own path is used if it can be."""
+    while isinstance(model, functools.partial) and not model.args:
+        model, options = model.func, model.keywords | options
+    followed = lasso_path(tasks, lams, options) if model is lasso else None
+    if followed is not None:
+        missed = [
+            (index, model(tasks, lams[index], **options, warm_start=take(followed, index)))
+            for index in np.flatnonzero(followed.status)
+        ]
+        return overwrite(followed, missed)
+
+    order, fits, start = np.argsort(-lams, kind="stable"), [], options.get("warm_start")
+    for index in order:
+        start = model(tasks, lams[index], **options | {"warm_start": start})
+        fits.append(to_host(start))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(fits[i] for i in np.argsort(order)))
+
+
+@program
+def _scan(model: BoundModel, tasks: Tasks, lams: Array) -> Fit:
     def next_fit(previous: Fit, lam: Array) -> tuple[Fit, Fit]:
         fit = model(tasks, lam, warm_start=previous)
-        return fit, fit
+        return varying(fit), fit
 
     shapes = jax.eval_shape(model, tasks, lams[0])
     first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     order = jnp.argsort(-lams)
-    _, fits = jax.lax.scan(next_fit, first, lams[order])
-    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], fits)
+    _, fits = jax.lax.scan(next_fit, varying(first), lams[order])
+    return take(fits, jnp.argsort(order))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmtfl._numerics import count, divide, epsilon
+from jaxmtfl._programs.control import loop
 
 _LOOK_AHEAD = 5  # steps that may lose before a sweep gives up
 
@@ -111,7 +112,7 @@ def search_support(
     worst, zero = jnp.asarray(jnp.inf, X.dtype), jnp.int32(0)
     # Every step fills a slot until the turn, and empties one after it, so the loop is bounded.
     first = _Search(empty, zero, Scored(nothing, worst), worst, zero)
-    return jax.lax.while_loop(lambda search: search.phase < 3, step, first).best
+    return loop(lambda search: search.phase < 3, step, first).best
 
 
 def _exchange(X: Array, basis: _Basis, adds: Array, entering: Array, leaving: Array) -> _Basis:

@@ -1,0 +1,215 @@
+"""Rounds on working sets that follow each task's support.
+
+A round chooses the support and the worst violators, takes a Newton step on them, measures the
+gradient of all features afresh, and judges whether to go on.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxmtfl._numerics import count, epsilon
+from jaxmtfl._programs.arrays import indices_of_largest, possibly, put, xp
+from jaxmtfl._programs.batching import update_by_size, update_together
+from jaxmtfl._programs.control import Ladder, loop
+from jaxmtfl._solvers.newton.faces import Columns, Gram, WorkingSet, solve_working_sets
+from jaxmtfl._solvers.newton.smooth import Smooth
+from jaxmtfl._solvers.newton.unit_tasks import LeastSquares, Step
+from jaxmtfl._solvers.problem import Limits
+
+UnitTasks = LeastSquares | Smooth
+
+_PATIENCE = 4  # rounds without any progress before rounding is blamed
+_UNPENALISED_FIRST = 1e12
+
+
+class Prices(NamedTuple):
+    """Each task pays `cost |x| + ridge x² / 2` for an entry x."""
+
+    cost: Array
+    ridge: Array | None
+    free: Array  # the entries that cost nothing
+    guard: Array | None  # (t, 1), the ridge on those once the task's classes separate
+
+    def ridge_with(self, separated: Array) -> Array | None:
+        """The ridge, with the guard where it applies."""
+        if self.guard is None:
+            return self.ridge
+        guard = xp.where(self.free & separated[:, None], self.guard, 0)
+        return guard if self.ridge is None else self.ridge + guard
+
+
+class Progress(NamedTuple):
+    """Where each task stands."""
+
+    point: Array
+    fitted: Array
+    n_steps: Array
+    singular: Array
+    separated: Array
+
+
+class Rounds(NamedTuple):
+    """The state of the loop."""
+
+    progress: Progress
+    measures: tuple[Array, Array]  # the loss and its gradient
+    violation: Array
+    best_violation: Array
+    best_value: Array
+    idle: Array
+    singly: Array  # whether a task admits only one column a step
+    running: Array
+    is_first: Array
+
+
+def run_rounds(
+    tasks: UnitTasks,
+    prices: Prices,
+    progress: Progress,
+    measures: tuple[Array, Array],
+    stale: Array,
+    limits: Limits,
+    ladder: Ladder,
+) -> Rounds:
+    """Solve the tasks together, so that their gradients are one product.
+
+    `measures` are those of the starting point, but for the `stale` tasks.
+    """
+    # Aim well below the tolerance: the last digits cost at most one more round.
+    floor = xp.minimum(limits.tol, 8 * epsilon(progress.point))
+    aim = xp.maximum(limits.tol / (1000 if tasks.is_exact else 10), floor)
+
+    def next_round(rounds: Rounds) -> Rounds:
+        progress = _improve(tasks, prices, rounds, aim, limits.max_steps, ladder)
+        progress, restarted = _restart_if_full(progress, ~rounds.singly, ladder)
+        measure = partial(tasks.measure, progress.point, progress.fitted)
+        moved = rounds.running | (stale & rounds.is_first)
+        measures = update_together(moved, measure, rounds.measures)
+        return _judge(prices, rounds, progress, measures, restarted, aim, limits.max_steps)
+
+    none, unknown = xp.zeros_like(stale), xp.full_like(measures[0], xp.inf)
+    idle = xp.zeros_like(progress.n_steps)
+    # The first round improves no task: it only judges the start.
+    first = Rounds(progress, measures, unknown, unknown, unknown, idle, none, none, xp.array(True))
+    return loop(lambda rounds: rounds.is_first | rounds.running.any(), next_round, first)
+
+
+def _with_ridge(
+    prices: Prices, progress: Progress, measures: tuple[Array, Array]
+) -> tuple[Array, Array, Array | None]:
+    """The smooth part's value and gradient, and its ridge."""
+    (value, gradient), ridge = measures, prices.ridge_with(progress.separated)
+    if ridge is None:
+        return value, gradient, None
+    pull = ridge * progress.point
+    return value + (pull * progress.point).sum(axis=1) / 2, gradient + pull, ridge
+
+
+def _improve(
+    tasks: UnitTasks, prices: Prices, rounds: Rounds, aim: Array, max_steps: Array, ladder: Ladder
+) -> Progress:
+    """A step for each running task, on a working set that leaves its support room to grow."""
+    progress = rounds.progress
+    if not possibly(rounds.running):
+        return progress
+    _, gradient, ridge = _with_ridge(prices, progress, rounds.measures)
+    in_use, urge = progress.point != 0, xp.abs(gradient) - prices.cost
+    pressing = (prices.cost == 0) & (urge > aim)
+    priority = xp.where(in_use, xp.inf, xp.where(pressing, _UNPENALISED_FIRST * urge, urge))
+    n_kept = count(in_use | pressing, axis=1)
+    n_waiting = count(~in_use & ~pressing & (urge > aim), axis=1)
+    max_rank = tasks.max_rank if ridge is None else tasks.max_rank + count(ridge > 0, axis=1)
+    max_rank = xp.where(rounds.singly, 0, max_rank)
+
+    def step_on(members: Array, size: int) -> Progress:
+        violation, n_features = rounds.violation[members], in_use.shape[1]
+        negligible = good_enough = xp.broadcast_to(aim, violation.shape)
+        chosen = xp.broadcast_to(xp.arange(n_features), (len(members), n_features))
+        if size < n_features:
+            chosen = indices_of_largest(priority[members], size)
+            # There is no use in solving past the violations that were left outside.
+            outside = priority[members[:, None], chosen].min(axis=1)
+            good_enough = xp.maximum(aim, xp.minimum(outside, violation / 2))
+
+        def pick(array: Array) -> Array:
+            return array[members] if size == n_features else array[members[:, None], chosen]
+
+        start, slope, cost, free = map(pick, (progress.point, gradient, prices.cost, prices.free))
+        own_ridge = xp.zeros_like(cost) if ridge is None else pick(ridge)
+        budget = xp.minimum(max_steps - progress.n_steps[members], 8 * size + 16)
+
+        def solve(curvature: Gram | Columns) -> tuple[Array, Array, Array]:
+            stops = max_rank[members], negligible, good_enough, budget
+            sets = WorkingSet(curvature, own_ridge, slope, start, cost, *stops)
+            point, n_steps, singular = solve_working_sets(sets)
+            # Weights this large are rounding error, blown up by nearly dependent columns.
+            sane = xp.abs(point).max(axis=1, keepdims=True) < 0.01 / epsilon(point)
+            return xp.where(sane, point, start), n_steps, singular
+
+        step = Step(members, chosen, start, slope, cost, own_ridge, free, violation)
+        landing = tasks.advance(step, solve)
+        places = xp.arange(len(members))[:, None], chosen
+        return Progress(
+            put(progress.point[members], places, landing.point),
+            landing.fitted,
+            progress.n_steps[members] + landing.n_steps,
+            landing.singular,
+            progress.separated[members] | landing.separated,
+        )
+
+    wanted = n_kept + 8 + xp.minimum(n_waiting, 16 + n_kept // 4)
+    return update_by_size(rounds.running, wanted, ladder, step_on, progress)
+
+
+def _restart_if_full(progress: Progress, allowed: Array, ladder: Ladder) -> tuple[Progress, Array]:
+    """Clear the supports that leave no room in the largest working set, and say which.
+
+    Only dependent columns that entered together can fill it. Admitted singly, they do not.
+    """
+    if ladder.sizes[-1] == progress.point.shape[1]:
+        return progress, xp.zeros_like(allowed)
+    full = allowed & (count(progress.point != 0, axis=1) >= ladder.sizes[-1])
+    if not possibly(full):
+        return progress, full
+    point, fitted = (xp.where(full[:, None], 0, array) for array in progress[:2])
+    return progress._replace(point=point, fitted=fitted), full
+
+
+def _judge(
+    prices: Prices,
+    rounds: Rounds,
+    progress: Progress,
+    measures: tuple[Array, Array],
+    restarted: Array,
+    aim: Array,
+    max_steps: Array,
+) -> Rounds:
+    """A task goes on while it violates the optimality conditions and still gains."""
+    point, cost = progress.point, prices.cost
+    value, gradient, _ = _with_ridge(prices, progress, measures)
+    pull = cost * xp.sign(point)
+    value = value + (pull * point).sum(axis=1)
+    violation = (xp.abs(gradient + pull) - xp.where(point == 0, cost, 0)).max(axis=1, initial=0)
+
+    afresh = restarted | (progress.separated != rounds.progress.separated)
+    best_violation = xp.where(afresh, xp.inf, rounds.best_violation)
+    best_value = xp.where(afresh, xp.inf, rounds.best_value)
+    fell = value + 4 * epsilon(value) * xp.abs(value) < best_value
+    idle = xp.where(fell | (violation < 0.9 * best_violation), 0, rounds.idle + 1)
+    wanted = violation > aim
+    if possibly(rounds.is_first):
+        # Unpenalised columns get a round in any case, which shows whether they are dependent.
+        wanted |= rounds.is_first & prices.free.any(axis=1)
+    return Rounds(
+        progress,
+        measures,
+        violation,
+        xp.minimum(violation, best_violation),
+        xp.minimum(value, best_value),
+        idle,
+        singly=rounds.singly | restarted,
+        running=wanted & (idle < _PATIENCE) & (progress.n_steps < max_steps),
+        is_first=xp.array(False),
+    )

@@ -1,0 +1,254 @@
+"""Rounds on the rows that matter: gradient steps first, and Newton's method if those drag on."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmtfl._losses import escapes
+from jaxmtfl._numerics import count, divide, minus, select
+from jaxmtfl._programs.arrays import indices_of_largest, possibly, put, where_true, xp
+from jaxmtfl._programs.buckets import padded
+from jaxmtfl._programs.control import Ladder, branch, loop
+from jaxmtfl._solvers.least_norm import least_norm
+from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
+from jaxmtfl._solvers.proximal.accelerated import accelerate
+from jaxmtfl._solvers.proximal.composite import Composite
+from jaxmtfl._solvers.proximal.semismooth import newton
+
+_SMALLEST_SET = 128
+_MAX_RUNGS = 3
+_FIRST_ROUND_STEPS = 400
+_MAX_NEWTON_STEPS = 300  # in a round
+_MAX_NEWTON_ROWS = 2048
+_MAX_NEWTON_ENTRIES = 2**26  # in the tasks' factors
+
+
+class _Rounds(NamedTuple):
+    point: Point
+    priority: Array  # (d,), infinite for the rows in use, else their violation
+    optimality: Array
+    curvature: Array
+    separated: Array
+    n_steps: Array
+
+
+class _Move(NamedTuple):
+    point: Point
+    previous: Point
+    curvature: Array
+    n_steps: Array
+
+
+def proximal_engine(
+    prepared: Prepared, objective: Objective, start: Point, limits: Limits
+) -> Engine:
+    """The engine for any smooth convex loss and any terms."""
+
+    def solve(objective: Objective, start: Point) -> tuple[Solution, Point]:
+        solution = _solve(prepared, objective, start, limits)
+        return solution, solution.point
+
+    return Engine(start, solve)
+
+
+def _solve(prepared: Prepared, objective: Objective, start: Point, limits: Limits) -> Solution:
+    none_separated = xp.zeros(start.level.shape, bool)
+    first = Composite.of(prepared, objective, none_separated, start)
+
+    def problem_at(point: Point, separated: Array) -> Composite:
+        if objective.loss.of_residual:  # neither its scales nor its ridges can change
+            return first
+        return Composite.of(prepared, objective, separated, point)
+
+    def assess(point: Point, curvature: Array, separated: Array, n_steps: Array) -> _Rounds:
+        priority, optimality = _assess(problem_at(point, separated), point)
+        return _Rounds(point, priority, optimality, curvature, separated, n_steps)
+
+    def next_round(rounds: _Rounds) -> _Rounds:
+        problem, separated = problem_at(rounds.point, rounds.separated), rounds.separated
+        move = _improve(problem, rounds, limits)
+        if objective.loss.classifies:
+            separated = separated | _separated(problem, objective, move)
+        return assess(move.point, move.curvature, separated, rounds.n_steps + move.n_steps)
+
+    def unfinished(rounds: _Rounds) -> Array:
+        can_go_on = (rounds.n_steps < limits.max_steps) & xp.isfinite(rounds.curvature)
+        return (rounds.optimality > limits.tol) & can_go_on
+
+    start = _usable_start(first, start, objective.has_level)
+    rounds = assess(start, xp.ones_like(limits.tol), none_separated, np.int32(0))
+    rounds = loop(unfinished, next_round, rounds)
+    problem = problem_at(rounds.point, rounds.separated)
+    point, optimality, not_unique = _shorten(problem, objective, rounds, limits.tol)
+    return conclude(point, optimality, rounds.n_steps, not_unique, rounds.separated, limits)
+
+
+def _usable_start(problem: Composite, start: Point, has_level: bool) -> Point:
+    """The warm start on the usable entries, unless no weights at all do better."""
+    null = Point(tuple(map(xp.zeros_like, start.parts)), problem.null_level(has_level))
+    pairs = zip(problem.costs.rows, start.parts, strict=True)
+    parts = tuple(xp.where(rows.usable, part, 0) for rows, part in pairs)
+    warm = Point(parts, start.level if has_level else null.level)
+    at_null = problem.task_losses(problem.constant(null.level)).sum()
+    at_warm = problem.task_losses(_predictions(problem, warm)).sum()
+    return select(at_warm < at_null, warm, null)
+
+
+def _by_rows(problem: Composite) -> bool:
+    """Whether every penalty acts on one feature at a time, so that features can be left out."""
+    return all(term.scope == "rows" for term in problem.costs.terms)
+
+
+def _on_rows(values: Any, rows: Any) -> Any:
+    """A point or costs on some of the features."""
+    cut = partial(jax.tree.map, lambda array: array[:, rows])
+    if isinstance(values, Point):
+        return values._replace(parts=cut(values.parts))
+    return values._replace(rows=cut(values.rows))
+
+
+def _in_use(point: Point) -> Array:
+    return xp.stack([(part != 0).any(axis=0) for part in point.parts]).any(axis=0)
+
+
+def _predictions(problem: Composite, point: Point) -> list[Array]:
+    """`problem.forward`, for which the host reads only the columns in use if they are few."""
+    rows = where_true(_in_use(point))
+    if isinstance(rows, slice) or 8 * len(rows) > problem.design.shape[1]:
+        return problem.forward(point)
+    rows = rows if len(rows) else np.arange(1)
+    return replace(problem, design=problem.design.restricted(rows)).forward(_on_rows(point, rows))
+
+
+def _assess(problem: Composite, point: Point) -> tuple[Array, Array]:
+    """Each row's priority, and the optimality."""
+    costs, gradient = problem.costs, problem.backward(problem.slope(_predictions(problem, point)))
+    priority = xp.full(problem.design.shape[1], xp.inf, point.level.dtype)
+    if _by_rows(problem):
+        urges = [
+            xp.where(
+                rows.usable.any(axis=0),
+                (term.dual_norms(part) - rows.strength[0]) / rows.unit[0],
+                -xp.inf,
+            )
+            for term, rows, part in zip(costs.terms, costs.rows, gradient.parts, strict=True)
+        ]
+        priority = xp.where(_in_use(point), xp.inf, xp.stack(urges).max(axis=0))
+    rows = where_true(~(priority <= 0))
+    return priority, _on_rows(costs, rows).violation(
+        _on_rows(point, rows), _on_rows(gradient, rows)
+    )
+
+
+def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> _Move:
+    """One round, on a working set that leaves the nonzero rows room to grow."""
+    n_features, priority = problem.design.shape[1], rounds.priority
+    data_size = sum(block.X.size for block in problem.design.blocks)
+
+    def on(size: int) -> _Move:
+        if size == n_features:
+            return _minimise(problem, rounds.point, rounds, limits.tol / 2, limits, True)
+        rows = indices_of_largest(priority, size)
+        # There is no use in solving far past the violations that were left outside.
+        outside = xp.minimum(priority[rows].min(), rounds.optimality)
+        part = Composite(
+            problem.design.restricted(rows), problem.loss, _on_rows(problem.costs, rows)
+        )
+        has_room = size**2 <= max(data_size, 2**17)  # for Newton's system over the rows
+        tol = xp.maximum(limits.tol / 2, 0.3 * outside)
+        move = _minimise(part, _on_rows(rounds.point, rows), rounds, tol, limits, has_room)
+
+        def spread(point: Point) -> Point:
+            pairs = zip(rounds.point.parts, point.parts, strict=True)
+            return point._replace(parts=tuple(put(a, (slice(None), rows), b) for a, b in pairs))
+
+        point = spread(move.point)
+        previous = spread(move.previous) if problem.loss.classifies else point
+        return move._replace(point=point, previous=previous)
+
+    if not _by_rows(problem):
+        return on(n_features)
+    n_used, n_waiting = count(priority == xp.inf), count((priority > 0) & (priority < xp.inf))
+    wanted = n_used + 16 + xp.minimum(n_waiting, 32 + n_used // 2)
+    return Ladder.of(_SMALLEST_SET, n_features, 3, _MAX_RUNGS).climb(wanted, on)
+
+
+def _minimise(
+    problem: Composite, start: Point, rounds: _Rounds, tol: Array, limits: Limits, has_room: bool
+) -> _Move:
+    """Gradient steps, for about as long as Newton's method would take; then that."""
+    n_features, price = problem.design.shape[1], _price_of_newton(problem) if has_room else None
+    design = problem.design.rounded()
+    widen = partial(jax.tree.map, lambda array: padded(array, (len(array), design.shape[1])))
+    problem = Composite(
+        design, problem.loss, problem.costs._replace(rows=widen(problem.costs.rows))
+    )
+    start = start._replace(parts=widen(start.parts))
+
+    # Rounds grow with the steps so far, so that their restarts lose little momentum.
+    left = limits.max_steps - rounds.n_steps
+    budget = xp.minimum(xp.maximum(rounds.n_steps, max(price or 0, _FIRST_ROUND_STEPS)), left)
+    point, curvature, n_steps = accelerate(problem, start, rounds.curvature, Limits(tol, budget))
+    move = _Move(point, start, curvature, n_steps)
+
+    def by_newton() -> _Move:
+        allowed = xp.minimum(left - n_steps, _MAX_NEWTON_STEPS)
+        best, previous, n_more = newton(problem, point, Limits(tol, allowed))
+        return _Move(best, previous, curvature, n_steps + n_more)
+
+    if price is not None:
+        move = branch((n_steps >= budget) & (n_steps < left), by_newton, partial(_Move, *move))
+    real = slice(n_features)
+    return move._replace(point=_on_rows(move.point, real), previous=_on_rows(move.previous, real))
+
+
+def _price_of_newton(problem: Composite) -> int | None:
+    """About the gradient steps that a run of Newton's method costs, if it can run."""
+    (n_tasks, n_features), blocks = problem.design.shape, problem.design.blocks
+    n_rows = max(block.y.shape[1] for block in blocks)
+    rank = min(n_rows, n_features)
+    known = problem.loss.is_declared and all(term.is_declared for term in problem.costs.terms)
+    if not known or n_features > _MAX_NEWTON_ROWS or n_tasks * rank**2 > _MAX_NEWTON_ENTRIES:
+        return None
+    # On a shared design a gradient step is a matrix product, and so several times cheaper.
+    speed = min(n_tasks / sum(len(block.X) for block in blocks), 4)
+    return round(speed * (2 * rank + n_features + n_features**2 / (6 * n_tasks * n_rows)))
+
+
+def _separated(problem: Composite, objective: Objective, move: _Move) -> Array:
+    """`(m,)` whether the point, or the way that it came, proves that a task has no optimum."""
+    verdict = xp.zeros(move.point.level.shape, bool)
+    for direction in (move.point, minus(move.point, move.previous)):
+        parts = enumerate(direction.parts)
+        free = tuple(xp.where(objective.unpenalised(i)[None], part, 0) for i, part in parts)
+        changes = _predictions(problem, Point(free, direction.level))
+        pairs = zip(changes, problem.design.blocks, strict=True)
+        verdict |= problem.design.join([escapes(c, block.y, block.weight) for c, block in pairs])
+    return verdict
+
+
+def _shorten(
+    problem: Composite, objective: Objective, rounds: _Rounds, tol: Array
+) -> tuple[Point, Array, Array]:
+    """Give each part's unpenalised weights the least norm."""
+    design, parts = problem.design, list(rounds.point.parts)
+    optimality, not_unique = rounds.optimality, xp.array(False)
+    slack = xp.broadcast_to((tol - optimality) / len(parts), rounds.separated.shape)
+    for index, term in enumerate(objective.terms):
+        free = objective.unpenalised(index)
+        if term.scope == "common" or not possibly(free):
+            continue
+        to_unit = design.norm / problem.costs.target_size
+        scaled = parts[index] * to_unit
+        inputs = zip(design.blocks, design.split((scaled, ~rounds.separated, slack)), strict=True)
+        shortest, drift, dependent = design.join(
+            [least_norm(block, x, free, suspect, room) for block, (x, suspect, room) in inputs]
+        )
+        parts[index] = xp.where(shortest == scaled, parts[index], divide(shortest, to_unit))
+        optimality, not_unique = optimality + drift.max(), not_unique | dependent.any()
+    return rounds.point._replace(parts=tuple(parts)), optimality, not_unique
