@@ -16,7 +16,7 @@ class WithTasks:
             return super()._read(X, y, fitting)
         if fitting:
             self._has_two_tasks = len(cells) >= 40  # fewer rows may leave a task without weight
-        is_large = (cells[:, 0] > 0.5) & getattr(self, "_has_two_tasks", False)
+        is_large = (cells[:, 0].astype(float) > 0.5) & getattr(self, "_has_two_tasks", False)
         if hasattr(X, "columns"):
             return super()._read(X.assign(task=is_large), y, fitting)
         return super()._read(np.column_stack([cells, is_large.astype(cells.dtype)]), y, fitting)

@@ -11,7 +11,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmtfl as mtfl
-from jaxmtfl._tasks.aligning import by_feature
 from tests.problems import LAM, D, M, assert_close, draw
 from tests.test_frames import every_library
 
@@ -104,14 +103,25 @@ def test_dicts_of_tasks(fit):
 
 
 def test_a_series_for_each_feature_is_put_in_their_order(tasks):
-    factors = pd.Series(np.arange(D), NAMES).iloc[::-1]
-    assert by_feature("penalty_factor", factors, tasks._names) == list(range(D))
+    factors = pd.Series([np.inf] + [1.0] * (D - 1), NAMES)
+    found = mtfl.lasso(tasks, LAM, penalty_factor=factors.iloc[::-1])
+    assert_close(found.weights, mtfl.lasso(tasks, LAM, penalty_factor=factors.to_numpy()).weights)
+
+
+def test_a_fit_of_another_order_is_not_used_in_silence(fit):
+    other = mtfl.make_tasks(BACKWARDS, TARGETS)
+    for use in (lambda: mtfl.refine(other, fit), lambda: mtfl.lasso(other, LAM, warm_start=fit)):
+        with pytest.warns(UserWarning, match="features of the tasks in another order"):
+            use()
 
 
 ROUTES = {
     "device_get": lambda tasks: jax.device_get(lasso(jax.device_get(tasks))),
     "pickle": lambda tasks: pickle.loads(pickle.dumps(lasso(tasks))),
     "split": lambda tasks: lasso(mtfl.datasets.train_test_split(0, tasks, 0.9)[0]),
+    "refine": lambda tasks: mtfl.refine(tasks, lasso(tasks)),
+    "path": lambda tasks: member(mtfl.path(mtfl.lasso, tasks, [1.0, LAM]), 1),
+    "cross_validate": lambda tasks: mtfl.cross_validate(mtfl.lasso, tasks, {"lam": [LAM]}).fit,
     "jit": lambda tasks: jax.jit(lambda lam: lasso(tasks, lam))(LAM),
     "vmap": lambda tasks: member(jax.vmap(lambda lam: lasso(tasks, lam))(jnp.full(2, LAM)), 1),
     "stacking": lambda tasks: member(jax.tree.map(lambda *a: np.stack(a), *[lasso(tasks)] * 2), 1),
@@ -121,6 +131,7 @@ ROUTES = {
 @pytest.mark.parametrize("route", ROUTES)
 def test_names_stay_with_the_fit(route, tasks):
     fit = ROUTES[route](tasks)
+    assert repr(fit).startswith("Fit of refine" if route == "refine" else "Fit of lasso")
     assert_close(mtfl.predict(fit, BACKWARDS), product(fit))
 
 
@@ -162,7 +173,7 @@ def test_trees_with_other_names_combine_and_keep_none(tasks, fit):
 def test_a_fit_prints_in_a_few_lines(fit):
     weights = np.zeros((D, M))
     weights[[1, 4], 0] = 1
-    fit = replace(fit, weights=weights, _origin=replace(fit._origin, model="lasso"))
+    fit = replace(fit, weights=weights)
     assert repr(fit).splitlines() == [
         "Fit of lasso",
         "  status:   SOLVED",
