@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.aligning import by_feature
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 Model = Callable[..., Fit]
 
@@ -49,10 +51,13 @@ class BoundModel:
         return self.model(*arguments, **{**self.traced, **dict(self.static), **options})
 
 
-def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> tqdm:
+def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> "tqdm":
     """A bar on standard error. By default it appears only once a run has proved long."""
-    delay = _QUIET_SECONDS if show is None else 0
-    return tqdm(total=total, desc=label, unit=unit, delay=delay, disable=show is False, leave=False)
+    from tqdm import tqdm  # slow to import, and most calls show no bar
+
+    # Unless `disable` is given, tqdm takes it from $TQDM_DISABLE.
+    when: dict[str, Any] = {"delay": _QUIET_SECONDS} if show is None else {"disable": not show}
+    return tqdm(total=total, desc=label, unit=unit, leave=False, **when)
 
 
 def read_grid(grid: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:

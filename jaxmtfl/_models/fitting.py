@@ -1,6 +1,6 @@
 """The one way from tasks and penalty terms to a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from jaxmtfl._models.checking import (
     read_warm_start,
     require_memory_for,
 )
+from jaxmtfl._models.streamed.fitting import can_stream, fit_streamed
 from jaxmtfl._programs.arrays import possibly, xp
 from jaxmtfl._programs.batching import opaque
 from jaxmtfl._programs.compiling import driven
@@ -29,7 +30,8 @@ from jaxmtfl._solvers.derivatives import Answer, differentiable
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._solvers.terms import Term
 from jaxmtfl._stages import Stages, Staging, run_stages
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, is_streamed
+from jaxmtfl._tasks.streamed.gathering import in_memory
 
 __all__ = ["fit_terms", "make_limits", "make_objective", "parameter", "report"]
 
@@ -47,10 +49,16 @@ def fit_terms(
     """Fit a model. Returns the fit, and the `(d, m)` parts of its weights if there are several."""
     objective, limits = make_objective(tasks, terms, options), make_limits(tasks, options)
     staging = Staging(max_stages, bool(options.get("keep_weights")))
-    require_memory_for(tasks, objective, staging)
+    solve: Callable[..., tuple[Fit, tuple[Array, ...]]]
+    if is_streamed(tasks) and can_stream(objective):
+        solve = partial(fit_streamed, _fit)
+    else:
+        has_common = any(term.scope == "common" for term in terms)
+        solve, tasks = _fit, in_memory(tasks, "common_ridge" if has_common else model)
+        require_memory_for(tasks, objective, staging)
     start = read_warm_start(options.get("warm_start"), tasks, terms)
     inputs = tasks, objective, rule, start, limits
-    fit, parts = _fit(*inputs, staging=staging, whole=not objective.is_declared)
+    fit, parts = solve(*inputs, staging=staging, whole=not objective.is_declared)
     return report(fit, model, tasks, limits), parts
 
 

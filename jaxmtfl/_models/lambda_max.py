@@ -1,8 +1,9 @@
 """The top of a model's useful range of λ."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,14 +12,15 @@ from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
 from jaxmtfl._models.checking import make_limits, make_objective
 from jaxmtfl._models.multistage import lasso
+from jaxmtfl._models.streamed.fitting import gradient_at
 from jaxmtfl._numerics import divide
 from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.compiling import driven
-from jaxmtfl._programs.host import namespace
+from jaxmtfl._programs.compiling import driven, hosting
+from jaxmtfl._programs.host import namespace, to_device
 from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._solvers.proximal.composite import Composite
 from jaxmtfl._solvers.terms import Entries, RowLengths, RowMaxima, TaskLengths
-from jaxmtfl._tasks.container import Tasks, require_tasks
+from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
 _TERMS = {"l1": Entries, "l21": RowLengths, "l1inf": RowMaxima, "columns": TaskLengths}
 
@@ -54,13 +56,15 @@ def lambda_max(
         # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
         margin = make_limits(tasks, {}).tol * (0 if objective.loss.is_quadratic else 4)
         null_fit = fit.weights, fit.intercept, margin
+    if is_streamed(tasks):
+        return _streamed_dual_norm(tasks, objective, null_fit)
     return _dual_norm(tasks, objective, null_fit, whole=not objective.is_declared)
 
 
 @driven
 def _dual_norm(tasks: Tasks, objective: Objective, null_fit: tuple[Array, ...] | None) -> Array:
     """The penalty's dual norm of the gradient at the fit without penalised features."""
-    prepared, (term,) = objective.prepare(tasks), objective.terms
+    prepared = objective.prepare(tasks)
     design, margin = prepared.design, 0
     point = Point((xp.zeros_like(design.norm),), xp.zeros_like(prepared.y_mean))
     if null_fit is not None:
@@ -69,7 +73,24 @@ def _dual_norm(tasks: Tasks, objective: Objective, null_fit: tuple[Array, ...] |
     problem = Composite.of(prepared, objective, xp.zeros(tasks.n_tasks, bool), point)
     predictions = problem.constant(point.level) if null_fit is None else problem.forward(point)
     gradient = design.backward(problem.slope(predictions))
-    norms = term.dual_norms(xp.where(design.norm > 0, gradient, 0))
+    return _least_strength(objective, xp.where(design.norm > 0, gradient, 0)) * (1 + margin)
+
+
+def _streamed_dual_norm(tasks: Tasks, objective: Objective, null_fit: Any) -> Array:
+    weights, intercept, margin = jax.device_get(null_fit) or (None, 0, 0)
+    objective = jax.device_get(objective)
+    gradient = gradient_at(tasks, objective, weights, intercept)
+    gradient[:, np.isinf(objective.penalty_factor)] = 0
+    # The solvers take their sums in another order, and in the dtype of the tasks.
+    margin += 4 * np.finfo(tasks.dtype).eps
+    with hosting():
+        strength = _least_strength(objective, gradient) * (1 + margin)
+    return to_device(strength.astype(tasks.dtype))
+
+
+def _least_strength(objective: Objective, gradient: Any) -> Array:
+    (term,) = objective.terms
+    norms = term.dual_norms(gradient)
     if term.scope == "rows":
         norms = divide(norms, xp.where(objective.excluded, 0, objective.penalty_factor))
-    return norms.max() * (1 + margin)
+    return norms.max()

@@ -69,6 +69,6 @@ def _unlabelled_tasks(X: Any, fit: Linear) -> Tasks:
     n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1
     packing = Packing.of(designs.layout, designs.sizes * n_copies)
     dtype = floating_dtype(designs.arrays, fit.weights)
-    stacks = pack_designs(designs.arrays, packing, dtype, designs.names)
+    stacks = pack_designs(designs, packing, dtype, designs.names)
     absent: Any = None
     return Tasks(tuple(Group(stack, absent, absent) for stack in stacks), packing, designs.names)

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._losses import Squared
-from jaxmtfl._models.fitting import make_limits, report
+from jaxmtfl._models.checking import make_limits
+from jaxmtfl._models.fitting import report
 from jaxmtfl._models.stepwise import Scored, search_support
+from jaxmtfl._models.streamed.refining import refine_streamed
 from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square, select, sqrt
 from jaxmtfl._programs.arrays import constant, possibly, xp
 from jaxmtfl._programs.batching import opaque
@@ -24,7 +26,8 @@ from jaxmtfl._solvers.preparing import prepare
 from jaxmtfl._solvers.problem import Limits, failure_code, status_code
 from jaxmtfl._solvers.support import solve_on_support
 from jaxmtfl._tasks.aligning import warn_of_other_order
-from jaxmtfl._tasks.container import Tasks, require_tasks
+from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
+from jaxmtfl._tasks.streamed.gathering import in_memory
 
 _MAX_ROUNDS = 6
 
@@ -56,11 +59,16 @@ def refine(tasks: Tasks, fit: Fit) -> Fit:
     warn_of_other_order(fit, tasks._names, "fit")
     limits = make_limits(tasks, {})
     plain = Fit(**{field.name: getattr(fit, field.name) for field in fields(Fit)})
-    return report(_refine(tasks, plain, limits), "refine", tasks, limits)
+    if is_streamed(tasks) and fit.common is None:
+        refined = refine_streamed(partial(_refine, limits), tasks, plain)
+    else:
+        refined = _refine(limits, in_memory(tasks, "refine with a common part"), plain, 0)
+    return report(refined, "refine", tasks, limits)
 
 
 @driven
-def _refine(tasks: Tasks, fit: Fit, limits: Limits) -> Fit:
+def _refine(limits: Limits, tasks: Tasks, fit: Fit, n_unseen: Array) -> Fit:
+    """`n_unseen` counts the features that exist besides those of `tasks`."""
     origin = fit._origin
     prepare_for_fit = partial(
         prepare,
@@ -80,14 +88,11 @@ def _refine(tasks: Tasks, fit: Fit, limits: Limits) -> Fit:
         design = replace(design, blocks=tuple(b._replace(y=b.y - part) for b, part in pairs))
 
     rounded, n_features = design.rounded(), design.shape[1]
-    masks = (
-        common != fit.weights.T,
-        (origin.penalty_factor == 0)[None],
-        xp.ones((1, n_features), bool),
-    )
-    start, required, real = (padded(mask, (len(mask), rounded.shape[1])) for mask in masks)
+    masks = common != fit.weights.T, (origin.penalty_factor == 0)[None]
+    start, required = (padded(mask, (len(mask), rounded.shape[1])) for mask in masks)
     n_free = prepared.n_samples - int(origin.fit_intercept)
-    support = opaque(_clean, rounded, n_free, start, required[0], real)[:, :n_features]
+    n_absent = xp.asarray(n_unseen + n_features - rounded.shape[1], n_free.dtype)
+    support = opaque(_clean, rounded, n_free, start, required[0], n_absent)[:, :n_features]
     weights = solve_on_support(design, support, xp.zeros_like(common), unique=True)
     optimality = _largest_correlation(*constant((design, weights)))
     return replace(
@@ -118,8 +123,11 @@ class _Rounds(NamedTuple):
 
 
 @kernel
-def _clean(design: Design, n_free: Array, start: Array, required: Array, real: Array) -> Array:
-    """`(m, d)` the supports at which the rounds settle. What is not `real` is padding."""
+def _clean(design: Design, n_free: Array, start: Array, required: Array, n_absent: Array) -> Array:
+    """`(m, d)` the supports at which the rounds settle.
+
+    `n_absent` is the number of features less the design's columns, of which some are padding.
+    """
 
     def next_round(rounds: _Rounds) -> _Rounds:
         used = rounds.support.astype(n_free.dtype)
@@ -129,7 +137,7 @@ def _clean(design: Design, n_free: Array, start: Array, required: Array, real: A
             n_free,
             rounds.support,
             n_others > 0,
-            _prices(used, n_others, real),
+            _prices(used, n_others, n_absent),
         )
         changed = (support != rounds.support).any() | (rounds.n_rounds == 0)
         return _Rounds(support, misfit.mean(), changed, rounds.n_rounds + 1)
@@ -176,12 +184,13 @@ def _improve(
     return best.support, misfit(best)
 
 
-def _prices(used: Array, n_others: Array, real: Array) -> Array:
+def _prices(used: Array, n_others: Array, n_absent: Array) -> Array:
     """`(m, d)` minus twice the prior log-odds that a task uses a feature, given who else does."""
     n_tasks = len(used)
-    unused = (n_others == 0) & real
+    unused = n_others == 0
     # As in Good and Turing's estimate, the features that one task alone uses tell how often
     # a new one turns up.
-    novelty = (jnp.where(unused, used, 0).sum() + 1) / (unused.sum(dtype=used.dtype) + 2)
+    n_unused = unused.sum(dtype=used.dtype) + n_tasks * n_absent
+    novelty = (jnp.where(unused, used, 0).sum() + 1) / (n_unused + 2)
     chance = jnp.minimum(jnp.where(unused, novelty, (n_others + 1) / (n_tasks + 1)), 0.5)
     return 2 * jnp.log((1 - chance) / chance)

@@ -15,17 +15,22 @@ from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.matching import warn_of_row_order
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import (
+    Designs,
     floating_dtype,
     read_array,
     read_designs,
     read_per_sample,
     read_task_names,
 )
+from jaxmtfl._tasks.streamed.design import Design, Streamed
+from jaxmtfl._tasks.streamed.matrices import as_matrix
 
 _FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when it is rounded
 
 
-def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Tasks:
+def make_tasks(
+    X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, stream: bool | None = None
+) -> Tasks:
     """Gather m regression tasks over the same d features.
 
     A matrix may be a pandas, polars or Arrow table, and a list of tasks may be a dict. Their
@@ -39,6 +44,9 @@ def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) ->
         sample_weight: Laid out like `y`; `(n,)` serves all tasks of a shared design, and one
             number all rows. Weight 2 counts a row twice, and 0 leaves it out.
         offset: A known part of the linear predictor, laid out like `sample_weight`.
+        stream: Keep X as it is and read it in passes, rather than copy it to dense floats; do not
+            change it afterwards. By default, a SciPy sparse matrix, an integer array or a memory
+            map that would take more than 2 GB as float64 is streamed.
 
     Raises:
         ValueError: For shapes that disagree and for values that no model can take. Where a
@@ -48,7 +56,7 @@ def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) ->
         >>> make_tasks([np.ones((5, 3)), np.ones((8, 3))], [np.ones(5), np.ones(8)])
         Tasks(2 tasks, 5 to 8 rows, 3 features, list)
     """
-    designs = read_designs(X)
+    designs = read_designs(X, stream=stream)
     layout, sizes, n_features = designs.layout, designs.sizes, designs.n_features
     names = replace(designs.names, tasks=designs.names.tasks or read_task_names(y, layout))
     check_not_empty(sizes, n_features, designs.names)
@@ -56,14 +64,17 @@ def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) ->
     packing = Packing.of(layout, sizes * len(targets) if layout == "shared" else sizes)
     check_not_empty(packing.sizes, n_features, names)
     dtype = floating_dtype(designs.arrays, targets)
-    require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
+    origins = None
+    if not designs.streamed:
+        require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
+        arrays, origins = _take_out_origins(designs.arrays, dtype)
+        designs = designs._replace(arrays=arrays)
 
     weights = 1 if sample_weight is None else sample_weight
-    arrays, origins = _take_out_origins(designs.arrays, dtype)
     groups = []
     for members, stack, target, weight, known in zip(
         packing.members,
-        pack_designs(arrays, packing, dtype, names),
+        pack_designs(designs, packing, dtype, names),
         _pack_samples(targets, packing, dtype),
         _pack_like_y("sample_weight", weights, packing, dtype, names),
         pack_offset(offset, packing, dtype, names),
@@ -72,14 +83,21 @@ def make_tasks(X: Any, y: Any, sample_weight: Any = None, offset: Any = None) ->
         origin = None if origins is None else origins[list(members[: len(stack)])]
         group = Group(stack, target, weight, origin, known)
         check_samples(group, _labels(members, names))
-        groups.append(jax.tree.map(_to_device, group._replace(X=_to_device(stack, X))))
+        placed = stack if designs.streamed else _to_device(stack, X)
+        groups.append(jax.tree.map(_to_device, group._replace(X=placed)))
     warn_of_rows(packing, names, X=X, y=y, sample_weight=sample_weight, offset=offset)
     return Tasks(tuple(groups), packing, names)
 
 
-def pack_designs(designs: Any, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
+def pack_designs(designs: Designs, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
     """Each group's X, checked."""
-    stacks = _pack(designs, packing, dtype)
+    if designs.streamed:
+        each = [Design(as_matrix(values)) for values in designs.arrays]
+        whole = designs.arrays if designs.layout == "stacked" else None
+        owners = [members[: len(each)] for members in packing.members]
+        stacks = [Streamed(tuple(each[task] for task in own), dtype, whole) for own in owners]
+    else:
+        stacks = _pack(designs.arrays, packing, dtype)
     check_features(stacks, packing, names)
     return stacks
 

@@ -10,6 +10,7 @@ from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.container import Group
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import task_title
+from jaxmtfl._tasks.streamed.design import Streamed
 
 
 def check_not_empty(sizes: Sequence[int], n_features: int, names: Names) -> None:
@@ -26,22 +27,31 @@ def check_not_empty(sizes: Sequence[int], n_features: int, names: Names) -> None
 def check_features(stacks: Sequence[Any], packing: Packing, names: Names) -> None:
     """Raise on NaN or infinity in each group's X."""
     for stack, members in zip(stacks, packing.members, strict=True):
-        if is_traced(stack):
-            continue
-        X = np.asarray(stack)
-        # Two reductions find a bad value without a mask as large as X.
-        if X.size and not np.isfinite([X.min(), X.max()]).all():
-            slot, row, column = np.argwhere(~np.isfinite(X))[0]
-            owner = (
-                "all tasks"
-                if packing.layout == "shared"
-                else task_title(names.tasks, members[slot])
-            )
+        found = None if is_traced(stack) else _first_not_finite(stack)
+        if found is not None:
+            slot, row, column, value = found
+            is_shared = packing.layout == "shared"
+            owner = "all tasks" if is_shared else task_title(names.tasks, members[slot])
             label = int(column) if names.features is None else names.features[column]
             raise ValueError(
-                f"X of {owner} has {X[slot, row, column]} (as {X.dtype}) in row {row}, column "
-                f"{label!r}. Impute the value or drop the row."
+                f"X of {owner} has {value} (as {stack.dtype}) in row {row}, column {label!r}. "
+                "Impute the value or drop the row."
             )
+
+
+def _first_not_finite(stack: Any) -> tuple[Any, ...] | None:
+    """Its design, row, column and value."""
+    if isinstance(stack, Streamed):
+        for slot, (matrix, *_) in enumerate(stack):
+            if place := matrix.first_beyond(float(np.finfo(stack.dtype).max)):
+                return slot, *place, matrix.values[place]
+        return None
+    X = np.asarray(stack)
+    # Two reductions find a bad value without a mask as large as X.
+    if not X.size or np.isfinite([X.min(), X.max()]).all():
+        return None
+    where = tuple(np.argwhere(~np.isfinite(X))[0])
+    return *where, X[where]
 
 
 def check_samples(group: Group, members: Sequence[Hashable]) -> None:

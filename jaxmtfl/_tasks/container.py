@@ -13,12 +13,13 @@ from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._tasks.packing import Packing
+from jaxmtfl._tasks.streamed.design import Streamed, require_eager
 
 
 class Group(NamedTuple):
     """Tasks padded to one length: g designs with k tasks on each."""
 
-    X: Array  # (g, n, d)
+    X: Any  # (g, n, d), or a `Streamed` that stands for that
     y: Array  # (g, k, n), NaN where a label is missing
     weight: Array  # (g, k, n), 0 on padding
     origin: Array | None = None  # (g, d), taken out of X before it was rounded to float32
@@ -40,7 +41,10 @@ class Group(NamedTuple):
         """`(g, k, n)` predictions with the offset, from `(g, k, d)` weights and intercepts."""
         if self.origin is not None:
             intercept = intercept + (weights * self.origin[:, None]).sum(-1)
-        linear = weights @ self.X.mT + intercept[..., None]
+        if isinstance(self.X, Streamed):
+            linear = (self.X.multiply(weights) + intercept[..., None]).astype(self.X.dtype)
+        else:
+            linear = weights @ self.X.mT + intercept[..., None]
         return linear if self.offset is None else linear + self.offset
 
 
@@ -80,7 +84,9 @@ class Tasks(WarnsIfNarrowed):
 
     @property
     def X(self) -> Any:
-        """The features, in the layout that they were given in."""
+        """The features, in the layout that they were given in. Streamed ones are as held."""
+        if is_streamed(self):
+            return _held_matrices(self)
         return evaluate(self._packing.like_X, [group.features for group in self._groups])
 
     @property
@@ -114,6 +120,23 @@ def require_tasks(tasks: Any) -> None:
         raise ValueError(f"tasks must come from make_tasks(X, y), not be a {type(tasks).__name__}.")
     if tasks._groups[0].X.ndim != 3:
         raise ValueError("tasks is a batch of problems. Map the call over it with jax.vmap.")
+    if is_streamed(tasks):
+        require_eager()
+
+
+def is_streamed(tasks: Tasks) -> bool:
+    """Whether X is read in passes."""
+    return isinstance(tasks._groups[0].X, Streamed)
+
+
+def _held_matrices(tasks: Tasks) -> Any:
+    layout, first = tasks._packing.layout, tasks._groups[0].X
+    if first.stack is not None:
+        return first.stack
+    held = [design.values for group in tasks._groups for design in group.X]
+    if layout == "list":
+        return [held[place] for place in np.argsort(np.concatenate(tasks._packing.members))]
+    return held[0] if layout == "shared" else np.stack(held)
 
 
 def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:

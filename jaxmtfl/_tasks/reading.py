@@ -1,5 +1,6 @@
 """From whatever the user holds to numeric arrays."""
 
+import math
 import sys
 from collections.abc import Hashable, Mapping, Sequence, ValuesView
 from typing import Any, NamedTuple
@@ -9,41 +10,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmtfl._arguments import is_traced
-from jaxmtfl._memory import TooLargeError, format_bytes
+from jaxmtfl._memory import require_memory
 from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, as_numpy, is_labelled
 from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, task_columns
 from jaxmtfl._tasks.packing import Layout
+from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
+from jaxmtfl._tasks.streamed.design import require_eager
+from jaxmtfl._tasks.streamed.matrices import is_sparse
 from jaxmtfl._tasks.values import plain, real_numbers
-
-MAX_DENSIFIED_BYTES = 2e9
 
 
 class Designs(NamedTuple):
     """X, as read."""
 
     layout: Layout
-    arrays: Any  # `(designs, n, d)`, or a list of `(n_i, d)` arrays
+    arrays: Any  # `(designs, n, d)`, or a list of `(n_i, d)` arrays or of one sparse matrix
     names: Names
+    streamed: bool = False
 
     @property
     def sizes(self) -> list[int]:
         """The number of rows of each design."""
-        if self.layout == "list":
-            return list(map(len, self.arrays))
+        if isinstance(self.arrays, list):
+            return [array.shape[0] for array in self.arrays]
         return [self.arrays.shape[1]] * len(self.arrays)
 
     @property
     def n_features(self) -> int:
         """The number of columns."""
-        return (self.arrays[0] if self.layout == "list" else self.arrays).shape[-1]
+        return (self.arrays[0] if isinstance(self.arrays, list) else self.arrays).shape[-1]
 
 
 def read_array(name: str, value: Any) -> Any:
     """A NumPy or JAX array of real numbers, copied only if it has to be."""
     if is_sparse(value):
-        _limit_densified([value])
+        require_memory(8 * math.prod(value.shape), f"Sparse {name} as a dense array")
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, real_numbers(value.data, name))
@@ -61,23 +64,24 @@ def read_array(name: str, value: Any) -> Any:
     return real_numbers(array, name)
 
 
-def read_designs(X: Any, features: Labels | None = None) -> Designs:
+def read_designs(X: Any, features: Labels | None = None, stream: bool | None = None) -> Designs:
     """X in any layout. If a fit's `features` are given, a table's columns are matched to them."""
     if isinstance(X, Mapping):
         if not X:
             raise ValueError("X holds no task. Give at least one.")
-        return _read_design_list(list(X.values()), tuple(map(plain, X)), features)
+        return _read_design_list(list(X.values()), tuple(map(plain, X)), features, stream)
     if _is_sequence(X) and len(X) > 0 and _is_matrix(next(iter(X))):
-        return _read_design_list(list(X), None, features)
-    array, names = _read_design("X", X, features)
+        return _read_design_list(list(X), None, features, stream)
+    stream = _streams([X], stream)
+    array, names = _read_design("X", X, features, stream)
     if array.ndim not in (2, 3):
         raise ValueError(
             f"X has shape {array.shape}, but must be (m, n, d), a list or dict of m arrays "
             "(n_i, d), or (n, d) for a design that all tasks share."
         )
     if array.ndim == 2:
-        return Designs("shared", array[None], Names(names))
-    return Designs("stacked", array, Names())
+        return Designs("shared", [array] if is_sparse(array) else array[None], Names(names), stream)
+    return Designs("stacked", array, Names(), stream)
 
 
 def read_task_names(y: Any, layout: Layout) -> tuple[Hashable, ...] | None:
@@ -138,12 +142,6 @@ def floating_dtype(*values: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if max(widths, default=8) < 8 else np.float64)
 
 
-def is_sparse(value: Any) -> bool:
-    """Whether `value` is a SciPy sparse matrix, without the cost of importing them."""
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and sparse.issparse(value)
-
-
 def _is_sequence(value: Any) -> bool:
     is_cell_array = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
     return is_cell_array or isinstance(value, list | tuple | ValuesView)
@@ -155,18 +153,20 @@ def _is_matrix(value: Any) -> bool:
     return len(np.shape(value)) >= 2
 
 
-def _limit_densified(matrices: Sequence[Any]) -> None:
-    sparse = [matrix for matrix in matrices if is_sparse(matrix)]
-    size = sum(8 * np.prod(matrix.shape, dtype=float) for matrix in sparse)
-    if size > MAX_DENSIFIED_BYTES:
-        raise TooLargeError(
-            f"Sparse X would take {format_bytes(size)} as a dense float64 array, and the limit is "
-            f"{format_bytes(MAX_DENSIFIED_BYTES)}. Drop features, or call .toarray() yourself."
-        )
+def _streams(items: Sequence[Any], stream: bool | None) -> bool:
+    if stream:
+        require_eager()
+    elif stream is not None or not is_worth_streaming(items):
+        size = sum(8 * math.prod(item.shape) for item in items if is_sparse(item))
+        require_memory(size, "Sparse X as a dense array")
+        return False
+    return True
 
 
-def _read_design(name: str, value: Any, features: Labels | None) -> tuple[Any, Any]:
+def _read_design(name: str, value: Any, features: Labels | None, stream: bool) -> tuple[Any, Any]:
     """One array of features, and the names of its columns if it has any."""
+    if stream and is_sparse(value) and value.ndim == 2:
+        return real_numbers(value, name), None
     if isinstance(value, list | tuple) and value and all(map(is_labelled, value)):
         value = sys.modules["pandas"].DataFrame(list(value))  # rows, each with the features' names
     table = Table.of(value)
@@ -178,14 +178,17 @@ def _read_design(name: str, value: Any, features: Labels | None) -> tuple[Any, A
 
 
 def _read_design_list(
-    items: list[Any], tasks: tuple[Hashable, ...] | None, features: Labels | None
+    items: list[Any],
+    tasks: tuple[Hashable, ...] | None,
+    features: Labels | None,
+    stream: bool | None,
 ) -> Designs:
-    _limit_densified(items)
+    stream = _streams(items, stream)
     designs: list[Any] = []
     first_names = None
     for task, item in enumerate(items):
         name = f"X of {task_title(tasks, task)}"
-        design, names = _read_design(name, item, features)
+        design, names = _read_design(name, item, features, stream)
         width = designs[0].shape[1] if designs else design.shape[-1] if design.ndim == 2 else "d"
         if design.shape[1:] != (width,):
             raise ValueError(
@@ -202,7 +205,7 @@ def _read_design_list(
                 )
             design = design[:, places]
         designs.append(design)
-    return Designs("list", designs, Names(first_names, tasks))
+    return Designs("list", designs, Names(first_names, tasks), stream)
 
 
 def _read_vector_list(

@@ -15,6 +15,7 @@ from jaxmtfl._programs.compiling import program
 from jaxmtfl._programs.evaluating import evaluate
 from jaxmtfl._programs.host import namespace
 from jaxmtfl._tasks.container import Group, Tasks, require_tasks
+from jaxmtfl._tasks.streamed.design import Streamed
 
 
 def train_test_split(key: Array | int, tasks: Tasks, train_fraction: float) -> tuple[Tasks, Tasks]:
@@ -83,8 +84,12 @@ def _take(
         lambda values: xp.take_along_axis(values, rows[:, None], axis=2),
         (group.y, group.weight, group.offset),
     )
+    if isinstance(group.X, Streamed):
+        X = group.X.at_rows(rows, (stop - start).ravel())
+    else:
+        X = xp.asarray(group.X)[np.arange(n_designs)[:, None], rows]
     return group._replace(
-        X=xp.asarray(group.X)[np.arange(n_designs)[:, None], rows],
+        X=X,
         y=y,
         weight=xp.where((places < stop)[:, None], weight, 0),
         offset=offset,

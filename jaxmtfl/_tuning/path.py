@@ -11,10 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import is_traced
+from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.lasso_path import lasso_path
 from jaxmtfl._models.multistage import lasso
+from jaxmtfl._models.streamed.screening import in_turn
 from jaxmtfl._programs.batching import overwrite, take
 from jaxmtfl._programs.compiling import program
 from jaxmtfl._programs.control import varying
@@ -22,7 +24,7 @@ from jaxmtfl._programs.host import is_eager, is_on_host, to_device, to_host
 from jaxmtfl._programs.remembering import remembering
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, is_streamed
 
 
 def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
@@ -41,7 +43,9 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
     if len(shape) != 1 or shape == (0,):
         raise ValueError(f"lams must be a flat, non-empty list of numbers, not of shape {shape}.")
     lams = parameter("lams", lams, tasks, shape=shape)
-    if is_eager() and is_on_host((tasks, lams)):
+    size = len(lams) * (tasks.n_tasks + 2) * tasks.n_features * tasks.dtype.itemsize
+    require_memory(2 * size, "This path")
+    if is_streamed(tasks) or (is_eager() and is_on_host((tasks, lams))):
         with counting_failures(), remembering():
             fits = to_device(_walk(model, tasks, np.asarray(lams), options))
     else:
@@ -57,7 +61,9 @@ def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit
     """From the host. The tasks are prepared once, and the Lasso's own path is used if it can be."""
     while isinstance(model, functools.partial) and not model.args:
         model, options = model.func, model.keywords | options
-    followed = lasso_path(tasks, lams, options) if model is lasso else None
+    followed = (
+        lasso_path(tasks, lams, options) if model is lasso and not is_streamed(tasks) else None
+    )
     if followed is not None:
         missed = [
             (index, model(tasks, lams[index], **options, warm_start=take(followed, index)))
@@ -65,10 +71,11 @@ def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit
         ]
         return overwrite(followed, missed)
 
-    order, fits, start = np.argsort(-lams, kind="stable"), [], options.get("warm_start")
-    for index in order:
-        start = model(tasks, lams[index], **options | {"warm_start": start})
-        fits.append(to_host(start))
+    def fit_at(lam: Any, start: Any) -> Fit:
+        return model(tasks, lam, **options | {"warm_start": start})
+
+    order = np.argsort(-lams, kind="stable")
+    fits = list(map(to_host, in_turn(tasks, lams[order], fit_at, options.get("warm_start"))))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *(fits[i] for i in np.argsort(order)))
 
 

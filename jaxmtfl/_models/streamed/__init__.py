@@ -1,0 +1,1 @@
+"""Fits of streamed designs: the solvers see a few columns, and passes vouch for the rest."""

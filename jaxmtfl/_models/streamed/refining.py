@@ -1,0 +1,66 @@
+"""`refine` on the columns that could enter a support."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmtfl._losses import Squared
+from jaxmtfl._models.streamed.fitting import scatter
+from jaxmtfl._models.streamed.gradients import gradients, slopes_at
+from jaxmtfl._models.streamed.screening import Screen, largest
+from jaxmtfl._numerics import divide
+from jaxmtfl._programs.compiling import hosting
+from jaxmtfl._programs.host import to_device
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.streamed.gathering import Block
+
+_N_ADDED, _N_REQUIRED = 256, 32  # of the columns that are most correlated with the residuals
+
+
+def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: Fit) -> Fit:
+    """Search among ever more columns, until the best candidates were all among them.
+
+    `solve(tasks, fit, n_unseen)` is the search on dense tasks that lack `n_unseen` features.
+    """
+    screen, start = Screen(tasks), jax.device_get(fit)
+    factor, centred = start._origin.penalty_factor, start._origin.fit_intercept
+    spreads = np.vstack([_spreads(block, centred) for block in screen.blocks])
+    spreads[:, np.isinf(factor)] = 0
+    screen.include(
+        np.flatnonzero(start.weights.any(axis=1) | (factor == 0) | (np.arange(len(factor)) == 0))
+    )
+    result = start
+    while True:
+        scores = _correlations(screen, result, spreads)
+        if result is not start and np.isin(largest(scores, _N_REQUIRED), screen.columns).all():
+            return replace(to_device(result), history=fit.history)
+        screen.include(largest(scores, _N_ADDED))
+        columns = screen.columns
+        origin = replace(start._origin, penalty_factor=factor[columns])
+        narrow = replace(start, weights=start.weights[columns], _origin=origin, history=None)
+        result = jax.device_get(
+            solve(screen.gathered(Squared()), narrow, len(factor) - len(columns))
+        )
+        weights = scatter(result.weights, columns, len(factor))
+        result = replace(result, weights=weights, _origin=start._origin)
+
+
+def _spreads(block: Block, centred: bool) -> np.ndarray:
+    weight = block.rows.weight
+    mean, variance = block.design.moments(weight / weight.sum(axis=1, keepdims=True))
+    return np.sqrt(variance if centred else variance + np.square(mean))
+
+
+def _correlations(screen: Screen, fit: Any, spreads: np.ndarray) -> np.ndarray:
+    """`(d,)` each column's largest t statistic against a task's residuals, up to a factor."""
+    slopes = slopes_at(
+        screen.blocks, Squared(), fit._origin.fit_intercept, fit.weights, fit.intercept
+    )
+    noise = np.concatenate([np.linalg.norm(slope, axis=1) for slope in slopes])
+    (gradient,) = gradients(screen.blocks, [slopes])
+    with hosting():
+        return divide(np.abs(gradient), spreads * noise[:, None]).max(axis=0)

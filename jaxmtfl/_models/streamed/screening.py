@@ -1,0 +1,160 @@
+"""Choosing the columns that the solvers see, by batch screening (Qian et al., 2020).
+
+A fit on some columns is the fit on all if the penalty holds every other row at 0. One pass tests
+that for every stage of several fits. If one fails, the columns under most pressure are added.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxmtfl._losses import Loss
+from jaxmtfl._models.calls import progress_bar
+from jaxmtfl._models.streamed.gradients import Slopes, gradients
+from jaxmtfl._programs.compiling import hosting
+from jaxmtfl._solvers.problem import Objective
+from jaxmtfl._tasks.container import Tasks, is_streamed
+from jaxmtfl._tasks.streamed.gathering import blocks, gather, merge_labels, merge_squares
+
+T = TypeVar("T")
+
+_NEAR = 0.8  # a column under this much pressure may well be needed once the others have moved
+
+
+class Thrift(NamedTuple):
+    """How much to spend on saving a pass."""
+
+    n_first: int  # the columns to begin with
+    n_vectors: int  # a pass waits for more fits until it has this many gradients to make
+
+
+# Reading a dense matrix costs as much as multiplying it by some twenty vectors.
+DENSE, SPARSE = Thrift(1024, 48), Thrift(256, 0)
+
+
+class Claim(NamedTuple):
+    """That a stage is optimal in the columns that it did not see."""
+
+    objective: Objective
+    slopes: Slopes
+    tol: float = 0
+
+
+class Screen:
+    """The columns chosen so far for some tasks, and the claims that await a pass."""
+
+    def __init__(self, tasks: Tasks) -> None:
+        self.tasks, self.blocks = tasks, blocks(tasks)
+        self.thrift = SPARSE if all(b.design.is_sparse for b in self.blocks) else DENSE
+        self.columns = np.empty(0, int)
+        self.claims: list[Claim] = []
+        self._gathered: tuple[Any, Tasks] | None = None
+
+    def include(self, columns: np.ndarray) -> None:
+        """Add columns. None is ever dropped, so the search ends."""
+        self.columns = np.union1d(self.columns, columns)
+
+    def gathered(self, loss: Loss) -> Tasks:
+        """Dense tasks on the chosen columns, with the same loss."""
+        merge = merge_squares if loss.is_quadratic else None
+        if loss.classifies and self.tasks._groups[0].offset is None:
+            merge = merge_labels
+        key = len(self.columns), merge
+        if self._gathered is None or self._gathered[0] != key:
+            self._gathered = None  # to free it first
+            self._gathered = key, gather(self.tasks, self.columns, merge)
+        return self._gathered[1]
+
+    def check(self, claims: Sequence[Claim]) -> int:
+        """How many of the claims hold before one fails. If one does, columns are added."""
+        pressure, n_sound = np.zeros(self.tasks.n_features), len(claims)
+        points = [claim.slopes for claim in claims]
+        for number, gradient in enumerate(gradients(self.blocks, points)):
+            own = _pressure(gradient, claims[number].objective)
+            own[self.columns] = 0
+            if own.max() > 1 + claims[number].tol:
+                n_sound = min(n_sound, number)
+            np.maximum(pressure, own, out=pressure)
+        if n_sound < len(claims):
+            most = max(len(self.columns), self.thrift.n_first)
+            wanted = np.clip((pressure > _NEAR).sum(), self.thrift.n_first // 4, most)
+            self.include(largest(pressure, wanted))
+        return n_sound
+
+
+_current: ContextVar[Screen | None] = ContextVar("screen", default=None)
+
+
+def in_turn(
+    tasks: Tasks,
+    steps: Sequence[Any],
+    fit: Callable[[Any, T | None], T],
+    first: T | None = None,
+    progress: bool | None = None,
+) -> Iterator[T]:
+    """Each `fit(step, previous)`. On streamed tasks they share columns and passes."""
+    previous = first
+    if not is_streamed(tasks):
+        for step in steps:
+            yield (previous := fit(step, previous))
+        return
+    screen, n_done = Screen(tasks), 0
+    with progress_bar(None, "streaming X", " rounds", progress) as bar:
+        while n_done < len(steps):
+            results, n_claims = _propose(screen, steps[n_done:], fit, previous)
+            n_sound = screen.check(screen.claims)
+            for previous in results[: np.searchsorted(n_claims, n_sound, side="right")]:
+                n_done += 1
+                yield previous
+            bar.set_postfix(
+                columns=len(screen.columns), fits=f"{n_done}/{len(steps)}", refresh=False
+            )
+            bar.update()
+
+
+def screened(tasks: Tasks, fit: Callable[[Screen], T]) -> T:
+    """`fit(screen)` once its claims hold, or at once if an enclosing `in_turn` will test them."""
+    screen = _current.get()
+    if screen is not None and screen.tasks is tasks:
+        return fit(screen)
+    (result,) = in_turn(tasks, [None], lambda *_: screened(tasks, fit))
+    return result
+
+
+def largest(scores: np.ndarray, number: int) -> np.ndarray:
+    """The places of the highest positive scores, at most `number` of them."""
+    places = np.flatnonzero(scores > 0)
+    return (
+        places
+        if len(places) <= number
+        else places[np.argpartition(-scores[places], number)[:number]]
+    )
+
+
+def _propose(
+    screen: Screen, steps: Sequence[Any], fit: Callable[[Any, T | None], T], previous: T | None
+) -> tuple[list[T], list[int]]:
+    """As many fits as one pass should test, and the number of claims made up to each."""
+    results: list[T] = []
+    n_claims, screen.claims, token = [], [], _current.set(screen)
+    try:
+        for step in steps:
+            results.append(fit(step, results[-1] if results else previous))
+            n_claims.append(len(screen.claims))
+            if max(n_claims[-1], len(results)) * screen.tasks.n_tasks >= screen.thrift.n_vectors:
+                break
+    finally:
+        _current.reset(token)
+    return results, n_claims
+
+
+def _pressure(gradient: np.ndarray, objective: Objective) -> np.ndarray:
+    """`(d,)` each zero row's gradient over the most that the penalties can hold."""
+    pressure = np.zeros(gradient.shape[1])
+    with hosting():
+        for index, term in enumerate(objective.terms):
+            np.fmax(pressure, term.dual_norms(gradient) / objective.strength(index), out=pressure)
+        pressure[objective.excluded] = 0
+    return pressure

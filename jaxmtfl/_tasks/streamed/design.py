@@ -1,0 +1,139 @@
+"""What a group holds in place of a dense X."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmtfl._memory import require_memory
+from jaxmtfl._programs.host import is_eager
+from jaxmtfl._tasks.streamed.matrices import Matrix, SparseMatrix, as_matrix
+
+
+class Design(NamedTuple):
+    """`(matrix - centre) / scale`, which is never formed."""
+
+    matrix: Matrix
+    centre: np.ndarray | None = None  # (d,)
+    scale: np.ndarray | None = None  # (d,), given with the centre
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of the matrix, without a group's padding."""
+        return self.matrix.values.shape[0]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a pass reads only the entries that are not 0."""
+        return isinstance(self.matrix, SparseMatrix)
+
+    @property
+    def values(self) -> Any:
+        """The matrix as it is held; dense if it has been standardised."""
+        if self.centre is None:
+            return self.matrix.values
+        return self.take(np.arange(len(self.centre)), np.arange(self.n_rows), 0, float)
+
+    def correlate(self, vectors: np.ndarray) -> np.ndarray:
+        """`vectors @ X`, in one pass."""
+        sums = self.matrix.correlate(vectors)
+        if self.centre is not None:
+            for row, total in zip(sums, vectors.sum(axis=1), strict=True):
+                row[:] = (row - total * self.centre) / self.scale
+        return sums
+
+    def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's mean and variance under each row of `weights`, which sums to 1."""
+        mean, variance = self.matrix.moments(weights)
+        if self.scale is None:
+            return mean, variance
+        return (mean - self.centre) / self.scale, variance / np.square(self.scale)
+
+    def multiply(self, weights: np.ndarray) -> np.ndarray:
+        """`weights @ X.T`, from the columns that have a weight."""
+        if self.centre is None:
+            return self.matrix.multiply(weights)
+        weights = weights / self.scale
+        return self.matrix.multiply(weights) - (weights @ self.centre)[:, None]
+
+    def take(self, columns: np.ndarray, rows: np.ndarray, n_blank: int, dtype: Any) -> np.ndarray:
+        """A dense part, and below it `n_blank` rows at which the matrix is 0."""
+        part = self.matrix.take(columns, rows)
+        if n_blank:
+            part = np.vstack([part, np.zeros((n_blank, len(columns)), part.dtype)])
+        if self.centre is None or self.scale is None:
+            return part
+        return ((part - self.centre[columns]) / self.scale[columns]).astype(dtype, copy=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Streamed:
+    """g designs that stand for a `(g, n, d)` array. A pytree without leaves, for the host alone."""
+
+    designs: tuple[Design, ...]
+    dtype: np.dtype
+    stack: np.ndarray | None = None  # the user's array, if the designs are its slices
+    ndim = 3
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """With each design padded to the longest."""
+        n_features = self.designs[0].matrix.values.shape[1]
+        return len(self), max(design.n_rows for design in self), n_features
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def __iter__(self) -> Iterator[Design]:
+        return iter(self.designs)
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError("This call needs X in memory. Give make_tasks stream=False.")
+
+    def multiply(self, weights: Any) -> np.ndarray:
+        """`(g, k, n)` from `(g, k, d)` weights."""
+        require_eager()
+        sums = np.zeros((*weights.shape[:2], self.shape[1]))
+        for design, own, out in zip(self, np.asarray(weights), sums, strict=True):
+            out[:, : design.n_rows] = design.multiply(own)
+        return sums
+
+    def at_rows(self, rows: np.ndarray, counts: np.ndarray) -> "Streamed":
+        """A copy of the first `counts` of each design's `rows`, held as compactly."""
+        designs = []
+        for design, own, count in zip(self, rows, counts, strict=True):
+            values = design.matrix.values
+            require_memory(0 if design.is_sparse else count * values[0].nbytes, "A part of X")
+            designs.append(design._replace(matrix=as_matrix(values[own[:count]])))
+        return Streamed(tuple(designs), self.dtype)
+
+    def standardised(self, centres: np.ndarray, scales: np.ndarray) -> "Streamed":
+        """Less the `(g, d)` centres, over the `(g, d)` scales."""
+        designs = [
+            Design(old.matrix, centre, scale)
+            if old.scale is None
+            else Design(old.matrix, old.centre + centre * old.scale, old.scale * scale)
+            for old, centre, scale in zip(
+                self, centres.astype(float), scales.astype(float), strict=True
+            )
+        ]
+        return Streamed(tuple(designs), self.dtype)
+
+
+def require_eager() -> None:
+    """Raise inside a JAX transformation."""
+    if not is_eager():
+        raise ValueError(
+            "X is large, so it is streamed from the host, and cannot be used under jit, vmap or "
+            "grad. Call outside them, or give make_tasks stream=False to hold X as dense floats."
+        )
+
+
+def _unflatten(streamed: Streamed, _: Any) -> Streamed:
+    require_eager()
+    return streamed
+
+
+jax.tree_util.register_pytree_node(Streamed, lambda streamed: ((), streamed), _unflatten)
