@@ -7,7 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
-from jaxmtfl._models.fitting import fit_terms, parameter
+from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.fitting import fit_terms
 from jaxmtfl._models.options import Options, check_keywords
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 from jaxmtfl._solvers.terms import Entries, PlainTerm, RowLengths, RowMaxima, TaskLengths

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxmtfl import thresholds
 from jaxmtfl._arguments import as_pytree, one_of, whole_number
-from jaxmtfl._models.fitting import fit_terms, parameter
+from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.fitting import fit_terms
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
 from jaxmtfl._programs.compiling import kernel
 from jaxmtfl._results.fit import Fit

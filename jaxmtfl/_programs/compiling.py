@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -13,6 +14,7 @@ import numpy as np
 from jaxmtfl._programs.arrays import driving, on_host
 from jaxmtfl._programs.control import varying_like
 from jaxmtfl._programs.host import is_eager, is_on_host, to_device
+from jaxmtfl._programs.meshes import without_sharded_types
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,13 +35,9 @@ def program(function: F, static: tuple[str, ...] = ()) -> F:
     """
 
     def precise(*args: Any, **kwargs: Any) -> Any:
-        token = _inside_program.set(True)
-        try:
-            # A GPU does not use full precision by default.
-            with jax.default_matmul_precision("highest"), driving(False), varying_like(args):
-                return function(*args, **kwargs)
-        finally:
-            _inside_program.reset(token)
+        bound = inspect.signature(function).bind(*args, **kwargs).arguments
+        settings = {name: bound.pop(name) for name in static if name in bound}
+        return without_sharded_types(functools.partial(_trace, function, settings), bound)
 
     @functools.cache
     def outermost() -> Any:
@@ -60,6 +58,16 @@ def program(function: F, static: tuple[str, ...] = ()) -> F:
         return (outermost() if is_eager() else nested)(*args, **kwargs)
 
     return cast(F, call)
+
+
+def _trace(function: Callable[..., Any], settings: dict, inputs: dict) -> Any:
+    token = _inside_program.set(True)
+    try:
+        # A GPU does not use full precision by default.
+        with jax.default_matmul_precision("highest"), driving(False), varying_like(inputs):
+            return function(**inputs, **settings)
+    finally:
+        _inside_program.reset(token)
 
 
 def kernel(function: F, static: tuple[str, ...] = ()) -> F:

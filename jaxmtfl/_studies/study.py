@@ -66,6 +66,8 @@ def study(
         data = generate(jax.random.key(0))
         return data, model(_tasks_of(data), **{k: v.min() for k, v in cells.items()}, **options)
 
+    # The chunks are placed by hand, so the axes must not show in the arrays' types.
+    mesh = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
     n_devices = 1 if mesh is None else mesh.size
     data, fit = jax.eval_shape(first_fit)
     plan = plan_chunks(len(seed_list), n_cells, n_devices, data, fit, memory_budget)
