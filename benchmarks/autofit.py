@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 import jaxmtfl as mtfl
-from benchmarks import real_data
+from reference import real_data
 
 SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]
 VARIANTS = {"paper": (0.0, 1), "ρ = 0.5": (0.5, 1), "ρ = 0.9": (0.9, 1), "10 × noise": (0.0, 10)}

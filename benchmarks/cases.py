@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxmtfl as mtfl
-from benchmarks import real_data
+from reference import real_data
 
 PAPER_UNIT = np.sqrt(np.log(200 * 20) / 30)  # the paper's λ is α times this
 SEEDS = range(1000, 1010)

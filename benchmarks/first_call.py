@@ -41,7 +41,7 @@ def paper():
 
 def isolet():
     """15 % of each group, centred; `None` without the data."""
-    from benchmarks import real_data
+    from reference import real_data
 
     if not (real_data.FOLDER / "isolet").is_dir():
         return None

@@ -1,6 +1,6 @@
 """Random and degenerate problems in both precisions, checked by their optimality conditions.
 
-python -m benchmarks.fuzz [--problems 20000] [--first-seed 0]
+python -m benchmarks.fuzz [--problems 5000] [--first-seed 0]
 """
 
 import argparse
@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import jaxmtfl as mtfl
-from tests.problems import MODELS
-from tests.random_problems import KINDS, random_problem, violation
+from reference.optimality import violation
+from reference.random_problems import KINDS, PLAIN_LOSSES, random_problem
 
 TOLERANCES = {"float64": 1e-9, "float32": 1e-5}
 MARGIN = 3  # a converged fit is wrong if NumPy finds this many times the tolerance
@@ -27,25 +27,34 @@ SHAPES = [
     ((3, 12, 12), True, False),
     ((2, 70, 150), True, True),
 ]
-# The exact engine gets most of the problems, as it has the most ways to go wrong.
-SHARES = {"lasso": 3, "msmtfl": 3, "msmtfl_at": 8, "l21": 2, "rmtfl": 1, "dirty": 1}
+MODELS = ("lasso", "msmtfl", "msmtfl_at", "elastic net", "common", "l21", "rmtfl", "dirty")
+# Each (model, loss, shape) and its share. A user's loss is compiled for each shape, so it has one.
+CELLS = {(model, "squared", shape): 3 for model in MODELS for shape in SHAPES}
+CELLS |= {
+    (model, loss, shape): 2
+    for model in ("msmtfl_at", "elastic net", "l21")
+    for loss in ("huber", "logistic")
+    for shape in SHAPES
+}
+CELLS |= {(model, loss, SHAPES[3]): 5 for model in ("lasso", "l21") for loss in PLAIN_LOSSES}
 
 
-def outcomes(n_problems, first_seed):
-    seeds = itertools.count(first_seed)
-    cells = list(itertools.product(TOLERANCES, SHAPES, SHARES))
-    total = sum(SHARES[model] for *_, model in cells)
-    for dtype, (shape, shared, fit_intercept), model in cells:
-        for seed in itertools.islice(seeds, -(-n_problems * SHARES[model] // total)):
+def outcomes(n_problems, first_seed, dtypes):
+    seeds, total = itertools.count(first_seed), len(dtypes) * sum(CELLS.values())
+    for dtype, ((model, loss, form), share) in itertools.product(dtypes, CELLS.items()):
+        shape, shared, fit_intercept = form
+        for seed in itertools.islice(seeds, -(-n_problems * share // total)):
             kind = KINDS[seed % len(KINDS)]
-            problem = random_problem(seed, shape, kind, dtype, fit_intercept, shared)
+            problem = random_problem(seed, shape, kind, dtype, fit_intercept, shared, loss)
             start = time.perf_counter()
-            fit = jax.device_get(MODELS[model](problem.tasks(), problem.lam, **problem.options))
+            fit = jax.device_get(problem.solve(model))
             seconds = time.perf_counter() - start
             error = violation(problem, model, fit)
             yield {
                 "dtype": dtype,
                 "model": model,
+                "loss": loss,
+                "functions": "own" if problem.is_plain else "built-in",
                 "kind": kind,
                 "shape": shape,
                 "seed": seed,
@@ -56,21 +65,25 @@ def outcomes(n_problems, first_seed):
                 "wrong": fit.converged and not error <= MARGIN * TOLERANCES[dtype],
                 "seconds": seconds,
             }
-        jax.clear_caches()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=20_000)
+    parser.add_argument("--problems", type=int, default=5000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", mtfl.ConvergenceWarning)
-    table = pd.DataFrame(outcomes(arguments.problems, arguments.first_seed)).assign(problems=1)
+    table = pd.DataFrame(
+        outcomes(arguments.problems, arguments.first_seed, arguments.dtypes)
+    ).assign(problems=1)
     counts = ["problems", "not converged", "not finite", "wrong"]
-    print(table.groupby(["dtype", "model"])[counts].sum(), table[counts].sum(), sep="\n")
+    print(table.groupby(["dtype", "functions"])[counts].sum(), table[counts].sum(), sep="\n")
     failed = table[table["not converged"]]
-    print(pd.crosstab(failed["kind"], [failed["dtype"], failed["model"]]))
+    print(
+        pd.crosstab([failed[key] for key in ("dtype", "loss", "model")], failed["kind"]).to_string()
+    )
     print(f"The slowest fit took {table['seconds'].max():.1f} s, compilation included.")
     faults = table[table["not finite"] | table["wrong"]]
     if len(faults):

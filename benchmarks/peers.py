@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from tests import reference
+from reference import stages
 
 
 def _one_task_at_a_time(model, X, Y, start):
@@ -20,7 +20,7 @@ def _one_task_at_a_time(model, X, Y, start):
 
 
 def _lars(tol):
-    return reference.projecting(reference.lars)
+    return stages.projecting(stages.lars)
 
 
 def _coordinate_descent(tol):
@@ -33,7 +33,7 @@ def _coordinate_descent(tol):
             model.set_params(copy_X=False).fit(np.asfortranarray(X), Y).coef_.T.reshape(start.shape)
         )
 
-    return reference.projecting(lasso)
+    return stages.projecting(lasso)
 
 
 def _skglm(tol):
@@ -55,12 +55,12 @@ def _celer(tol):
         model = Lasso(alpha, fit_intercept=False, tol=tol)
         return _one_task_at_a_time(model, np.asfortranarray(X), Y, start)
 
-    return reference.projecting(lasso)  # celer takes no zero weights
+    return stages.projecting(lasso)  # celer takes no zero weights
 
 
 def _in_stages(make_solver, designs, lams, tol):
-    rule, solve = reference.jump_rule(designs), make_solver(tol)
-    return [reference.stages(designs, lam, rule, solve, certify=False)[-1] for lam in lams]
+    rule, solve = stages.jump_rule(designs), make_solver(tol)
+    return [stages.solve(designs, lam, rule, solve, certify=False)[-1] for lam in lams]
 
 
 def _l21_path(library, designs, lams, tol):

@@ -14,11 +14,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxmtfl as mtfl
-from benchmarks import real_data
 from benchmarks.cases import CASES, NEEDS_DATA, SEEDS
 from benchmarks.measuring import best_time, in_fresh_process, peak_bytes, resident_bytes, timed
 from benchmarks.peers import PEERS
-from tests import reference
+from reference import real_data, stages
 
 ACCURACY = 1e-6  # the largest error in a weight, relative to the largest weight
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)  # a peer runs at the loosest that is accurate
@@ -26,7 +25,7 @@ PATIENCE = 20  # seconds that a peer gets, beyond ten times the fastest peer's
 
 
 def _designs(case):
-    problems = (reference.designs_of(X, y) for X, y, _ in case.draws)
+    problems = (stages.designs_of(X, y) for X, y, _ in case.draws)
     return [[(np.asfortranarray(X), Y) for X, Y in designs] for designs in problems]
 
 
@@ -36,10 +35,7 @@ def exact_answers(case):
     if case.model == "l21":
         return np.array([PEERS["l21"]["MultiTaskLasso"](d, lams, 1e-10) for d in _designs(case)])
     return np.array(
-        [
-            [reference.stages(d, lam, reference.jump_rule(d))[-1] for lam in lams]
-            for d in _designs(case)
-        ]
+        [[stages.solve(d, lam, stages.jump_rule(d))[-1] for lam in lams] for d in _designs(case)]
     )
 
 

@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from benchmarks import real_data
+from reference import real_data
 
 # Compiling is nearly all of the tests' time, and this cuts it to a tenth. The quick start runs on
 # XLA's default code.

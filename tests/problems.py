@@ -7,22 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-import jaxmtfl as mtfl
+from reference.random_problems import MODELS as MODELS
 
 ROOT = Path(__file__).parents[1]
 PAPER_SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]
 M, N, D = 3, 16, 20
 LAM = 0.1
-
-# Every model as a function of one λ. `unit` is the scale of the weights, which θ follows.
-MODELS = {
-    "lasso": lambda tasks, lam, unit=1.0, **kw: mtfl.lasso(tasks, lam, **kw),
-    "msmtfl": lambda tasks, lam, unit=1.0, **kw: mtfl.msmtfl(tasks, lam, 1.5 * unit, **kw),
-    "msmtfl_at": lambda tasks, lam, unit=1.0, **kw: mtfl.msmtfl_at(tasks, lam, **kw),
-    "l21": lambda tasks, lam, unit=1.0, **kw: mtfl.l21(tasks, lam, **kw),
-    "rmtfl": lambda tasks, lam, unit=1.0, **kw: mtfl.rmtfl(tasks, lam, 2 * lam, **kw),
-    "dirty": lambda tasks, lam, unit=1.0, **kw: mtfl.dirty(tasks, 1.7 * lam, lam, **kw),
-}
 
 
 def draw(seed=0, m=M, n=N, d=D, noise=0.1):

@@ -8,22 +8,21 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
-from benchmarks import real_data
-from tests import reference
+from reference import real_data, stages
 from tests.problems import LAM, PAPER_SETTINGS, assert_close, assert_same_fit, draw
 
 pytestmark = pytest.mark.usefixtures("no_leaks")
 
 
 def assert_models_match(tasks, lam, theta, tol):
-    designs = reference.designs_of(tasks.X, tasks.y)
-    assert_close(mtfl.lasso(tasks, lam).weights, reference.stages(designs, lam)[0], tol)
+    designs = stages.designs_of(tasks.X, tasks.y)
+    assert_close(mtfl.lasso(tasks, lam).weights, stages.solve(designs, lam)[0], tol)
     staged = [
         (partial(mtfl.msmtfl, theta=theta), lambda norms: theta),
-        (mtfl.msmtfl_at, reference.jump_rule(designs)),
+        (mtfl.msmtfl_at, stages.jump_rule(designs)),
     ]
     for model, rule in staged:
-        fit, expected = model(tasks, lam, keep_weights=True), reference.stages(designs, lam, rule)
+        fit, expected = model(tasks, lam, keep_weights=True), stages.solve(designs, lam, rule)
         assert fit.converged
         assert fit.weights.dtype == tasks.dtype
         assert fit.history.n_stages == len(expected) > 1
@@ -64,10 +63,10 @@ def test_isolet(data_folder, train_fraction):
 @pytest.mark.parametrize("tau_scale", [0.5, 5.0])
 def test_each_tau(tau_formula, tau_scale):
     X, y, _ = draw(noise=0.5)
-    designs = reference.designs_of(X, y)
-    rule = reference.jump_rule(designs, tau_scale, tau_formula == "printed")
+    designs = stages.designs_of(X, y)
+    rule = stages.jump_rule(designs, tau_scale, tau_formula == "printed")
     fit = mtfl.msmtfl_at(mtfl.make_tasks(X, y), LAM, tau_scale=tau_scale, tau_formula=tau_formula)
-    expected = reference.stages(designs, LAM, rule)
+    expected = stages.solve(designs, LAM, rule)
     assert_close(fit.weights, expected[-1])
     norms = np.abs(expected[0]).sum(axis=1)
     assert_close(fit.history.row_norms[0], norms)
@@ -91,7 +90,7 @@ def test_own_rule():
         return jax.numpy.sort(row_norms)[-2]
 
     X, y, _ = draw()
-    expected = reference.stages(reference.designs_of(X, y), LAM, lambda norms: np.sort(norms)[-2])
+    expected = stages.solve(stages.designs_of(X, y), LAM, lambda norms: np.sort(norms)[-2])
     assert_close(mtfl.multistage(mtfl.make_tasks(X, y), LAM, two_largest).weights, expected[-1])
 
 

@@ -8,10 +8,10 @@ import pytest
 import scipy.sparse
 
 import jaxmtfl as mtfl
-from benchmarks import real_data
-from tests import reference
+from reference import real_data, stages
+from reference.optimality import violation
+from reference.random_problems import Problem
 from tests.problems import LAM, MODELS, D, M, N, assert_close, assert_same_fit, draw
-from tests.random_problems import Problem, violation
 
 X, Y, TRUTH = draw()
 X.flags.writeable = Y.flags.writeable = False
@@ -133,7 +133,7 @@ def test_real_dependent_data(data_folder, name):
     lam = 1e-3 * float(mtfl.lambda_max(tasks))
     found = mtfl.lasso(tasks, lam)
     assert found.converged
-    assert reference.violation(reference.designs_of(tasks.X, tasks.y), found.weights, lam) < 1e-9
+    assert stages.violation(stages.designs_of(tasks.X, tasks.y), found.weights, lam) < 1e-9
 
 
 @with_autofit
@@ -297,7 +297,7 @@ def test_sparse_designs():
     assert np.array_equal(mtfl.make_tasks(list(map(scipy.sparse.csr_array, thin)), list(Y)).X, thin)
     assert np.array_equal(mtfl.make_tasks(scipy.sparse.coo_matrix(thin[0]), Y.T).X, thin[0])
     with pytest.raises(ValueError, match=r"800\.0 GB"):
-        mtfl.make_tasks(scipy.sparse.csr_array((10**5, 10**6)), np.ones(10**5))
+        mtfl.make_tasks(scipy.sparse.csr_array((10**5, 10**6)), np.ones(10**5), stream=False)
 
 
 @every_model

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmtfl as mtfl
+from reference.optimality import capped_objective, violation
+from reference.random_problems import KINDS, random_problem
 from tests.problems import MODELS, assert_close
-from tests.random_problems import KINDS, capped_objective, random_problem, violation
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmtfl.ConvergenceWarning")
 

@@ -58,14 +58,14 @@ def jump_rule(designs, tau_scale=1.0, printed=False):
     return rule
 
 
-def stages(designs, lam, rule=lambda norms: np.inf, solve=None, max_stages=10, certify=True):
+def solve(designs, lam, rule=lambda norms: np.inf, solver=None, max_stages=10, certify=True):
     """Each stage's `(d, m)` weights. With `certify`, each must meet its optimality conditions."""
-    solve = solve or projecting(lars)
+    solver = solver or projecting(lars)
     alpha = lam * sum(Y.shape[1] for _, Y in designs) / 2
     parts = [np.zeros((X.shape[1], Y.shape[1])) for X, Y in designs]
     free, found = np.zeros(len(parts[0]), bool), []
     while len(found) < max_stages:
-        parts = [solve(X, Y, alpha, free, W) for (X, Y), W in zip(designs, parts, strict=True)]
+        parts = [solver(X, Y, alpha, free, W) for (X, Y), W in zip(designs, parts, strict=True)]
         found.append(np.hstack(parts))
         if certify:
             error = violation(designs, found[-1], np.where(free, 0, lam))
