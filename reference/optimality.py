@@ -133,4 +133,4 @@ def violation(problem, model, fit):
         moved = np.abs(part - prox(part - size * pull, size * price))
         moved = np.where(guarded & (price == 0), 0, moved)
         breaches.append((moved / np.where(size > 0, size, np.inf) * n_tasks / x_size).max(axis=0))
-    return np.max((np.max(breaches, axis=0) - rounding) / scale)
+    return np.max((np.max(np.broadcast_arrays(*breaches), axis=0) - rounding) / scale)
