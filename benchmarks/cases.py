@@ -6,59 +6,102 @@ import jax
 import numpy as np
 
 import jaxmtfl as mtfl
-from reference import real_data
+from reference import real_data, stages
 
 PAPER_UNIT = np.sqrt(np.log(200 * 20) / 30)  # the paper's λ is α times this
 SEEDS = range(1000, 1010)
 
 
 class Case(NamedTuple):
-    """Each draw is `(X, y, lams)`; `call` says how jaxmtfl runs through them."""
+    """Each draw is `(X, y, lams)`; `call` says how jaxmtfl runs through them.
+
+    The model `"net"` is a path with an intercept, and a ridge of `ridge_share` times λ.
+    """
 
     draws: list
     model: str = "msmtfl_at"
     call: str = "loop"
+    ridge_share: float = 0.0
+    logistic: bool = False
 
 
-def _draw(tasks, lams):
-    return (*jax.tree.map(np.asarray, (tasks.X, tasks.y)), np.atleast_1d(lams))
+def _arrays(tasks):
+    return jax.tree.map(np.asarray, (tasks.X, tasks.y))
 
 
 def _paper(alphas, call):
-    draws = [_draw(mtfl.datasets.synthetic(seed).tasks, alphas * PAPER_UNIT) for seed in SEEDS]
-    return Case(draws, call=call)
+    draws = (mtfl.datasets.synthetic(seed, columns="normal").tasks for seed in SEEDS)
+    return Case([(*_arrays(tasks), alphas * PAPER_UNIT) for tasks in draws], call=call)
 
 
-def _below_lambda_max(tasks, share=0.05):
-    return Case([_draw(tasks, share * float(mtfl.lambda_max(tasks)))])
+def _below_lambda_max(tasks):
+    return Case([(*_arrays(tasks), np.array([0.05 * float(mtfl.lambda_max(tasks))]))])
 
 
-def _isolet(train_fraction):
-    train, _ = mtfl.datasets.train_test_split(SEEDS[0], real_data.isolet(), train_fraction)
-    return _below_lambda_max(train)
+def _centred(values):
+    return values - values.mean(axis=0)
 
 
-def wide(n_tasks, n_samples, n_features, **options):
-    """100 true features, of which a task uses about 20."""
-    shape, zero_rows = (n_tasks, n_samples, n_features), 1 - 100 / n_features
-    return mtfl.datasets.synthetic(SEEDS[0], *shape, 0.05, zero_rows=zero_rows, **options).tasks
+def _standardised(values):
+    spread = values.std(axis=0)
+    return _centred(values) / np.where(spread > 0, spread, 1)
+
+
+def _isolet():
+    return _arrays(mtfl.datasets.train_test_split(SEEDS[0], real_data.isolet(), 0.15)[0])
+
+
+def _net(X, y, ridge_share=0.0, logistic=False):
+    """30 values of λ, from 0.99 to 0.01 of the largest."""
+    designs = stages.designs_of(X, y)
+    top = max(np.abs(_centred(Y).T @ A).max() / len(A) for A, Y in designs)
+    top *= (1 if logistic else 2) / sum(Y.shape[1] for _, Y in designs)
+    return Case([(X, y, top * np.geomspace(0.99, 0.01, 30))], "net", "path", ridge_share, logistic)
+
+
+def _isolet_net(ridge_share=0.0, logistic=False):
+    X, y = _isolet()
+    y = [1.0 * (letter > 13) for letter in y] if logistic else y
+    return _net(list(map(_standardised, X)), y, ridge_share, logistic)
+
+
+def _gdsc_net():
+    train, _ = mtfl.datasets.train_test_split(SEEDS[0], real_data.gdsc(), 0.7)
+    return _net(*map(_standardised, _arrays(train)), ridge_share=0.5)
+
+
+def _wide():
+    drawn = mtfl.datasets.synthetic(SEEDS[0], 10, 300, 5000, 0.1, columns="normal", zero_rows=0.98)
+    return Case([(*_arrays(drawn.tasks), np.array([0.04]))])
+
+
+def _shared(n_tasks, n_samples):
+    """5,000 features, of which 100 are true and a task uses about 20."""
+    shape = n_tasks, n_samples, 5000
+    return mtfl.datasets.synthetic(SEEDS[0], *shape, 0.05, zero_rows=0.98, shared_design=True).tasks
 
 
 def _l21_path():
-    tasks = wide(50, 300, 5000, shared_design=True)
+    tasks = _shared(50, 300)
     lams = float(mtfl.lambda_max(tasks, penalty="l21")) * np.geomspace(1, 0.01, 20)
-    return Case([_draw(tasks, lams)], "l21", "path")
+    return Case([(*_arrays(tasks), lams)], "l21", "path")
 
 
 CASES = {
-    "paper": lambda: _paper(np.array([2e-4]), "loop"),
-    "paper-study": lambda: _paper(np.geomspace(2e-4, 1e-3, 20), "study"),
-    "paper-vmap": lambda: _paper(np.geomspace(2e-4, 1e-3, 20), "vmap"),
-    "isolet-15": lambda: _isolet(0.15),
-    "isolet-25": lambda: _isolet(0.25),
-    "wide": lambda: _below_lambda_max(wide(10, 300, 5000)),
-    "school": lambda: _below_lambda_max(real_data.school()),
-    "shared": lambda: _below_lambda_max(wide(100, 500, 5000, shared_design=True)),
+    "lasso-path": lambda: _net(
+        *_arrays(mtfl.datasets.synthetic(SEEDS[0], noise=0.5, columns="normal").tasks)
+    ),
+    "isolet-lasso-path": _isolet_net,
+    "isolet-net-path": lambda: _isolet_net(ridge_share=0.5),
+    "gdsc-net-path": _gdsc_net,
+    "isolet-logistic-path": lambda: _isolet_net(logistic=True),
     "l21-path": _l21_path,
+    "paper": lambda: _paper(np.array([0.005]), "loop"),
+    "paper-study": lambda: _paper(np.geomspace(0.002, 0.02, 10), "study"),
+    "paper-vmap": lambda: _paper(np.geomspace(0.002, 0.02, 10), "vmap"),
+    "isolet": lambda: Case([(*jax.tree.map(_centred, _isolet()), np.array([0.04]))]),
+    "wide": _wide,
+    "school": lambda: _below_lambda_max(real_data.school()),
+    "shared": lambda: _below_lambda_max(_shared(100, 500)),
 }
-NEEDS_DATA = ("isolet-15", "isolet-25", "school")
+NEEDS_DATA = ("isolet", "gdsc", "school")  # how those cases' names begin

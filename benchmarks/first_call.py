@@ -7,7 +7,6 @@ Only the measured processes import jaxmtfl, each from the folder that it is give
 
 import argparse
 import compileall
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,10 +16,14 @@ from statistics import median
 import jax
 import numpy as np
 
-from benchmarks.measuring import in_fresh_process, peak_bytes, resident_bytes, timed
-
-ROOT = Path(__file__).parents[1]
-RELEASE = "b5a0d89"
+from benchmarks.measuring import (
+    ROOT,
+    in_fresh_process,
+    peak_bytes,
+    resident_bytes,
+    timed,
+    unpack_release,
+)
 
 
 def draw(sizes, n_features, noise, seed=0):
@@ -134,12 +137,6 @@ def compare(part, folders, dtype, repeats):
     return line
 
 
-def _unpack_release(folder):
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxmtfl"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return Path(folder)
-
-
 def main():
     known = [*PARTS, "shapes"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -152,7 +149,7 @@ def main():
     if unknown := set(arguments.parts) - set(known):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as scratch:
-        folders = [ROOT] if arguments.no_release else [ROOT, _unpack_release(scratch)]
+        folders = [ROOT] if arguments.no_release else [ROOT, unpack_release(scratch)]
         for folder in folders:  # as pip does
             compileall.compile_dir(folder / "jaxmtfl", quiet=1)
         for part in arguments.parts:

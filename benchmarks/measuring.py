@@ -1,11 +1,22 @@
 """Timing, and running a measurement in a fresh process."""
 
 import multiprocessing
+import subprocess
 import time
 from pathlib import Path
 
 import jax
 import psutil
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "b5a0d89"
+
+
+def unpack_release(folder):
+    """Put the last release's package in a folder."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxmtfl"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return Path(folder)
 
 
 def timed(function):
