@@ -12,7 +12,7 @@ from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
 from jaxmtfl._models.checking import make_limits, make_objective
 from jaxmtfl._models.multistage import lasso
-from jaxmtfl._models.streamed.fitting import gradient_at
+from jaxmtfl._models.streamed.gradients import gradient_at
 from jaxmtfl._numerics import divide
 from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.compiling import driven, hosting

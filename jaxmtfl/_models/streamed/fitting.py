@@ -1,28 +1,18 @@
-"""A model's fit on the chosen columns, put back among all d."""
+"""The way from streamed tasks to a fit."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax
-import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.checking import WarmStart
-from jaxmtfl._models.streamed.gradients import gradients, slopes_at
-from jaxmtfl._models.streamed.screening import Claim, Screen, screened
-from jaxmtfl._programs.arrays import put
-from jaxmtfl._programs.host import to_device
-from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import Status
+from jaxmtfl._models.streamed.by_task import fit_by_task, suits_by_task
+from jaxmtfl._models.streamed.together import Answer, fit_together
 from jaxmtfl._solvers.problem import Limits, Objective
 from jaxmtfl._stages import Staging
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.streamed.gathering import blocks
-
-Answer = tuple[Fit, tuple[Array, ...]]
 
 
 def can_stream(objective: Objective) -> bool:
@@ -42,114 +32,10 @@ def fit_streamed(
     whole: bool,
 ) -> Answer:
     """What `solve` would give for these arguments if X were dense."""
-    n_features = tasks.n_features
     n_rows = (8 + staging.keep_weights * staging.max_stages) * tasks.n_tasks + staging.max_stages
-    require_memory(8 * n_rows * n_features, "This fit")
-    objective, start = jax.tree.map(np.asarray, (objective, start))
-
-    def attempt(screen: Screen) -> Answer:
-        _choose_first_columns(screen, objective, start)
-        columns = screen.columns
-        narrow, parts = jax.device_get(
-            solve(
-                screen.gathered(objective.loss),
-                replace(
-                    objective,
-                    penalty_factor=objective.penalty_factor[columns],
-                    released=objective.released[columns],
-                ),
-                rule and Partial(_on_all_rows, rule, columns, np.zeros(n_features, tasks.dtype)),
-                start._replace(parts=tuple(part[:, columns] for part in start.parts)),
-                limits,
-                staging=staging._replace(keep_weights=True),
-                whole=whole,
-            )
-        )
-        # A solver that gave up says so already, and its residuals vouch for nothing.
-        if narrow.status <= Status.STALLED and np.isfinite(narrow.optimality):
-            screen.claims += _claims(screen, objective, narrow, float(limits.tol))
-        fit = _widened(narrow, columns, objective, staging)
-        return to_device((fit, tuple(scatter(part, columns, n_features) for part in parts)))
-
-    return screened(tasks, attempt)
-
-
-def gradient_at(tasks: Tasks, objective: Objective, weights: Any, intercept: Any) -> np.ndarray:
-    """The `(m, d)` gradient at one point, in one pass."""
-    parts = blocks(tasks)
-    slopes = slopes_at(parts, objective.loss, objective.fit_intercept, weights, intercept)
-    return next(gradients(parts, [slopes]))
-
-
-def scatter(values: Any, columns: np.ndarray, n_features: int, axis: int = 0) -> np.ndarray:
-    """`values` at `columns` of an axis that is otherwise 0."""
-    shape = *values.shape[:axis], n_features, *values.shape[axis + 1 :]
-    wide = _aligned_zeros(shape, values.dtype)
-    wide[(slice(None),) * axis + (columns,)] = values
-    return wide
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX takes these without a copy, so pages that stay 0 never take up memory."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    room = np.zeros(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def _choose_first_columns(screen: Screen, objective: Objective, start: WarmStart) -> None:
-    is_new, used = (
-        not len(screen.columns),
-        np.any([part.any(axis=0) for part in start.parts], axis=0),
-    )
-    screen.include(np.flatnonzero(used | (objective.penalty_factor == 0)))
-    if is_new:
-        weights = np.nan_to_num(sum(start.parts)).T if used.any() else None
-        slopes = slopes_at(
-            screen.blocks,
-            objective.loss,
-            objective.fit_intercept,
-            weights,
-            np.nan_to_num(start.intercept),
-        )
-        screen.check([Claim(objective, slopes)])
-    if not len(screen.columns):
-        screen.include(np.zeros(1, int))
-
-
-def _on_all_rows(
-    rule: Partial, columns: Array, zeros: Array, norms: Array, n_samples: Array
-) -> Any:
-    return rule(put(zeros, columns, norms), n_samples)
-
-
-def _claims(screen: Screen, objective: Objective, narrow: Any, tol: float) -> list[Claim]:
-    history, n_features, claims = narrow.history, screen.tasks.n_features, []
-    for stage in range(history.n_stages):
-        if stage and history.theta[stage - 1] <= 0:  # which releases zero rows too
-            objective = replace(objective, released=np.ones_like(objective.released))
-        weights = scatter(history.weights[stage], screen.columns, n_features)
-        slopes = slopes_at(
-            screen.blocks,
-            objective.loss,
-            objective.fit_intercept,
-            weights,
-            history.intercept[stage],
-        )
-        claims.append(Claim(objective, slopes, tol))
-    return claims
-
-
-def _widened(narrow: Any, columns: np.ndarray, objective: Objective, staging: Staging) -> Fit:
-    history, d = narrow.history, len(objective.released)
-    norms = scatter(history.row_norms, columns, d, axis=1)
-    history = replace(
-        history,
-        row_norms=norms,
-        released=norms >= history.theta[:, None],
-        weights=scatter(history.weights, columns, d, axis=1) if staging.keep_weights else None,
-        intercept=history.intercept if staging.keep_weights else None,
-    )
-    origin = replace(narrow._origin, penalty_factor=objective.penalty_factor)
-    return replace(
-        narrow, weights=scatter(narrow.weights, columns, d), history=history, _origin=origin
-    )
+    require_memory(8 * n_rows * tasks.n_features, "This fit")
+    solve, inputs = partial(solve, whole=whole), jax.device_get((objective, rule, start, limits))
+    if suits_by_task(tasks, objective, rule):
+        one_stage = partial(fit_together, solve, staging=Staging())
+        return fit_by_task(one_stage, tasks, *inputs, staging), ()
+    return fit_together(solve, tasks, *inputs, staging)

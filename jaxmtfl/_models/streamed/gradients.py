@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxmtfl._losses import Loss
 from jaxmtfl._programs.arrays import driving
-from jaxmtfl._tasks.streamed.gathering import Block
+from jaxmtfl._solvers.problem import Objective
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.streamed.gathering import Block, blocks
 
 _MAX_ENTRIES = 2**24  # of the gradients that one pass makes
 
@@ -44,3 +46,10 @@ def gradients(blocks: Sequence[Block], points: Sequence[Slopes]) -> Iterator[np.
         ]
         for parts in zip(*per_design, strict=True):
             yield np.array([row for part in parts for row in part])
+
+
+def gradient_at(tasks: Tasks, objective: Objective, weights: Any, intercept: Any) -> np.ndarray:
+    """The `(m, d)` gradient at one point."""
+    parts = blocks(tasks)
+    slopes = slopes_at(parts, objective.loss, objective.fit_intercept, weights, intercept)
+    return next(gradients(parts, [slopes]))

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from jaxmtfl._losses import Squared
-from jaxmtfl._models.streamed.fitting import scatter
 from jaxmtfl._models.streamed.gradients import gradients, slopes_at
 from jaxmtfl._models.streamed.screening import Screen, largest
+from jaxmtfl._models.streamed.together import scatter
 from jaxmtfl._numerics import divide
 from jaxmtfl._programs.compiling import hosting
 from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.streamed.gathering import Block
+from jaxmtfl._tasks.streamed.gathering import Block, gather
 
 _N_ADDED, _N_REQUIRED = 256, 32  # of the columns that are most correlated with the residuals
 
@@ -42,9 +42,7 @@ def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: 
         columns = screen.columns
         origin = replace(start._origin, penalty_factor=factor[columns])
         narrow = replace(start, weights=start.weights[columns], _origin=origin, history=None)
-        result = jax.device_get(
-            solve(screen.gathered(Squared()), narrow, len(factor) - len(columns))
-        )
+        result = jax.device_get(solve(gather(tasks, columns), narrow, len(factor) - len(columns)))
         weights = scatter(result.weights, columns, len(factor))
         result = replace(result, weights=weights, _origin=start._origin)
 

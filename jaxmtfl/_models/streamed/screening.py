@@ -16,7 +16,8 @@ from jaxmtfl._models.streamed.gradients import Slopes, gradients
 from jaxmtfl._programs.compiling import hosting
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed
-from jaxmtfl._tasks.streamed.gathering import blocks, gather, merge_labels, merge_squares
+from jaxmtfl._tasks.streamed.gathering import blocks, gather
+from jaxmtfl._tasks.streamed.shortening import same_classes, same_moments
 
 T = TypeVar("T")
 
@@ -58,13 +59,11 @@ class Screen:
 
     def gathered(self, loss: Loss) -> Tasks:
         """Dense tasks on the chosen columns, with the same loss."""
-        merge = merge_squares if loss.is_quadratic else None
-        if loss.classifies and self.tasks._groups[0].offset is None:
-            merge = merge_labels
-        key = len(self.columns), merge
+        shorten = same_moments if loss.is_quadratic else same_classes if loss.classifies else None
+        key = len(self.columns), shorten
         if self._gathered is None or self._gathered[0] != key:
             self._gathered = None  # to free it first
-            self._gathered = key, gather(self.tasks, self.columns, merge)
+            self._gathered = key, gather(self.tasks, self.columns, shorten)
         return self._gathered[1]
 
     def check(self, claims: Sequence[Claim]) -> int:

@@ -34,7 +34,8 @@ class Design(NamedTuple):
         """The matrix as it is held; dense if it has been standardised."""
         if self.centre is None:
             return self.matrix.values
-        return self.take(np.arange(len(self.centre)), np.arange(self.n_rows), 0, float)
+        require_memory(16 * self.n_rows * len(self.centre), "The standardised X")
+        return self.in_units(self.matrix.take(np.arange(len(self.centre))), slice(None))
 
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         """`vectors @ X`, in one pass."""
@@ -58,14 +59,11 @@ class Design(NamedTuple):
         weights = weights / self.scale
         return self.matrix.multiply(weights) - (weights @ self.centre)[:, None]
 
-    def take(self, columns: np.ndarray, rows: np.ndarray, n_blank: int, dtype: Any) -> np.ndarray:
-        """A dense part, and below it `n_blank` rows at which the matrix is 0."""
-        part = self.matrix.take(columns, rows)
-        if n_blank:
-            part = np.vstack([part, np.zeros((n_blank, len(columns)), part.dtype)])
+    def in_units(self, part: np.ndarray, columns: Any) -> np.ndarray:
+        """Centre and scale these dense columns of the matrix."""
         if self.centre is None or self.scale is None:
             return part
-        return ((part - self.centre[columns]) / self.scale[columns]).astype(dtype, copy=False)
+        return (part - self.centre[columns]) / self.scale[columns]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -57,11 +57,11 @@ class DenseMatrix:
             sums[:, rows] += np.einsum("kd,nd->kn", weights[:, columns], tile.astype(float, "C"))
         return sums
 
-    def take(self, columns: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def take(self, columns: np.ndarray) -> np.ndarray:
         """Ascending `columns` as an array in the matrix's own dtype."""
         known, kept = self._kept
         if len(columns) == self.values.shape[1]:
-            return self.values[rows]
+            return self.values
         if len(missing := np.setdiff1d(columns, known)):
             self.n_passes += 1
             old = np.isin(known, columns)
@@ -69,11 +69,11 @@ class DenseMatrix:
             kept = np.hstack([kept[:, old], self._read(missing)]).take(order, axis=1)
             known = columns
             self._kept = known, kept
-        return kept[rows].take(np.searchsorted(known, columns), axis=1)
-
-    def used_rows(self, columns: np.ndarray) -> np.ndarray:
-        """Rows outside these are 0 in all of `columns`."""
-        return np.arange(len(self.values))
+        return (
+            kept
+            if len(columns) == len(known)
+            else kept.take(np.searchsorted(known, columns), axis=1)
+        )
 
     def first_beyond(self, limit: float) -> tuple[int, int] | None:
         """The row and column of an entry that is NaN or larger in size than `limit`."""
@@ -135,13 +135,9 @@ class SparseMatrix:
         used = np.flatnonzero(weights.any(axis=0))
         return (self.values[:, used] @ weights[:, used].T.astype(float)).T
 
-    def take(self, columns: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def take(self, columns: np.ndarray) -> np.ndarray:
         """Ascending `columns` as an array in the matrix's own dtype."""
-        return self.values[:, columns].tocsr()[rows].toarray()
-
-    def used_rows(self, columns: np.ndarray) -> np.ndarray:
-        """Rows outside these are 0 in all of `columns`."""
-        return np.unique(self.values[:, columns].indices)
+        return self.values[:, columns].toarray(order="C")
 
     def first_beyond(self, limit: float) -> tuple[int, int] | None:
         """The row and column of an entry that is NaN or larger in size than `limit`."""

@@ -1,0 +1,136 @@
+"""A model's fit on the chosen columns, put back among all d."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmtfl._models.checking import WarmStart
+from jaxmtfl._models.streamed.gradients import slopes_at
+from jaxmtfl._models.streamed.screening import Claim, Screen, screened
+from jaxmtfl._programs.arrays import put
+from jaxmtfl._programs.host import to_device
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.problem import Limits, Objective
+from jaxmtfl._stages import Staging
+from jaxmtfl._tasks.container import Tasks
+
+Answer = tuple[Fit, tuple[Array, ...]]
+
+
+def fit_together(
+    solve: Callable[..., Answer],
+    tasks: Tasks,
+    objective: Objective,
+    rule: Partial | None,
+    start: WarmStart,
+    limits: Limits,
+    staging: Staging,
+) -> Answer:
+    """Fit all tasks and stages on one set of columns, which grows until it suffices."""
+    n_features = tasks.n_features
+
+    def attempt(screen: Screen) -> Answer:
+        nonlocal start
+        _choose_first_columns(screen, objective, start)
+        columns = screen.columns
+        narrow, parts = jax.device_get(
+            solve(
+                screen.gathered(objective.loss),
+                replace(
+                    objective,
+                    penalty_factor=objective.penalty_factor[columns],
+                    released=objective.released[columns],
+                ),
+                rule and Partial(_on_all_rows, rule, columns, np.zeros(n_features, tasks.dtype)),
+                start._replace(parts=tuple(part[:, columns] for part in start.parts)),
+                limits,
+                staging=staging._replace(keep_weights=True),
+            )
+        )
+        # A solver that gave up says so already, and its residuals vouch for nothing.
+        if narrow.status <= Status.STALLED and np.isfinite(narrow.optimality):
+            screen.claims += _claims(screen, objective, narrow, float(limits.tol))
+        parts = tuple(scatter(part, columns, n_features) for part in parts)
+        first_stage = parts or (scatter(narrow.history.weights[0], columns, n_features),)
+        start = WarmStart(tuple(part.T for part in first_stage), narrow.history.intercept[0])
+        return to_device((_widened(narrow, columns, objective, staging), parts))
+
+    return screened(tasks, attempt)
+
+
+def scatter(values: Any, columns: np.ndarray, n_features: int, axis: int = 0) -> np.ndarray:
+    """`values` at `columns` of an axis that is otherwise 0."""
+    shape = *values.shape[:axis], n_features, *values.shape[axis + 1 :]
+    wide = _aligned_zeros(shape, values.dtype)
+    wide[(slice(None),) * axis + (columns,)] = values
+    return wide
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX takes these without a copy, so pages that stay 0 never take up memory."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    room = np.zeros(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _choose_first_columns(screen: Screen, objective: Objective, start: WarmStart) -> None:
+    is_new = not len(screen.columns)
+    used = np.any([part.any(axis=0) for part in start.parts], axis=0)
+    screen.include(np.flatnonzero(used | (objective.penalty_factor == 0)))
+    if is_new:
+        weights = np.nan_to_num(sum(start.parts)).T if used.any() else None
+        slopes = slopes_at(
+            screen.blocks,
+            objective.loss,
+            objective.fit_intercept,
+            weights,
+            np.nan_to_num(start.intercept),
+        )
+        screen.check([Claim(objective, slopes)])
+    if not len(screen.columns):
+        screen.include(np.zeros(1, int))
+
+
+def _on_all_rows(
+    rule: Partial, columns: Array, zeros: Array, norms: Array, n_samples: Array
+) -> Any:
+    return rule(put(zeros, columns, norms), n_samples)
+
+
+def _claims(screen: Screen, objective: Objective, narrow: Any, tol: float) -> list[Claim]:
+    history, n_features, claims = narrow.history, screen.tasks.n_features, []
+    for stage in range(history.n_stages):
+        if stage and history.theta[stage - 1] <= 0:  # which releases zero rows too
+            objective = replace(objective, released=np.ones_like(objective.released))
+        weights = scatter(history.weights[stage], screen.columns, n_features)
+        slopes = slopes_at(
+            screen.blocks,
+            objective.loss,
+            objective.fit_intercept,
+            weights,
+            history.intercept[stage],
+        )
+        claims.append(Claim(objective, slopes, tol))
+    return claims
+
+
+def _widened(narrow: Any, columns: np.ndarray, objective: Objective, staging: Staging) -> Fit:
+    history, d = narrow.history, len(objective.released)
+    norms = scatter(history.row_norms, columns, d, axis=1)
+    history = replace(
+        history,
+        row_norms=norms,
+        released=norms >= history.theta[:, None],
+        weights=scatter(history.weights, columns, d, axis=1) if staging.keep_weights else None,
+        intercept=history.intercept if staging.keep_weights else None,
+    )
+    origin = replace(narrow._origin, penalty_factor=objective.penalty_factor)
+    return replace(
+        narrow, weights=scatter(narrow.weights, columns, d), history=history, _origin=origin
+    )
