@@ -14,7 +14,7 @@ from jaxmtfl._results.fit import History
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers.newton.engine import newton_engine
 from jaxmtfl._solvers.preparing import Prepared
-from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, status_code
+from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, status_code
 from jaxmtfl._solvers.proximal.engine import proximal_engine
 from jaxmtfl.penalties import row_norms
 
@@ -43,11 +43,12 @@ def run_stages(
     start: Point,
     limits: Limits,
     staging: Staging,
+    engine: Engine | None = None,
 ) -> Stages:
     """Solve, choose the rows to release, and go on until they stay the same."""
     limits = limits._replace(max_steps=xp.where(prepared.valid, limits.max_steps, 0))
     make_engine = newton_engine if objective.splits_by_task else proximal_engine
-    engine = make_engine(prepared, objective, start, limits)
+    engine = engine or make_engine(prepared, objective, start, limits)
 
     def next_stage(carry: tuple[Stages, Any]) -> tuple[Stages, Any]:
         (before, _, history), state = carry
