@@ -150,7 +150,7 @@ def test_finds_features_tasks_and_twins(dtype):
     assert lists(found.sets()) == SETS
     assert_allclose(np.asarray(found.features)[[1, 4, 5, 9]], [1, 0.5, 0.5, 1], atol=0.02)
     assert_array_equal(np.asarray(found.entries)[[1, 9]] > 0.5, W[[1, 9]] != 0)
-    assert_allclose(found.noise_std, 1, atol=0.2)
+    assert_allclose(found.noise_std, (Y - X @ W).std(0), rtol=0.1)
     assert found.select(0.1).tolist() == [1, 9]
     assert found.select(0.2).tolist() == [1, 9]  # there is room for one twin, but which?
     assert found.select(0.3).tolist() == [1, 4, 5, 9]
@@ -267,8 +267,8 @@ def test_correlated_noise_is_not_taken_for_shared_effects():
     Y[:, :3] += 1.5 * X[:, [7]]
     Y[rng.random(Y.shape) < 0.05] = np.nan
     assert fit(X, Y).select().tolist() == [7]
-    # Separate designs are taken to have independent noise, and here that is costly.
-    assert len(fit(np.stack([X] * 6), Y.T).select()) > 3
+    # Separate designs are taken to have independent noise, and here that misleads.
+    assert fit(np.stack([X] * 6), Y.T).select().tolist() == [7, 14]
 
 
 def test_short_tasks_start_from_the_multi_stage_fit(dtype):

@@ -13,18 +13,18 @@ from jaxmtfl._inclusion.prior import n_informative
 from jaxmtfl._inclusion.problem import Blocks, Units, degrees_of_freedom, joined, standardise
 from jaxmtfl._inclusion.purity import count_correlated
 from jaxmtfl._inclusion.result import Inclusion
-from jaxmtfl._inclusion.start import second_start
+from jaxmtfl._inclusion.starts import multistage_start, pursuit_start
 from jaxmtfl._numerics import divide, select
 from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.batching import opaque
 from jaxmtfl._programs.compiling import driven
-from jaxmtfl._programs.control import branch, loop
+from jaxmtfl._programs.control import branch, loop, switch
 from jaxmtfl._results.failures import warn, warn_of_failure
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._tasks.container import Tasks, require_tasks
 from jaxmtfl._tasks.packing import Packing
 
-_BETTER = 0.5  # nats by which the second start must win, so that rounding never decides
+_BETTER = 0.5  # nats by which a later start must win, so that rounding never decides
 
 
 def inclusion(
@@ -86,17 +86,22 @@ def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int
 
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:
     blocks, units = zip(*(standardise(g, fit_intercept) for g in tasks._groups), strict=True)
-    start = second_start(blocks, tasks._packing, fit_intercept)
+    zeros = xp.zeros((tasks.n_tasks, tasks.n_features), tasks.dtype)
 
     def attempt(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
         number, best = state
-        end = ascend(blocks, begin(blocks, xp.where(number == 0, 0, start), n_slots), max_steps)
-        better = (number == 0) | (end.evidence > best.evidence + _BETTER)
-        return number + 1, branch(better, lambda: end, lambda: best)
+        multistage = partial(multistage_start, blocks, tasks._packing, fit_intercept)
+        start = switch(number, [lambda: zeros, multistage, partial(pursuit_start, blocks, best)])
 
-    # A loop, so that a trace compiles one ascent for both starts.
-    first = xp.int32(0), begin(blocks, xp.zeros_like(start), n_slots)
-    _, end = loop(lambda state: state[0] <= start.any().astype(np.int32), attempt, first)
+        def keep_better() -> Ascent:
+            end = ascend(blocks, begin(blocks, start, n_slots), max_steps)
+            better = (number == 0) | (end.evidence > best.evidence + _BETTER)
+            return branch(better, lambda: end, lambda: best)
+
+        return number + 1, branch((number == 0) | start.any(), keep_better, lambda: best)
+
+    # A loop, so that a trace compiles one ascent for the three starts.
+    _, end = loop(lambda state: state[0] < 3, attempt, (xp.int32(0), begin(blocks, zeros, n_slots)))
     return _report(end, blocks, Units(*map(joined, zip(*units, strict=True))), tasks._packing)
 
 

@@ -108,6 +108,8 @@ class Inclusion(WarnsIfNarrowed):
         def line(members: np.ndarray) -> str:
             members = members[np.argsort(-features[members], kind="stable")]
             choices = _listed([f"{feature_names[j]} ({features[j]:.2f})" for j in members], " or ")
+            if entries.shape[1] == 1:
+                return f"  {choices}"
             used = entries[members].sum(axis=0) > _SURE_USE * features[members].sum()
             users = _listed([task_names[i] for i in np.flatnonzero(used)], ", ")
             users = f"task{'s' * int(used.sum() > 1)} {users}" if users else "unclear which tasks"
@@ -121,7 +123,7 @@ class Inclusion(WarnsIfNarrowed):
         by_probability = selected[np.argsort(-features[selected], kind="stable")]
         return "\n".join(
             [
-                f"Inclusion({entries.shape[1]} tasks, {entries.shape[0]} features)",
+                f"Inclusion({_counted(len(task_names), 'task')}, {_counted(len(features), 'feature')})",
                 *([] if self.converged else [f"Not converged. {self.message}"]),
                 *section(f"Credible sets at {100 * coverage:g} %", sets),
                 *section(
@@ -161,3 +163,7 @@ def _listed(items: Sequence[Hashable], separator: str) -> str:
     hidden = len(items) - _NAMES_SHOWN
     shown = [*map(str, items[:_NAMES_SHOWN]), *([f"{hidden} more"] if hidden > 0 else [])]
     return separator.join(shown)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
