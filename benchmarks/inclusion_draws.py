@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.signal
 
-from benchmarks.real_data import FOLDER
+from reference.real_data import FOLDER
 
 N_TASKS, N_SAMPLES, N_FEATURES = 5, 500, 400
 
@@ -26,11 +26,12 @@ EFFECTS = {
     "shared": Effects(5, 5, 2.5),
     "private": Effects(5, 1, 5.0),
     "none": Effects(0, 0, 0.0),
-    "partly shared, correlated noise": Effects(5, 3, 3.5, noise_correlation=0.7, missing=0.1),
+    "three tasks, normal weights": Effects(5, 3, 5.0, normal=True),
+    "three tasks, correlated noise": Effects(5, 3, 3.5, noise_correlation=0.7, missing=0.1),
     "none, correlated noise": Effects(0, 0, 0.0, noise_correlation=0.7, missing=0.1),
     "many small": Effects(100, 5, 1.0),
 }
-DESIGNS = ("independent", "ρ = 0.9", "genotypes")
+DESIGNS = ("independent", "correlated", "genotypes")
 
 
 @functools.cache

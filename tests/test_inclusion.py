@@ -16,10 +16,14 @@ from scipy.stats import multivariate_normal, norm
 
 import jaxmtfl as mtfl
 from jaxmtfl import plots
+from jaxmtfl._inclusion.ascent import ascend, begin
 from jaxmtfl._inclusion.effect import fit_effect
 from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.prior import Prior
+from jaxmtfl._inclusion.problem import UnitProblem
+from jaxmtfl._losses import Squared
 from jaxmtfl._programs.arrays import driving
+from jaxmtfl._solvers.preparing import prepare
 
 FIELDS = ("features", "entries", "weights", "weights_std", "intercept", "noise_std")
 SETS = [[1], [4, 5], [9]]
@@ -124,7 +128,6 @@ def test_correlated_noise_is_close_to_the_exact_posterior():
     assert_allclose(picks, odds / (1 + odds.sum()), atol=0.05)
 
 
-@pytest.mark.filterwarnings("ignore::jaxmtfl.ConvergenceWarning")
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.floats(0.1, 3), st.booleans())
 def test_the_bound_never_falls(seed, strength, fit_intercept):
@@ -134,10 +137,11 @@ def test_the_bound_never_falls(seed, strength, fit_intercept):
     y = np.einsum("mnd,md->mn", X, W) + rng.normal(size=(3, 30))
     y[rng.random(y.shape) < 0.1] = np.nan
     tasks = mtfl.make_tasks(X, y, rng.integers(1, 3, y.shape))
-    bounds = [
-        float(mtfl.inclusion(tasks, fit_intercept=fit_intercept, max_steps=steps).evidence)
-        for steps in range(1, 10)
-    ]
+    with driving(True):
+        prepared = prepare(jax.device_get(tasks), Squared(), fit_intercept, np.zeros(10, bool))
+        unit = UnitProblem.of(prepared, fit_intercept)
+        start = rng.normal(size=(3, 10)) * (W != 0) * (seed % 2)
+        bounds = [ascend(unit, begin(unit, start, 20), steps).evidence for steps in range(1, 10)]
     assert np.diff(bounds).min() > -1e-8
     assert bounds[-1] > bounds[0]
 

@@ -9,8 +9,8 @@ from jax import Array
 from jaxmtfl._inclusion.effect import fit_effect, times_log
 from jaxmtfl._inclusion.noise import Coupling, learn_coupling, learn_noise, least_noise
 from jaxmtfl._inclusion.prior import Prior, Usage, learn_prior, prior_cost
-from jaxmtfl._inclusion.problem import Block, Blocks, degrees_of_freedom, joined
-from jaxmtfl._inclusion.slots import Slots, sums_of_squares
+from jaxmtfl._inclusion.problem import UnitProblem
+from jaxmtfl._inclusion.slots import Slots
 from jaxmtfl._numerics import count, divide, epsilon
 from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.control import loop
@@ -47,37 +47,36 @@ class Ascent(NamedTuple):
     settled: Array
     n_steps: Array
 
-    @property
-    def misfit(self) -> Array:
+    def misfit(self, problem: UnitProblem) -> Array:
         """`(m,)` the expected residual sums of squares."""
-        return sums_of_squares(self.slots.residual) + self.totals.doubt
+        return problem.sums_of_squares(self.slots.residual) + self.totals.doubt
 
 
-def ascend(blocks: Blocks, first: Ascent, max_steps: Array) -> Ascent:
+def ascend(problem: UnitProblem, first: Ascent, max_steps: Array) -> Ascent:
     """Sweep until the bound settles."""
-    n_free = degrees_of_freedom(blocks)
+    n_free = problem.n_free
     tolerance = xp.maximum(_SETTLED, 4 * epsilon(n_free) * n_free.sum())
 
     def step(old: Ascent) -> Ascent:
-        noise = learn_noise(old.misfit, old.totals.usage, old.prior, n_free)
+        noise = learn_noise(old.misfit(problem), old.totals.usage, old.prior, n_free)
         prior = learn_prior(old.totals.usage, noise, n_free)
         coupling = None
-        if blocks[0].y.shape[1] > 1:  # tasks share a design, which is then the only block
-            coupling = learn_coupling(old.slots.residual[0][0], blocks[0].root[0], noise, n_free)
-        slots, totals = _sweep(blocks, old.slots, noise, prior, coupling)
+        if problem.shares_rows:
+            coupling = learn_coupling(old.slots.residual[0], problem.root[0], noise, n_free)
+        slots, totals = _sweep(problem, old.slots, noise, prior, coupling)
         new = old._replace(slots=slots, totals=totals, noise=noise, prior=prior)
-        evidence = _bound(new, n_free, coupling)
-        settled = xp.abs(evidence - old.evidence) < tolerance
+        evidence = _bound(problem, new, coupling)
+        settled = ~(xp.abs(evidence - old.evidence) >= tolerance)  # NaN ends it too
         return new._replace(evidence=evidence, settled=settled, n_steps=old.n_steps + 1)
 
     return loop(lambda state: ~state.settled & (state.n_steps < max_steps), step, first)
 
 
 def _sweep(
-    blocks: Blocks, slots: Slots, noise: Array, prior: Prior, coupling: Coupling | None
+    problem: UnitProblem, slots: Slots, noise: Array, prior: Prior, coupling: Coupling | None
 ) -> tuple[Slots, Totals]:
     """Refit each effect, and add effects until one is spare."""
-    usable, error = joined(block.scale > 0 for block in blocks), xp.sqrt(noise)[:, None]
+    usable, error = problem.scale > 0, xp.sqrt(noise)[:, None]
 
     def unfinished(state: tuple[Array, Slots, Totals]) -> Array:
         slot, slots, _ = state
@@ -86,12 +85,12 @@ def _sweep(
     def refit(state: tuple[Array, Slots, Totals]) -> tuple[Array, Slots, Totals]:
         slot, slots, totals = state
         residual, claimed = slots.without(slot)
-        z = joined(map(Block.backward, blocks, residual)) / error
+        z = problem.backward(residual) / error
         effect = fit_effect(z, usable, claimed, prior, coupling)
         mean, square = effect.mean * error, effect.square * error**2
         variance = effect.variance * error**2
-        slots = slots.holding(blocks, slot, effect.picks, mean)
-        explained = sums_of_squares(fitted[slot] for fitted in slots.fitted)
+        slots = slots.holding(problem, slot, effect.picks, mean)
+        explained = problem.sums_of_squares(fitted[slot] for fitted in slots.fitted)
         added = Totals(
             mean=mean,
             variance=variance + _excess(square, mean**2),
@@ -106,30 +105,31 @@ def _sweep(
     return loop(unfinished, refit, first)[1:]
 
 
-def _bound(state: Ascent, n_free: Array, coupling: Coupling | None) -> Array:
+def _bound(problem: UnitProblem, state: Ascent, coupling: Coupling | None) -> Array:
     """The evidence bound, less the log-likelihood of independent noise alone."""
-    fit = n_free - state.misfit / state.noise - times_log(n_free, n_free * state.noise)
+    n_free = problem.n_free
+    fit = n_free - state.misfit(problem) / state.noise - times_log(n_free, n_free * state.noise)
     cost = state.totals.cost + times_log(state.slots.claimed, state.slots.claimed).sum()
     if coupling is not None:
         cost += coupling.log_det * n_free.max() / 2
     return fit.sum() / 2 - cost - prior_cost(state.prior, n_free)
 
 
-def begin(blocks: Blocks, start: Array, n_slots: int) -> Ascent:
+def begin(problem: UnitProblem, start: Array, n_slots: int) -> Ascent:
     """A sure effect for each of the largest features of `(m, d)` weights, with a slot to spare."""
-    n_free = degrees_of_freedom(blocks)
+    n_free = problem.n_free
     n_rows = xp.minimum(count(start.any(0)), n_slots - 1)
 
     def add_largest(state: tuple[Slots, Array]) -> tuple[Slots, Array]:
         slots, left = state
         picks = (xp.arange(start.shape[1]) == xp.abs(left).sum(0).argmax()).astype(start.dtype)
         row = left * picks[None]
-        return slots.holding(blocks, slots.n_effects, picks, row), left - row
+        return slots.holding(problem, slots.n_effects, picks, row), left - row
 
-    first = Slots.empty(blocks, n_slots), start
+    first = Slots.empty(problem, n_slots), start
     slots, left = loop(lambda state: state[0].n_effects < n_rows, add_largest, first)
     usage = Usage.of_sure(start - left)
-    noise = xp.maximum(divide(sums_of_squares(slots.residual), n_free), least_noise(n_free))
+    noise = xp.maximum(divide(problem.sums_of_squares(slots.residual), n_free), least_noise(n_free))
     totals = Totals.none(start)._replace(usage=usage, doubt=usage.uses.sum((0, 1)) * noise)
     prior = learn_prior(usage, noise, n_free)
     return Ascent(slots, totals, noise, prior, totals.cost - np.inf, xp.asarray(False), xp.int32(0))

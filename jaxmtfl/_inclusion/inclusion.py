@@ -10,10 +10,11 @@ from jax import Array
 from jaxmtfl._arguments import is_traced, whole_number
 from jaxmtfl._inclusion.ascent import Ascent, ascend, begin
 from jaxmtfl._inclusion.prior import n_informative
-from jaxmtfl._inclusion.problem import Blocks, Units, degrees_of_freedom, joined, standardise
+from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._inclusion.purity import count_correlated
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._inclusion.starts import multistage_start, pursuit_start
+from jaxmtfl._losses import Squared
 from jaxmtfl._numerics import divide, select
 from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.batching import opaque
@@ -21,8 +22,9 @@ from jaxmtfl._programs.compiling import driven
 from jaxmtfl._programs.control import branch, loop, switch
 from jaxmtfl._results.failures import warn, warn_of_failure
 from jaxmtfl._results.status import FIRST_FAILURE, Status
+from jaxmtfl._solvers.preparing import Prepared, prepare
 from jaxmtfl._tasks.container import Tasks, require_tasks
-from jaxmtfl._tasks.packing import Packing
+from jaxmtfl._tasks.streamed.gathering import in_memory
 
 _BETTER = 0.5  # nats by which a later start must win, so that rounding never decides
 
@@ -53,6 +55,7 @@ def inclusion(
         [array([1]), array([4, 5])]
     """
     require_tasks(tasks)
+    tasks = in_memory(tasks, "inclusion")
     # No fit needs more: an effect for each feature, and a few for what is in doubt.
     n_slots = min(whole_number("max_effects", max_effects), 2 * tasks.n_features + 8)
     step_limit = np.int32(min(whole_number("max_steps", max_steps), np.iinfo(np.int32).max))
@@ -69,8 +72,8 @@ def inclusion(
 
 def _warn_of_light_tasks(tasks: Tasks) -> None:
     """Weights that were normalised to sum to 1 would otherwise find nothing, in silence."""
-    weights = tasks._packing.join([np.asarray(g.labelled_weight).sum(-1) for g in tasks._groups])
-    rows = tasks._packing.join([(np.asarray(g.labelled_weight) > 0).sum(-1) for g in tasks._groups])
+    by_row = [np.asarray(group.labelled_weight) for group in tasks._groups]
+    weights, rows = tasks._packing.join([(w.sum(-1), (w > 0).sum(-1)) for w in by_row])
     light = np.flatnonzero((weights < 1.5) & (rows > 3))
     if light.size:
         warn(
@@ -85,45 +88,51 @@ def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int
 
 
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:
-    blocks, units = zip(*(standardise(g, fit_intercept) for g in tasks._groups), strict=True)
+    prepared = prepare(tasks, Squared(), fit_intercept, xp.zeros(tasks.n_features, bool))
+    problem = UnitProblem.of(prepared, fit_intercept)
     zeros = xp.zeros((tasks.n_tasks, tasks.n_features), tasks.dtype)
 
     def attempt(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
         number, best = state
-        multistage = partial(multistage_start, blocks, tasks._packing, fit_intercept)
-        start = switch(number, [lambda: zeros, multistage, partial(pursuit_start, blocks, best)])
+        multistage = partial(multistage_start, problem, tasks._packing, fit_intercept)
+        start = switch(number, [lambda: zeros, multistage, partial(pursuit_start, problem, best)])
 
         def keep_better() -> Ascent:
-            end = ascend(blocks, begin(blocks, start, n_slots), max_steps)
+            end = ascend(problem, begin(problem, start, n_slots), max_steps)
             better = (number == 0) | (end.evidence > best.evidence + _BETTER)
             return branch(better, lambda: end, lambda: best)
 
         return number + 1, branch((number == 0) | start.any(), keep_better, lambda: best)
 
     # A loop, so that a trace compiles one ascent for the three starts.
-    _, end = loop(lambda state: state[0] < 3, attempt, (xp.int32(0), begin(blocks, zeros, n_slots)))
-    return _report(end, blocks, Units(*map(joined, zip(*units, strict=True))), tasks._packing)
+    _, end = loop(
+        lambda state: state[0] < 3, attempt, (xp.int32(0), begin(problem, zeros, n_slots))
+    )
+    return _report(end, problem, prepared)
 
 
-def _report(end: Ascent, blocks: Blocks, units: Units, packing: Packing) -> Inclusion:
-    order = np.argsort(np.concatenate(packing.members))
-    n_free, usage = degrees_of_freedom(blocks), end.totals.usage
-    weights = end.totals.mean * units.weight
-    solved = end.settled & end.slots.is_spare.any()
+def _report(end: Ascent, problem: UnitProblem, prepared: Prepared) -> Inclusion:
+    n_free, usage = problem.n_free, end.totals.usage
+    unit = problem.y_std[:, None] * problem.scale
+    weights = end.totals.mean * unit
+    status = xp.where(
+        end.settled & end.slots.is_spare.any(), int(Status.SOLVED), int(Status.STEP_LIMIT)
+    )
+    status = xp.where(xp.isfinite(end.evidence), status, int(Status.STALLED))
     found = Inclusion(
         features=1 - (1 - end.slots.picks).prod(0),
-        entries=end.totals.entries[order].T,
-        weights=weights[order].T,
-        weights_std=(xp.sqrt(end.totals.variance) * units.weight)[order].T,
-        intercept=(units.y_mean - (units.x_mean * weights).sum(1))[order],
-        noise_std=xp.where(n_free > 0, xp.sqrt(end.noise) * units.noise, 0)[order],
+        entries=end.totals.entries.T,
+        weights=weights.T,
+        weights_std=(xp.sqrt(end.totals.variance) * unit).T,
+        intercept=prepared.intercept(weights),
+        noise_std=xp.sqrt(end.noise * prepared.n_samples) * problem.y_std,
         sharing=divide(usage.uses.sum(), usage.kinds.sum() * n_informative(n_free)),
         evidence=end.evidence,
-        status=xp.where(solved, np.int32(Status.SOLVED), np.int32(Status.STEP_LIMIT)),
+        status=status.astype(np.int32),
         n_steps=end.n_steps,
         n_effects=end.slots.n_effects,
         _effects=end.slots.picks,
-        _n_correlated=count_correlated(blocks, end.slots),
+        _n_correlated=count_correlated(problem.design, end.slots),
     )
     refused = replace(jax.tree.map(xp.zeros_like, found), status=xp.int32(Status.INVALID_INPUT))
-    return select(units.valid.all(), found, refused)
+    return select(prepared.valid, found, refused)

@@ -10,6 +10,9 @@ from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.control import branch
 
 _BY_CHANCE = 3.1  # standard deviations: independent noise looks correlated once in 1,000 times
+# Of a contrast between tasks. With less, the prior would have to match the weights so exactly that
+# effects which are alike in all tasks would pass for noise. A floor errs on the safe side.
+_LEAST_VARIANCE = 0.5
 
 
 class Coupling(NamedTuple):
@@ -55,6 +58,7 @@ def learn_coupling(residual: Array, root: Array, noise: Array, n_free: Array) ->
 
     def coupled() -> Coupling:
         values, vectors = xp.linalg.eigh(identity + kept * between)
+        values = xp.maximum(values, _LEAST_VARIANCE)
         precision = (vectors / values[None]) @ vectors.T
         own = xp.sqrt(xp.diag(precision))
         largest = xp.linalg.eigvalsh(precision / own[:, None] / own[None])[-1]

@@ -1,121 +1,56 @@
-"""Tasks as the fit sees them: each y and each column of each task has length 1.
+"""Tasks as the fit sees them: each y and each column of each task has length 1."""
 
-Arrays with one row a task, `(m, ...)`, list the tasks block by block.
-"""
-
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
-from jaxmtfl._numerics import divide, epsilon
+from jaxmtfl._numerics import divide, root_mean_square
 from jaxmtfl._programs.arrays import xp
-from jaxmtfl._tasks.container import Group
+from jaxmtfl._solvers.design import Design
+from jaxmtfl._solvers.preparing import Prepared
+
+ByRow = list[Array]
+"""One `(tasks, rows)` array for each block of the design, with the weights' roots in it."""
 
 
-class Block(NamedTuple):
-    """g designs with k tasks on each. A task's column is `root * (X - mean) * scale`."""
+class UnitProblem(NamedTuple):
+    """A design with the scales that make it so. A task with a constant y says nothing."""
 
-    X: Array  # (g, n, d), standardised over all its tasks' rows
-    y: Array  # (g, k, n)
-    root: Array  # (g, k, n) roots of the sample weights, which sum to 1
-    mean: Array  # (g, k, d)
-    scale: Array  # (g, k, d), 0 where the column says nothing about the task
-    n_free: Array  # (g, k) degrees of freedom, 0 for a task that says nothing
+    design: Design
+    y: ByRow
+    root: ByRow  # of the sample weights, which sum to 1
+    scale: Array  # (m, d) for the columns; 0 where one says nothing about a task
+    y_std: Array  # (m,)
+    n_free: Array  # (m,) samples, less one for an intercept; 0 for a task that says nothing
 
-    def forward(self, weights: Array) -> Array:
-        """`(g, k, n)` predictions from `(g, k, d)` weights."""
-        weights = weights * self.scale
-        return self.root * (weights @ self.X.mT - (weights * self.mean).sum(-1, keepdims=True))
+    @classmethod
+    def of(cls, prepared: Prepared, fit_intercept: bool) -> "UnitProblem":
+        """With invalid input, no task says anything."""
+        design = prepared.design
+        y_std = design.join([root_mean_square(block.y, block.weight) for block in design.blocks])
+        n_free = prepared.n_samples - int(fit_intercept)
+        speaks = prepared.valid & (y_std > 0) & (n_free > 0)
+        y_std, n_free = xp.where(speaks, y_std, 0), xp.where(speaks, n_free, 0)
+        root = [xp.sqrt(block.weight) for block in design.blocks]
+        parts = zip(design.blocks, root, design.split(y_std[:, None]), strict=True)
+        y = [divide(roots * block.y, std) for block, roots, std in parts]
+        scale = xp.where(speaks[:, None], divide(1, design.norm), 0)
+        return cls(design, y, root, scale, y_std, n_free)
 
-    def backward(self, residual: Array) -> Array:
-        """`(g, k, d)` the products of each task's columns with its `(g, k, n)` residual."""
-        residual = residual * self.root
-        return self.scale * (residual @ self.X - residual.sum(-1, keepdims=True) * self.mean)
+    @property
+    def shares_rows(self) -> bool:
+        """Whether several tasks are on one design, which is then the only block."""
+        return len(self.y[0]) > len(self.design.blocks[0].X)
 
+    def forward(self, weights: Array) -> ByRow:
+        """The predictions of `(m, d)` weights."""
+        return list(map(xp.multiply, self.root, self.design.forward(weights * self.scale)))
 
-Blocks = tuple[Block, ...]
+    def backward(self, residual: ByRow) -> Array:
+        """`(m, d)` the products of each task's columns with its residual."""
+        return self.scale * self.design.backward(list(map(xp.multiply, self.root, residual)))
 
-
-class Units(NamedTuple):
-    """The way back from a block to the user's units."""
-
-    x_mean: Array  # (g, k, d)
-    y_mean: Array  # (g, k)
-    weight: Array  # (g, k, d) what a weight of 1 stands for
-    noise: Array  # (g, k) and a noise level of 1
-    valid: Array  # (g, k)
-
-
-def standardise(group: Group, fit_intercept: bool) -> tuple[Block, Units]:
-    """Weight, centre and scale a group. A task with invalid input says nothing."""
-    X = group.X if fit_intercept else group.features
-    y = group.y if group.offset is None else group.y - group.offset
-    weight = xp.where(xp.isnan(group.y), 0, group.weight)
-    total = weight.sum(-1)
-    valid = ((xp.isfinite(y) | xp.isnan(group.y)) & (group.weight >= 0)).all(-1)
-    valid &= xp.isfinite(X).all((1, 2))[:, None] & xp.isfinite(total) & (total > 0)
-    total = xp.where(valid, total, 0)
-    share = divide(weight, total[..., None])
-
-    # Once for each design, which keeps the squares in range and the means small.
-    X, x_shift, x_size = _standardised(X, share.mean(1, keepdims=True), fit_intercept)
-    mean, spread = _moments(X, share, fit_intercept)
-
-    y, y_shift, y_size = _standardised(y[..., None], share[:, :, None], fit_intercept)
-    y_mean, y_spread = _moments(y, share[:, :, None], fit_intercept)
-    y = divide(y - y_mean, y_spread)[..., 0]
-    y_mean, y_std = (y_shift + y_size * y_mean)[..., 0, 0], (y_size * y_spread)[..., 0, 0]
-
-    n_free = xp.where(y_std > 0, xp.maximum(total - int(fit_intercept), 0), 0)
-    speaks, root = n_free[..., None] > 0, xp.sqrt(share)
-    scale = xp.where(speaks, divide(1, spread), 0)
-    x_mean = x_shift + x_size * mean
-    if fit_intercept and group.origin is not None:
-        x_mean = x_mean + group.origin[:, None]
-    weight_unit = divide(y_std[..., None], x_size) * scale
-    return (
-        Block(X, xp.where(speaks, root * y, 0), root, mean, scale, n_free),
-        Units(x_mean, y_mean, weight_unit, y_std * xp.sqrt(total), valid),
-    )
-
-
-def joined(parts: Iterable[Array]) -> Array:
-    """One `(g, k, ...)` array a block as `(m, ...)`."""
-    return xp.concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])
-
-
-def parted(per_task: Array, blocks: Blocks) -> Iterator[Array]:
-    """Undo `joined`."""
-    ends = np.cumsum([block.n_free.size for block in blocks])
-    for block, end in zip(blocks, ends, strict=True):
-        part = per_task[end - block.n_free.size : end]
-        yield part.reshape(*block.n_free.shape, *per_task.shape[1:])
-
-
-def degrees_of_freedom(blocks: Blocks) -> Array:
-    """`(m,)` each task's samples, less one for an intercept; 0 if it says nothing."""
-    return joined(block.n_free for block in blocks)
-
-
-def _standardised(columns: Array, share: Array, centre: bool) -> tuple[Array, Array, Array]:
-    """`(..., n, d)` columns with a mean square of 1, and the shift and size taken out."""
-    counted = share.mT > 0
-    columns = xp.where(counted, columns, 0)
-    shift = share @ columns if centre else xp.zeros_like(columns[..., :1, :])
-    columns -= shift
-    columns *= counted.astype(columns.dtype)
-    largest = xp.maximum(columns.max(-2, keepdims=True), -columns.min(-2, keepdims=True))
-    columns /= xp.where(largest > 0, largest, 1)
-    size = xp.sqrt(share @ columns**2)
-    columns *= divide(1, size)
-    return columns, shift, largest * size
-
-
-def _moments(columns: Array, share: Array, centre: bool) -> tuple[Array, Array]:
-    """The columns' mean and spread under each row of `share`; the spread of a constant is 0."""
-    square = share @ columns**2
-    mean = share @ columns if centre else xp.zeros_like(square)
-    varies = square - mean**2 > epsilon(square) ** 0.6 * square  # long sums round much
-    return mean, xp.sqrt(xp.where(varies, square - mean**2, 0))
+    def sums_of_squares(self, values: Iterable[Array]) -> Array:
+        """`(m,)` over each task's rows."""
+        return self.design.join([(part**2).sum(-1) for part in values])

@@ -19,6 +19,7 @@ _NAMES_SHOWN = 6
 
 _MESSAGES = MESSAGES | {
     Status.SOLVED: "The evidence bound has settled, with effects to spare.",
+    Status.STALLED: "The numbers left the range of their dtype. Use float64, or rescale the data.",
     Status.STEP_LIMIT: "The evidence bound had not settled after max_steps sweeps, or all "
     "max_effects effects were in use. Raise the limit that n_steps or n_effects has reached.",
 }
@@ -120,10 +121,11 @@ class Inclusion(WarnsIfNarrowed):
             more = [f"  and {hidden} more"] if hidden else []
             return [f"{title}: {len(rows) or 'none'}", *map(line, rows[:max_lines]), *more]
 
+        sizes = f"{_counted(len(task_names), 'task')}, {_counted(len(features), 'feature')}"
         by_probability = selected[np.argsort(-features[selected], kind="stable")]
         return "\n".join(
             [
-                f"Inclusion({_counted(len(task_names), 'task')}, {_counted(len(features), 'feature')})",
+                f"Inclusion({sizes})",
                 *([] if self.converged else [f"Not converged. {self.message}"]),
                 *section(f"Credible sets at {100 * coverage:g} %", sets),
                 *section(

@@ -10,7 +10,7 @@ from jaxmtfl._inclusion.prior import Prior
 from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.control import loop
 
-_COUPLED_PASSES = 3
+_COUPLED_PASSES = 2
 
 
 class Slab(NamedTuple):

@@ -1,12 +1,11 @@
 """The effects fitted so far, and the residual that they leave."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxmtfl._inclusion.problem import Block, Blocks, joined, parted
+from jaxmtfl._inclusion.problem import ByRow, UnitProblem
 from jaxmtfl._programs.arrays import on_host, put, xp
 
 _SPARE = 0.25  # an effect that is less probable than this is spare
@@ -20,46 +19,41 @@ class Slots(NamedTuple):
     claimed: Array  # (d,) their sum
     is_spare: Array  # (slots,)
     main_task: Array  # (slots,) the task in which each is strongest
-    fitted: tuple[Array, ...]  # (slots, g, k, n) a block
-    residual: tuple[Array, ...]  # (g, k, n) a block
+    fitted: ByRow  # with a leading axis of slots
+    residual: ByRow
 
     @classmethod
-    def empty(cls, blocks: Blocks, size: int) -> "Slots":
+    def empty(cls, problem: UnitProblem, size: int) -> "Slots":
         """No effect yet."""
-        n_features, dtype = blocks[0].X.shape[-1], blocks[0].X.dtype
+        n_features, dtype = problem.scale.shape[1], problem.scale.dtype
         return cls(
             n_effects=xp.int32(0),
             picks=xp.zeros((size, n_features), dtype),
             claimed=xp.zeros(n_features, dtype),
             is_spare=xp.zeros(size, bool),
             main_task=xp.zeros(size, np.int32),
-            fitted=tuple(xp.zeros((size, *block.y.shape), dtype) for block in blocks),
-            residual=tuple(block.y for block in blocks),
+            fitted=[xp.zeros((size, *y.shape), dtype) for y in problem.y],
+            residual=problem.y,
         )
 
-    def without(self, slot: Array) -> tuple[list[Array], Array]:
+    def without(self, slot: Array) -> tuple[ByRow, Array]:
         """The residual and the claims of all effects but one."""
         residual = [r + f[slot] for r, f in zip(self.residual, self.fitted, strict=True)]
         return residual, xp.maximum(self.claimed - self.picks[slot], 0)
 
-    def holding(self, blocks: Blocks, slot: Array, picks: Array, mean: Array) -> "Slots":
+    def holding(self, problem: UnitProblem, slot: Array, picks: Array, mean: Array) -> "Slots":
         """The slots with an effect of `(m, d)` mean weights in one. This object is used up."""
         residual, claimed = self.without(slot)
-        fitted = list(map(Block.forward, blocks, parted(mean, blocks)))
+        fitted = problem.forward(mean)
         return Slots(
             n_effects=xp.maximum(self.n_effects, slot + 1),
             picks=_store(self.picks, slot, picks),
             claimed=claimed + picks,
             is_spare=put(self.is_spare, slot, picks.sum() < _SPARE),
             main_task=put(self.main_task, slot, xp.abs(mean).sum(1).argmax().astype(np.int32)),
-            fitted=tuple(_store(f, slot, new) for f, new in zip(self.fitted, fitted, strict=True)),
-            residual=tuple(map(xp.subtract, residual, fitted)),
+            fitted=[_store(f, slot, new) for f, new in zip(self.fitted, fitted, strict=True)],
+            residual=list(map(xp.subtract, residual, fitted)),
         )
-
-
-def sums_of_squares(per_block: Iterable[Array]) -> Array:
-    """`(m,)` from one `(g, k, n)` array a block."""
-    return joined((values**2).sum(-1) for values in per_block)
 
 
 def _store(slots: Array, slot: Array, values: Array) -> Array:
