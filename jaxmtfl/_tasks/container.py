@@ -129,6 +129,20 @@ def is_streamed(tasks: Tasks) -> bool:
     return isinstance(tasks._groups[0].X, Streamed)
 
 
+def each_design(group: Group) -> Any:
+    """A concrete group's designs, one by one: NumPy arrays, or streamed `Design`s."""
+    return group.X if isinstance(group.X, Streamed) else np.asarray(group.X)
+
+
+def without_features(tasks: Tasks) -> Tasks:
+    """The tasks with no columns, for a program that needs their rows alone."""
+    groups = [
+        group._replace(X=np.zeros((*group.X.shape[:2], 0), tasks.dtype), origin=None)
+        for group in tasks._groups
+    ]
+    return replace(tasks, _groups=tuple(groups))
+
+
 def _held_matrices(tasks: Tasks) -> Any:
     layout, first = tasks._packing.layout, tasks._groups[0].X
     if first.stack is not None:

@@ -17,6 +17,7 @@ from jaxmtfl._models.checking import WarmStart
 from jaxmtfl._programs.compiling import hosting
 from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit, Origin
+from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution
 from jaxmtfl._stages import Staging, run_stages
@@ -47,18 +48,17 @@ def fit_by_task(
     terms = jax.tree.map(lambda value: n_tasks * value, objective.terms)  # the loss is a mean
 
     def solve_stage(stage: Objective, point: Point) -> tuple[Solution, Point]:
-        factor = np.where(stage.released & ~stage.excluded, 0, stage.penalty_factor)
+        factor: Any = np.where(stage.released & ~stage.excluded, 0, stage.penalty_factor)
         alone, fits = replace(objective, terms=terms, penalty_factor=factor), []
         for single, weights, intercept in zip(singles, point.weights, point.level, strict=True):
             own = WarmStart((weights[None],), intercept[None])
-            fits.append(jax.device_get(solve(single, alone, None, own, limits)[0]))
+            fit = solve(single, alone, None, own, limits)[0]
+            fits.append(jax.device_get(replace(fit, history=None, _origin=None)))  # type: ignore[arg-type]
             bar.update()
-        weights, intercept, *outcome = (
-            np.stack([getattr(fit, name) for fit in fits])
-            for name in ("weights", "intercept", "optimality", "n_steps", "status")
-        )
-        point = Point((weights[..., 0],), intercept[:, 0])
-        return Solution(point, *map(np.max, outcome), np.zeros(n_tasks, bool)), point
+        found = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+        point = Point((found.weights[..., 0],), found.intercept[:, 0])
+        outcome = found.optimality.max(), found.n_steps.max(), found.status.max()
+        return Solution(point, *outcome, found.status == Status.SEPARABLE), point
 
     # With nothing taken out of X or y, a point's level is its intercept.
     zero: Any = np.zeros((), dtype)

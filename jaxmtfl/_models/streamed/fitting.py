@@ -34,8 +34,9 @@ def fit_streamed(
     """What `solve` would give for these arguments if X were dense."""
     n_rows = (8 + staging.keep_weights * staging.max_stages) * tasks.n_tasks + staging.max_stages
     require_memory(8 * n_rows * tasks.n_features, "This fit")
-    solve, inputs = partial(solve, whole=whole), jax.device_get((objective, rule, start, limits))
+    solve = partial(solve, whole=whole)
+    objective, rule, start, limits = jax.device_get((objective, rule, start, limits))
     if suits_by_task(tasks, objective, rule):
         one_stage = partial(fit_together, solve, staging=Staging())
-        return fit_by_task(one_stage, tasks, *inputs, staging), ()
-    return fit_together(solve, tasks, *inputs, staging)
+        return fit_by_task(one_stage, tasks, objective, rule, start, limits, staging), ()
+    return fit_together(solve, tasks, objective, rule, start, limits, staging)

@@ -1,7 +1,7 @@
 """The gradient of the loss in all d rows, at many points in one pass."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def slopes_at(
         if weights is not None:
             predicted += design.multiply(weights.T if len(blocks) == 1 else weights.T[members])
         with driving(from_host=loss.is_declared):
-            slope = np.asarray(loss.slope(predicted, rows.y), float)
+            slope: Any = loss.slope(predicted, cast(Any, rows.y))
         share = rows.weight / rows.weight.sum(axis=1, keepdims=True)
         slope = share * np.where(share > 0, slope, 0) / n_tasks
         found.append(slope - share * slope.sum(axis=1, keepdims=True) if centred else slope)

@@ -16,7 +16,7 @@ from jaxmtfl._programs.compiling import hosting
 from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.streamed.gathering import Block, gather
+from jaxmtfl._tasks.streamed.gathering import gather
 
 _N_ADDED, _N_REQUIRED = 256, 32  # of the columns that are most correlated with the residuals
 
@@ -28,7 +28,9 @@ def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: 
     """
     screen, start = Screen(tasks), jax.device_get(fit)
     factor, centred = start._origin.penalty_factor, start._origin.fit_intercept
-    spreads = np.vstack([_spreads(block, centred) for block in screen.blocks])
+    spreads = np.sqrt(
+        np.vstack([b.design.spreads(b.rows.weight, centred)[1] for b in screen.blocks])
+    )
     spreads[:, np.isinf(factor)] = 0
     screen.include(
         np.flatnonzero(start.weights.any(axis=1) | (factor == 0) | (np.arange(len(factor)) == 0))
@@ -47,13 +49,7 @@ def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: 
         result = replace(result, weights=weights, _origin=start._origin)
 
 
-def _spreads(block: Block, centred: bool) -> np.ndarray:
-    weight = block.rows.weight
-    mean, variance = block.design.moments(weight / weight.sum(axis=1, keepdims=True))
-    return np.sqrt(variance if centred else variance + np.square(mean))
-
-
-def _correlations(screen: Screen, fit: Any, spreads: np.ndarray) -> np.ndarray:
+def _correlations(screen: Screen, fit: Any, spreads: np.ndarray) -> Any:
     """`(d,)` each column's largest t statistic against a task's residuals, up to a factor."""
     slopes = slopes_at(
         screen.blocks, Squared(), fit._origin.fit_intercept, fit.weights, fit.intercept

@@ -149,7 +149,7 @@ def _propose(
     return results, n_claims
 
 
-def _pressure(gradient: np.ndarray, objective: Objective) -> np.ndarray:
+def _pressure(gradient: Any, objective: Objective) -> np.ndarray:
     """`(d,)` each zero row's gradient over the most that the penalties can hold."""
     pressure = np.zeros(gradient.shape[1])
     with hosting():

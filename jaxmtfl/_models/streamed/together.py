@@ -103,7 +103,7 @@ def _on_all_rows(
     return rule(put(zeros, columns, norms), n_samples)
 
 
-def _claims(screen: Screen, objective: Objective, narrow: Any, tol: float) -> list[Claim]:
+def _claims(screen: Screen, objective: Any, narrow: Any, tol: float) -> list[Claim]:
     history, n_features, claims = narrow.history, screen.tasks.n_features, []
     for stage in range(history.n_stages):
         if stage and history.theta[stage - 1] <= 0:  # which releases zero rows too

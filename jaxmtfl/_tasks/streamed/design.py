@@ -45,12 +45,21 @@ class Design(NamedTuple):
                 row[:] = (row - total * self.centre) / self.scale
         return sums
 
-    def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's mean and variance under each row of `weights`, which sums to 1."""
-        mean, variance = self.matrix.moments(weights)
-        if self.scale is None:
-            return mean, variance
-        return (mean - self.centre) / self.scale, variance / np.square(self.scale)
+    def spreads(self, weight: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Under each row of weights, the columns' means (or 0) and mean squares about those."""
+        weight = weight[:, : self.n_rows]
+        mean, variance = self.matrix.moments(weight / weight.sum(axis=1, keepdims=True))
+        if self.scale is not None:
+            mean, variance = self.in_units(mean, slice(None)), variance / np.square(self.scale)
+        return (mean, variance) if centred else (0 * mean, variance + np.square(mean))
+
+    def digest(self, rows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """For each row in a mask, one number that does not depend on the columns' units."""
+        rows = rows[: self.n_rows]
+        spans = self.matrix.spans(rows)
+        return self.matrix.multiply((multipliers / np.where(spans > 0, spans, np.inf))[None])[
+            0, rows
+        ]
 
     def multiply(self, weights: np.ndarray) -> np.ndarray:
         """`weights @ X.T`, from the columns that have a weight."""
