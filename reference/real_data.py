@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import scipy.io
 
@@ -32,3 +33,51 @@ def parkinsons(folder=FOLDER):
 def corn(folder=FOLDER):
     contents = scipy.io.loadmat(folder / "corn" / "corn.mat")
     return mtfl.make_tasks(contents["X"], contents["Y"])
+
+
+def yeast(folder=FOLDER):
+    return _shared(folder, "yeast")
+
+
+def gdsc(folder=FOLDER):
+    return _shared(folder, "gdsc")
+
+
+def wheat(folder=FOLDER):
+    return _shared(folder, "wheat")
+
+
+def hiv(folder=FOLDER):
+    return _shared(folder, "hiv")
+
+
+def hiv_patients(folder=FOLDER):
+    return _arrays(folder, "hiv", "groups")[0].astype(int)
+
+
+def crc(folder=FOLDER):
+    """Cancer or control in five cohorts, from the logarithms of the species' abundances."""
+    X, y, cohort = _arrays(folder, "crc", "X", "y", "task")
+    return _separate(np.log10(X + 1e-5), y, [cohort == number for number in np.unique(cohort)])
+
+
+def mhc(folder=FOLDER):
+    """Whether a peptide binds under 500 nM, for the alleles with 20 peptides of each class."""
+    X, log_ic50, allele = _arrays(folder, "mhc", "X", "y", "task")
+    binds = 1.0 * (log_ic50 < np.log10(500))
+    masks = [allele == number for number in np.unique(allele)]
+    masks = [rows for rows in masks if min(binds[rows].sum(), (1 - binds[rows]).sum()) >= 20]
+    return _separate(X, binds, masks)
+
+
+def _arrays(folder, name, *keys):
+    with np.load(folder / "npz" / f"{name}.npz") as contents:
+        return [contents[key].astype(float) for key in keys]
+
+
+def _shared(folder, name):
+    return mtfl.make_tasks(*_arrays(folder, name, "X", "Y"))
+
+
+def _separate(X, y, masks):
+    return mtfl.make_tasks([X[rows] for rows in masks], [y[rows] for rows in masks])
