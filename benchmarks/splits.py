@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxmtfl as mtfl
-from benchmarks import real_data
+from reference import real_data
 
 REGRESSION = {
     "isolet": 0.15,

@@ -7,8 +7,8 @@ from sklearn.linear_model import Lasso
 from sklearn.preprocessing import StandardScaler
 
 import jaxmtfl as mtfl
-from benchmarks.autofit import oracle
 from jaxmtfl._tuning.folds import make_folds
+from reference.oracle import oracle
 from tests.problems import MODELS, D, M, assert_close, assert_same_fit, draw
 
 X, Y, TRUTH = draw(noise=0.3)

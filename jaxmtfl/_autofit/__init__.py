@@ -1,1 +1,1 @@
-"""`autofit`: the structures that it tries, its search and its report."""
+"""`autofit`: the structures that it tries, its search, its blend and its report."""

@@ -1,32 +1,34 @@
 """One call that chooses the model and its parameters from the data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmtfl import losses
+from jaxmtfl._autofit.blending import blended, find_shares
+from jaxmtfl._autofit.contest import run_contest
 from jaxmtfl._autofit.report import AutoFit, Candidate
-from jaxmtfl._autofit.search import Trial, Tuner
-from jaxmtfl._autofit.structures import STRUCTURES
+from jaxmtfl._autofit.validation import Trial, Validator
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import progress_bar
-from jaxmtfl._models.fitting import make_objective
-from jaxmtfl._results.failures import counting_failures
+from jaxmtfl._models.checking import make_objective
+from jaxmtfl._programs.host import to_device
+from jaxmtfl._results.failures import counting_failures, warn_of_failure
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.folds import make_folds
-from jaxmtfl._tuning.samples import like_y
-from jaxmtfl._tuning.scaling import in_user_units, measure, standardised
-
-# Refining is not tried if both sparse structures have this many times the best error.
-_OUT_OF_REACH = 1.15
-_STABLE = 0.6  # the least agreement between the folds' supports
+from jaxmtfl._tuning.samples import Samples, like_y, on_one_design, with_samples
 
 
 def autofit(
     tasks: Tasks,
     *,
+    loss: Callable[[Array, Array], Array] = losses.squared,
+    blend: bool = False,
     fit_intercept: bool = True,
     penalty_factor: ArrayLike | None = None,
     n_folds: int = 5,
@@ -38,15 +40,18 @@ def autofit(
 ) -> AutoFit:
     """Choose a structure and its parameters by cross-validation, and fit it on all rows.
 
-    Features and targets are standardised on each fold's training rows, and the answer is in the
-    user's units. The result is deterministic. Unlike the models, this runs on the host, so it
-    cannot be traced.
+    Features are standardised on each fold's training rows, and so are the targets of the squared
+    loss. The answer is in the user's units, and deterministic. Unlike the models, this runs on the
+    host, so it cannot be traced.
 
     Args:
         tasks: From `make_tasks`.
+        loss: As in the models; `losses.logistic` for labels 0 and 1.
+        blend: Return a weighted mean of the candidates, which usually predicts better than any
+            one of them, but is seldom sparse.
         fit_intercept: Fit an intercept for each task.
         penalty_factor: `(d,)` as in the models: 0 never penalises, `inf` never selects.
-        n_folds: The number of folds within each task.
+        n_folds: The number of folds.
         seed: Fixes the folds.
         groups: A label for each row of X, such as its patient: `(n,)` for a shared design, else
             laid out like y. Rows with one label are held out together, in all tasks.
@@ -57,65 +62,69 @@ def autofit(
     """
     splits = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(group.X.nbytes for group in tasks._groups), "autofit")
-    options: dict[str, Any] = {
-        "fit_intercept": bool(fit_intercept),
-        "penalty_factor": penalty_factor,
-    }
-    options["penalty_factor"] = make_objective(tasks, [], options).penalty_factor
-    whole = measure(tasks, options["fit_intercept"])
+    options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}
+    objective = make_objective(tasks, [], options | {"penalty_factor": penalty_factor})
+    options["penalty_factor"] = np.asarray(objective.penalty_factor)
+    inner, taken_out = on_one_design(tasks), np.zeros(())
+    if objective.loss.is_quadratic:
+        inner, taken_out = _less_offset(inner)
+
     with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures():
-        tuner = Tuner(tasks, splits, whole, options, bar)
-        ranked = _search(tuner)
-    candidates = tuple(_candidate(tuner, trial) for trial in ranked)
-    chosen = ranked[0].structure
-    scaling = whole.scaling(chosen.units)
-    fit = chosen.fit(standardised(tasks, scaling), **candidates[0].parameters, **options)
-    out_of_fold = like_y(tasks, ranked[0].out_of_fold)
-    fit = replace(in_user_units(fit, scaling), _names=tasks._names)
-    return AutoFit(**vars(fit), candidates=candidates, out_of_fold=out_of_fold)
+        validator = Validator(inner, splits, objective.loss, options, bar)
+        with validator.remembering():
+            trials = run_contest(validator)
+        fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
+    if not fit.converged:
+        warn_of_failure(f"The fit of {candidates[0].structure} did not converge. {fit.message}")
+    origin = replace(fit._origin, model=f"autofit ({candidates[0].structure})")
+    return AutoFit(
+        **vars(replace(to_device(replace(fit, _origin=origin)), _names=tasks._names)),
+        candidates=tuple(candidates),
+        out_of_fold=like_y(tasks, out_of_fold + taken_out),
+    )
 
 
-def _search(tuner: Tuner) -> list[Trial]:
-    """Each structure's best trial, the chosen one first."""
-    trials: dict[str, Trial] = {}
-    for structure in STRUCTURES:
-        tuner.bar.set_postfix_str(structure.name, refresh=False)
-        best_error = min((trial.error for trial in trials.values()), default=float("inf"))
-        if structure.builds_on:
-            sparse_error = min(trials["lasso"].error, trials["multistage"].error)
-            if sparse_error > _OUT_OF_REACH * best_error:
-                continue
-        near = trials.get(structure.builds_on or "")
-        trials[structure.name] = tuner.tune(structure, near, best_error)
-
-    # Features in one unit often do better in their given proportions, so the best tries those.
-    best = _choose(tuner, trials)
-    if not best.structure.builds_on:
-        as_given = best.structure._replace(units=best.structure.units._replace(features="shared"))
-        trials["as given"] = tuner.tune(as_given, best, best.error)
-        best = min(best, trials["as given"], key=lambda trial: trial.rank)
-    return sorted(trials.values(), key=lambda trial: (trial is not best, trial.rank))
+def _less_offset(tasks: Tasks) -> tuple[Tasks, np.ndarray]:
+    """Tasks whose targets are what the offset leaves to explain, and that offset."""
+    samples = Samples.of(tasks)
+    groups = tuple(group._replace(offset=None) for group in tasks._groups)
+    y = np.where(samples.weight > 0, samples.y - samples.offset, np.nan)
+    return with_samples(replace(tasks, _groups=groups), y=y), samples.offset
 
 
-def _choose(tuner: Tuner, trials: Mapping[str, Trial]) -> Trial:
-    """The trial of least error, unless its features change from fold to fold.
-
-    Such a list says little, and its error is flattered by the tuning. It then has to beat the
-    ridge, which is tuned inside each fold, by a standard error.
-    """
-    best, ridge = min(trials.values(), key=lambda trial: trial.rank), trials["ridge"]
-    n_held_out = sum(tuner.samples.weight[fold.held_out].sum() for fold in tuner.folds)
-    if n_held_out and best.agreement < _STABLE and not ridge.n_failed:
-        return ridge if ridge.error < best.error * (1 + np.sqrt(2 / n_held_out)) else best
-    return best
+def _winner(validator: Validator, trials: Sequence[Trial]) -> tuple[Fit, list[Candidate], Any]:
+    candidates = [_candidate(validator, trial) for trial in trials]
+    return validator.refit(trials[0]), candidates, trials[0].out_of_fold
 
 
-def _candidate(tuner: Tuner, trial: Trial) -> Candidate:
+def _blend(validator: Validator, trials: Sequence[Trial]) -> tuple[Fit, list[Candidate], Any]:
+    shares = find_shares(validator, trials)
+    members = [trial for trial, share in zip(trials, shares, strict=True) if share]
+    fit = blended(validator, list(map(validator.refit, members)), shares[shares > 0])
+    out_of_fold = shares[shares > 0] @ [trial.out_of_fold for trial in members]
+    parts = [
+        replace(_candidate(validator, trial), share=float(share))
+        for trial, share in zip(trials, shares, strict=True)
+    ]
+    whole = Candidate(
+        structure="blend",
+        meaning="a weighted mean of the structures that have a share",
+        standardized=all(part.standardized for part in parts if part.share),
+        parameters={},
+        error=validator.error(out_of_fold, validator.held_out) if validator.folds else np.nan,
+        n_failed=max(trial.n_failed for trial in members),
+    )
+    return fit, [whole, *parts], out_of_fold
+
+
+def _candidate(validator: Validator, trial: Trial) -> Candidate:
+    structure, units = trial.setting.structure, trial.setting.units
     return Candidate(
-        structure=trial.structure.name,
-        meaning=trial.structure.meaning,
-        standardized=trial.structure.units.features == "own",
-        parameters=tuner.parameters(trial.structure, trial.exponents),
+        structure=structure.name,
+        meaning=structure.meaning,
+        standardized=units.features != "shared",
+        parameters=validator.parameters(trial.setting),
         error=trial.error,
         n_failed=trial.n_failed,
+        scaled_by_noise=units.noise is not None,
     )

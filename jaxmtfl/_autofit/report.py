@@ -23,13 +23,18 @@ class Candidate:
     parameters: dict[str, float] = field(hash=False)
     """The model's arguments, for standardised features and targets."""
     error: float
-    """The geometric mean over tasks of the held-out mean squared error over the variance."""
+    """The mean loss of the held-out rows. The squared loss is divided by the variance of its
+    task's targets, so predicting the mean gives about 1."""
     n_failed: int
     """The folds whose fit did not converge."""
+    scaled_by_noise: bool = False
+    """Whether each task's targets were divided by their held-out error, not by their spread."""
+    share: float | None = None
+    """Its weight in the blend; `None` without `blend=True`, and for the blend itself."""
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AutoFit(Fit):
     """A `Fit` in the user's units, with the choice that led to it."""
 
@@ -41,7 +46,7 @@ class AutoFit(Fit):
 
     @property
     def choice(self) -> Candidate:
-        """The candidate that was fitted on all rows."""
+        """The candidate that was fitted on all rows; `"blend"` with `blend=True`."""
         return self.candidates[0]
 
     def summary(
@@ -52,21 +57,14 @@ class AutoFit(Fit):
     ) -> str:
         """The choice, each candidate's error, and the selected features with their tasks.
 
-        The features that most tasks use come first; `max_features=None` lists them all.
+        The features that most tasks use come first; `max_features=None` lists them all. Names
+        default to those of the tables that the tasks were made from.
         """
         used = np.asarray(self.weights) != 0
-        features = _names("feature_names", feature_names, used.shape[0])
-        tasks = _names("task_names", task_names, used.shape[1])
+        features = _names("feature_names", feature_names, self._names.features, used.shape[0])
+        tasks = _names("task_names", task_names, self._names.tasks, used.shape[1])
         lines = [f"Chose {self.choice.structure}: {self.choice.meaning}.", ""]
-        lines.append(f"{'structure':<15}{'validation error':>17}  parameters")
-        for candidate in self.candidates:
-            settings = [f"{name}={value:.3g}" for name, value in candidate.parameters.items()]
-            if not candidate.standardized:
-                settings.append("features in their given proportions")
-            if candidate.n_failed:
-                settings.append(f"{candidate.n_failed} folds not converged")
-            row = f"{candidate.structure:<15}{candidate.error:>17.4g}  {', '.join(settings)}"
-            lines.append(row.rstrip())
+        lines += _table(self.candidates)
 
         selected = np.argsort(-used.sum(axis=1), kind="stable")[: used.any(axis=1).sum()]
         lines += ["", f"{len(selected)} of {len(features)} features selected:"]
@@ -78,7 +76,26 @@ class AutoFit(Fit):
         return "\n".join(lines)
 
 
-def _names(argument: str, names: Sequence[Any] | None, expected: int) -> np.ndarray:
+def _table(candidates: Sequence[Candidate]) -> list[str]:
+    width = max(15, *(len(candidate.structure) for candidate in candidates))
+    has_shares = any(candidate.share is not None for candidate in candidates)
+    lines = [f"{'structure':<{width}}{'validation error':>17}{'  share' * has_shares}  parameters"]
+    for candidate in candidates:
+        settings = [f"{name}={value:.3g}" for name, value in candidate.parameters.items()]
+        if not candidate.standardized and candidate.structure != "blend":
+            settings.append("features in their given proportions")
+        if candidate.scaled_by_noise:
+            settings.append("targets in units of their noise")
+        if candidate.n_failed:
+            settings.append(f"{candidate.n_failed} folds not converged")
+        share = f"{candidate.share:>7.0%}" if candidate.share else " " * 7 * has_shares
+        row = f"{candidate.structure:<{width}}{candidate.error:>17.4g}{share}"
+        lines.append(f"{row}  {', '.join(settings)}".rstrip())
+    return lines
+
+
+def _names(argument: str, given: Sequence[Any] | None, known: Any, expected: int) -> np.ndarray:
+    names = known if given is None else given
     if names is not None and len(names) != expected:
         raise ValueError(f"{argument} has {len(names)} names, but the fit needs {expected}.")
     return np.array([str(name) for name in (range(expected) if names is None else names)])

@@ -6,25 +6,32 @@ Parameters apply to standardised tasks, so one range serves all data.
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from jaxmtfl._autofit.intercepts import pool_intercepts
-from jaxmtfl._autofit.ridge import tuned_ridge
+import numpy as np
+
+from jaxmtfl._autofit import priors
+from jaxmtfl._autofit.filling import filled
+from jaxmtfl._autofit.pooling import common_sparse, pooled_elastic_net
+from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
+from jaxmtfl._losses import Loss
 from jaxmtfl._models.convex import l21
 from jaxmtfl._models.multistage import lasso, msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.scaling import Units
-
-_NO_JUMP = 1e30  # makes a Lasso of MSMTFL-AT, so that one compiled model serves both
 
 
 class Axis(NamedTuple):
-    """A parameter's search range, as powers of 10 of its unit."""
+    """A parameter's search range: as powers of 10 of its unit, unless that is `"linear"`.
+
+    `"l1"`, `"l21"` and `"pooled"` are `lambda_max`. `"row"` is the weight of one sample, and
+    `"prior"` the ridge under which the features would explain as much as the noise.
+    """
 
     low: float
     start: float
     high: float
-    unit: Literal["one", "per task", "l1", "l21"] = "one"  # the last two are `lambda_max`
+    unit: Literal["linear", "one", "row", "prior", "l1", "l21", "pooled"] = "one"
+    strides: tuple[float, float] = (0.5, 0.25)  # coarse and fine; 0 for none
 
 
 class Structure(NamedTuple):
@@ -34,70 +41,139 @@ class Structure(NamedTuple):
     meaning: str
     fit: Callable[..., Fit]
     axes: dict[str, Axis]
-    units: Units = Units("own", "apart")
+    targets: Literal["apart", "balanced", "together"]
     exact: bool = True  # else the folds are solved to a loose tolerance
-    builds_on: str | None = None  # takes that structure's parameters, rather than search
+    follows: str | None = None  # starts in that structure's units, and from its λ if that is lower
+    builds_on: str | None = None  # is given that structure's parameters, and its fit as `pilot`
 
 
-def _lasso(tasks: Tasks, lam: float, **options: Any) -> Fit:
-    return msmtfl_at(tasks, lam, tau_scale=_NO_JUMP, **options)
+def _refined(tasks: Tasks, pilot: Fit, **_: Any) -> Fit:
+    return refine(tasks, pilot)
 
 
-def _refined(tasks: Tasks, **options: Any) -> Fit:
-    return refine(tasks, msmtfl_at(tasks, **options))
+_LAM = Axis(-4, -0.5, 0.25, "l1")
+_COMMON_RIDGE = Axis(-5, 0, 4, "prior")
+_SLIGHT_RIDGE = Axis(-2, -1, 1, "prior", strides=(0.5, 0))
+_ALIKE = "each task borrows from the tasks most like it"
 
-
-def _ridge(tasks: Tasks, warm_start: Fit | None = None, **options: Any) -> Fit:
-    return tuned_ridge(tasks, **options)
-
-
-def _common(tasks: Tasks, lam: float = 0.0, **options: Any) -> Fit:
-    fit = lasso(tasks, lam, **options)
-    return pool_intercepts(tasks, fit) if options["fit_intercept"] else fit
-
-
-_LAM = Axis(-4, -1, 0, "l1")
-_MULTISTAGE = {"lam": _LAM, "tau_scale": Axis(-0.5, 0, 1)}
-_COMMON_RIDGE = Axis(-4, 0, 4)
-
-STRUCTURES = (
-    Structure(
-        "multistage", "a few features serve several tasks (MSMTFL-AT)", msmtfl_at, _MULTISTAGE
-    ),
-    Structure(
-        "common+ridge",
-        "the tasks share their weights, with small departures in all features",
-        _common,
-        {"common_ridge": _COMMON_RIDGE, "ridge": Axis(-3, 1, 5, "per task")},
-        Units("own", "together"),
-        exact=False,
-    ),
-    Structure(
-        "common+sparse",
-        "the tasks share their weights, with departures in a few features",
-        _common,
-        {
-            "common_ridge": _COMMON_RIDGE,
-            "lam": Axis(-2.5, -0.5, 0, "l1"),
-            "ridge": Axis(-3, -3, -3, "per task"),  # so slight that it only speeds the solver up
-        },
-        Units("own", "together"),
-        exact=False,
-    ),
-    Structure("lasso", "each task has its own few features", _lasso, {"lam": _LAM}),
-    Structure("ridge", "each task uses all features in its own way", _ridge, {}),
-    Structure(
-        "l21",
-        "all tasks use the same features",
-        l21,
-        {"lam": Axis(-2.5, -1, 0, "l21")},
-        exact=False,
-    ),
-    Structure(
-        "refined",
-        "each task uses a few features, many of them shared (MSMTFL-AT, then refine)",
-        _refined,
-        _MULTISTAGE,
-        builds_on="multistage",
-    ),
+_RIDGE = Structure("ridge", "each task uses all features in its own way", tuned_ridge, {}, "apart")
+_ITERATED_RIDGE = _RIDGE._replace(
+    fit=priors.plain_ridge, axes={"ridge": Axis(-5, 0, 4, "prior")}, exact=False
 )
+_LASSO = Structure("lasso", "each task has its own few features", lasso, {"lam": _LAM}, "balanced")
+_MULTISTAGE = Structure(
+    "multistage",
+    "a few features serve several tasks (MSMTFL-AT)",
+    msmtfl_at,
+    {"lam": _LAM._replace(start=-1), "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0))},
+    "balanced",
+    follows="lasso",
+)
+_REFINED = Structure(
+    "refined",
+    "each task uses a few features, many of them shared (MSMTFL-AT, then refine)",
+    _refined,
+    {},
+    "balanced",
+    builds_on="multistage",
+)
+_ADAPTIVE = Structure(
+    "adaptive ridge",
+    "all features count, and the same ones count most in all tasks",
+    tuned_ridge,
+    {"rounds": Axis(1, 1, 4, "linear", strides=(0, 1))},
+    "apart",
+    follows="ridge",
+)
+_ROTATED = _ADAPTIVE._replace(
+    name="related", meaning=_ALIKE, fit=rotated_ridge, follows="adaptive ridge"
+)
+_COMMON_DENSE = Structure(
+    "common+ridge",
+    "the tasks share their weights, with small departures in all features",
+    priors.common_ridge,
+    {
+        "ridge": Axis(-3, 0.5, 5, "prior"),
+        "common_ridge": _COMMON_RIDGE,
+        "intercept_ridge": Axis(-3, 0, 3, "row", strides=(1, 0)),
+    },
+    "together",
+    exact=False,
+    follows="ridge",
+)
+_RELATED = Structure(
+    "related",
+    _ALIKE,
+    priors.related_ridge,
+    {
+        "likeness": Axis(0, 0.5, 1, "linear", strides=(0.5, 0)),
+        "focus": Axis(0, 0.5, 1.5, "linear", strides=(0.5, 0)),
+        "strength": Axis(-2, 0, 2, strides=(0, 0.25)),
+    },
+    "together",
+    exact=False,
+    builds_on="common+ridge",
+)
+_L21 = Structure(
+    "l21",
+    "all tasks use the same features",
+    l21,
+    {"lam": Axis(-2.5, -0.5, 0.25, "l21")},
+    "balanced",
+    exact=False,
+    follows="lasso",
+)
+_ELASTIC_NET = Structure(
+    "elastic net",
+    "each task has its own features, and keeps correlated ones together",
+    lasso,
+    {"lam": _LAM, "ridge": _SLIGHT_RIDGE},
+    "balanced",
+    follows="lasso",
+)
+_COMMON_SPARSE = Structure(
+    "common+sparse",
+    "the tasks share their weights, with departures in a few features",
+    common_sparse,
+    {"common_ridge": _COMMON_RIDGE, "lam": Axis(-2.5, -0.5, 0, "l1")},
+    "together",
+    exact=False,
+    follows="common+ridge",
+)
+_POOLED = Structure(
+    "pooled",
+    "all tasks have the same weights, on some of the features",
+    pooled_elastic_net,
+    {"lam": Axis(-4, -1, 0, "pooled"), "ridge": _SLIGHT_RIDGE},
+    "together",
+    follows="common+ridge",
+)
+
+
+def structures_for(tasks: Tasks, loss: Loss) -> list[Structure]:
+    """Those that these tasks and this loss allow, each after any that it follows or builds on."""
+    sparse = [_L21, _ELASTIC_NET, _COMMON_SPARSE]
+    sparse += [] if tasks._packing.layout == "shared" else [_POOLED]
+    if not loss.is_declared:
+        return [_LASSO, _MULTISTAGE, *sparse]
+    if not loss.is_quadratic:
+        return [_ITERATED_RIDGE, _LASSO, _COMMON_DENSE, _RELATED, _MULTISTAGE, *sparse]
+    weight = np.asarray(tasks._groups[0].labelled_weight)
+    same_rows = tasks._packing.layout == "shared" and (weight == weight[:, :1]).all()
+    related = _ROTATED if same_rows else _RELATED
+    return [_RIDGE, _LASSO, _MULTISTAGE, _REFINED, _COMMON_DENSE, _ADAPTIVE, related, *sparse]
+
+
+def with_labels_filled(structure: Structure) -> Structure:
+    """A structure that takes no pilot, fitted again once its first fit has filled the gaps in y."""
+
+    def fit(tasks: Tasks, pilot: Fit, **options: Any) -> Fit:
+        return structure.fit(filled(tasks, pilot), **options)
+
+    return structure._replace(
+        name=f"{structure.name}+filled",
+        meaning=f"{structure.meaning}; missing labels are inferred from the row's others",
+        fit=fit,
+        axes={},
+        builds_on=structure.name,
+    )

@@ -1,7 +1,7 @@
 """Choosing a model's parameters on held-out rows."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
+from jaxmtfl._losses import as_loss
 from jaxmtfl._models.calls import Model, progress_bar, read_grid
+from jaxmtfl._programs.remembering import remembering
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
@@ -85,13 +87,21 @@ def cross_validate(
     axes, splits = read_grid(grid), make_folds(tasks, n_folds, seed, groups, times, folds)
     if len(splits) < 2:
         raise ValueError("No task has two different samples, so there is nothing to hold out.")
-    samples, loss = Samples.of(tasks), options.get("loss", losses.squared)
+    samples, loss = Samples.of(tasks), as_loss(options.get("loss", losses.squared), tasks.dtype)
     fit_intercept = bool(options.get("fit_intercept"))
     shape = tuple(map(len, axes.values()))
     first_values = next(iter(axes.values()))
 
     def parameters(cell: tuple[int, ...]) -> dict[str, Any]:
         return {name: axes[name][index].item() for name, index in zip(axes, cell, strict=True)}
+
+    def fits(train: Tasks) -> Iterator[tuple[tuple[int, ...], Fit]]:
+        for others in itertools.product(*map(range, shape[1:])):
+            fit = None
+            for index in np.argsort(-first_values):
+                cell = (index, *others)
+                fit = model(train, **parameters(cell), **{**options, "warm_start": fit})
+                yield cell, fit
 
     errors, status = np.empty((len(splits), *shape)), np.empty((len(splits), *shape), int)
     out_of_fold = np.full((*shape, len(samples.y)), np.nan, tasks.dtype)
@@ -101,13 +111,10 @@ def cross_validate(
             if standardize:
                 train = standardised(train, measure(train, fit_intercept).scaling(_FEATURES_ONLY))
             weight = held_out.totals()
-            for others in itertools.product(*map(range, shape[1:])):
-                fit = None
-                for index in np.argsort(-first_values):
-                    cell = (index, *others)
-                    fit = model(train, **parameters(cell), **{**options, "warm_start": fit})
+            with remembering():
+                for cell, fit in fits(train):
                     predicted = flat(predictions(train, fit.weights, fit.intercept))
-                    out_of_fold[*cell, fold.held_out] = predicted[fold.held_out]
+                    out_of_fold[cell][fold.held_out] = predicted[fold.held_out]
                     total = summed_losses(loss, predicted, held_out, tasks.dtype)
                     errors[number, *cell] = np.mean(total[weight > 0] / weight[weight > 0])
                     status[number, *cell] = fit.status

@@ -1,7 +1,6 @@
 """Giving each sample the number of the fold that holds it out."""
 
 import numpy as np
-import scipy.sparse
 
 from jaxmtfl._results.failures import warn
 from jaxmtfl._tasks.container import Tasks
@@ -116,6 +115,8 @@ def check_numbers(distinct: np.ndarray, places: np.ndarray, samples: Samples) ->
 
 def _balance(units: np.ndarray, samples: Samples, n_folds: int, seed: int) -> np.ndarray:
     """Give each unit in turn to the fold that has least of its tasks and classes so far."""
+    import scipy.sparse  # slow to import
+
     used, classes = samples.weight > 0, _classes(samples)
     strata = (samples.task if classes is None else 2 * samples.task + classes)[used]
     units = np.unique(units[used], return_inverse=True)[1]

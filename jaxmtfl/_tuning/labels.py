@@ -1,11 +1,14 @@
 """Reading `groups`, `times` and `folds`: one label a row, of any type that can be sorted."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.frames import as_numpy
+from jaxmtfl._tasks.matching import in_order
 from jaxmtfl._tuning.samples import flat
 
 
@@ -17,6 +20,8 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
     if is_traced(labels):
         raise ValueError(f"{name} must be concrete. Close over it, rather than trace it.")
     packing = tasks._packing
+    if isinstance(labels, Mapping):
+        labels = in_order(name, labels, tasks._names.tasks)
     if packing.layout == "shared":
         vectors = [_read_vector(name, labels, packing.sizes[0])]
     elif not hasattr(labels, "__len__") or len(labels) != tasks.n_tasks:
@@ -43,7 +48,7 @@ def _read_vector(name: str, labels: Any, n_rows: int) -> np.ndarray:
     if isinstance(labels, list | tuple) and not all(isinstance(v, int) for v in labels):
         values = np.fromiter(labels, object)  # NumPy would read a NaN among texts as "nan"
     else:
-        values = np.asarray(labels)
+        values = as_numpy(labels)
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"{name} has shape {values.shape}, but X has {n_rows} rows. Give one value a row."

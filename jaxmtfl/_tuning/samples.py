@@ -49,7 +49,7 @@ def flat(per_group: Iterable[Any]) -> np.ndarray:
     return np.concatenate([np.asarray(values).ravel() for values in per_group])
 
 
-def unflat(tasks: Tasks, values: np.ndarray) -> list[np.ndarray]:
+def unflat(tasks: Tasks, values: np.ndarray) -> list[Any]:
     """Undo `flat`."""
     parts = np.split(values, np.cumsum([group.y.size for group in tasks._groups])[:-1])
     return [part.reshape(g.y.shape) for part, g in zip(parts, tasks._groups, strict=True)]
@@ -79,7 +79,7 @@ def on_one_design(tasks: Tasks) -> Tasks:
     if not all(np.array_equal(one, stack[0]) for stack in designs.values() for one in stack):
         return tasks
     per_task = {"y": group.y, "weight": group.weight, "offset": group.offset}
-    shared = {name: stack[:1] for name, stack in designs.items()} | {
+    shared: dict[str, Any] = {name: stack[:1] for name, stack in designs.items()} | {
         name: np.asarray(values).swapaxes(0, 1)
         for name, values in per_task.items()
         if values is not None

@@ -10,23 +10,30 @@ from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks
 
+_UNSEEN_ROWS = 5
+
 
 class Units(NamedTuple):
     """How to standardise.
 
     Each feature has its `"own"` scale, or all have one `"shared"` scale and so keep the proportions
-    that they were given in. `"together"` gives all tasks one origin, and one scale for y.
+    that they were given in. `"damped"` is the scale that a feature would have if it varied in a
+    few more rows, which keeps a rare one from being inflated.
+
+    `"together"` gives all tasks one origin, and one scale for y. `"balanced"` is `"apart"`, with
+    each design grown by the root of its size, so that one λ suits large and small tasks.
     """
 
-    features: Literal["own", "shared"]
-    targets: Literal["kept", "together", "apart"]
+    features: Literal["own", "damped", "shared"]
+    targets: Literal["kept", "together", "apart", "balanced"]
+    noise: tuple[float, ...] | None = None  # multiplies each task's scale for y
 
 
 class Scaling(NamedTuple):
     """Centres and scales, each in the tasks' dtype."""
 
     x_centre: Any  # (m, d)
-    x_scale: Any  # (d,)
+    x_scale: Any  # (m, d)
     y_centre: Any  # (m,)
     y_scale: Any  # (m,)
 
@@ -36,102 +43,111 @@ class Measures(NamedTuple):
 
     x_mean: np.ndarray  # (m, d), of each task's design
     x_spread: np.ndarray  # (d,), within the tasks
+    x_kurtosis: np.ndarray  # (d,), n / k for a feature that is 1 in k of n rows
+    n_rows: np.ndarray  # (m,), of each task's design, by weight
+    n_designs: int
     y_mean: np.ndarray  # (m,)
     y_spread: np.ndarray  # (m,)
-    covariance: np.ndarray  # (m, d), of y with each feature
     dtype: np.dtype
 
     def scaling(self, units: Units) -> Scaling:
         """The centres and scales for these units. Features get a mean square of 1 on average."""
-        x_centre, x_scale, y_centre, y_scale = (
-            self.x_mean,
-            self.x_spread,
-            self.y_mean,
-            self.y_spread,
-        )
+        x_centre, x_scale = self.x_mean, self.x_spread
+        y_centre, y_scale = self.y_mean, self.y_spread * (units.noise or 1)
         if units.features == "shared":
-            x_scale = np.full_like(x_scale, np.sqrt(np.mean(np.square(x_scale))))
+            x_scale = np.full_like(x_scale, _root_mean_square(x_scale))
+        elif units.features == "damped":
+            n_rows = self.n_rows.mean() * (self.n_designs if units.targets == "together" else 1)
+            damping = np.sqrt(1 + _UNSEEN_ROWS * self.x_kurtosis / n_rows)
+            x_scale = x_scale * damping * _root_mean_square(1 / damping)
         if units.targets == "together":
-            x_centre = np.broadcast_to(x_centre.mean(axis=0), x_centre.shape)
-            y_centre = np.full_like(y_centre, y_centre.mean())
-            y_scale = np.full_like(y_scale, np.sqrt(np.mean(np.square(y_scale))))
+            x_centre = np.broadcast_to(_mean(x_centre, self.n_rows), x_centre.shape)
+            y_centre = np.full_like(y_centre, _mean(y_centre, self.n_rows))
+            y_scale = np.full_like(y_scale, _root_mean_square(y_scale))
+        elif units.targets == "balanced":
+            x_scale = x_scale * np.sqrt(self.n_rows.mean() / self.n_rows)[:, None]
         elif units.targets == "kept":
             y_centre, y_scale = np.zeros_like(y_centre), np.ones_like(y_scale)
+        x_scale = np.broadcast_to(x_scale, x_centre.shape)
         return Scaling(*(v.astype(self.dtype) for v in (x_centre, x_scale, y_centre, y_scale)))
-
-    def correlations(self, units: Units) -> np.ndarray:
-        """`(m, d)` the covariances in these units."""
-        scaling = self.scaling(units)
-        return self.covariance / scaling.x_scale / scaling.y_scale[:, None]
 
 
 def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
     """Measure concrete tasks. NumPy does it in float64, with nothing to compile."""
     measured: dict[int, tuple] = {}
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        X, y, weight, offset, _ = jax.tree.map(np.asarray, group)
+        X, y, weight, origin, _ = jax.tree.map(np.asarray, group)
         designs = [
             _measure_design(
-                X[i], y[i], weight[i], 0 if offset is None else offset[i], fit_intercept
+                X[i], y[i], weight[i], 0 if origin is None else origin[i], fit_intercept
             )
             for i in range(len(X))
         ]
         per_task = (task for design in designs for task in zip(*design, strict=True))
         measured |= dict(zip(members, per_task, strict=True))
     ordered = zip(*(measured[task] for task in range(tasks.n_tasks)), strict=True)
-    x_mean, x_variance, y_mean, y_variance, covariance = map(np.array, ordered)
-    x_spread, y_spread = np.sqrt(x_variance.mean(axis=0)), np.sqrt(y_variance)
-    x_spread, y_spread = _typical_where_zero(x_spread), _typical_where_zero(y_spread)
-    return Measures(x_mean, x_spread, y_mean, y_spread, covariance, tasks.dtype)
+    x_mean, x_second, x_fourth, n_rows, y_mean, y_variance = map(np.array, ordered)
+    x_spread = _typical_where_zero(np.sqrt(x_second.mean(axis=0)))
+    x_kurtosis = x_fourth.mean(axis=0) / x_spread**4
+    y_spread = _typical_where_zero(np.sqrt(y_variance))
+    n_designs = sum(len(group.X) for group in tasks._groups)
+    return Measures(x_mean, x_spread, x_kurtosis, n_rows, n_designs, y_mean, y_spread, tasks.dtype)
 
 
 def _typical_where_zero(spread: np.ndarray) -> np.ndarray:
     return np.where(spread > 0, spread, spread.mean() or 1)
 
 
+def _root_mean_square(values: np.ndarray) -> float:
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def _mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Measured from a real value, the mean of a constant is that constant to the last bit."""
+    anchor = values[weight.argmax()]
+    return anchor + weight @ (values - anchor) / weight.sum()
+
+
 def _measure_design(
-    X: np.ndarray, y: np.ndarray, weight: np.ndarray, offset: Any, fit_intercept: bool
+    X: np.ndarray, y: np.ndarray, weight: np.ndarray, origin: Any, fit_intercept: bool
 ) -> list[np.ndarray]:
     """Each statistic for the k tasks on one design."""
     weight = np.where(np.isnan(y), 0, weight).astype(float)
     rows = weight.any(axis=0)
-    X, y, weight = X[rows].astype(float) + offset, np.nan_to_num(y[:, rows]), weight[:, rows]
-    weight /= weight.sum(axis=1, keepdims=True)
-    x_mean, y_mean = np.zeros(X.shape[1]), np.zeros(len(y))
+    X, y = X[rows].astype(float) + origin, np.nan_to_num(y[:, rows]).astype(float)
+    n_rows, weight = weight.sum(axis=1), weight[:, rows]
+    weight /= n_rows[:, None]
+    x_weight, x_mean, y_mean = weight.mean(axis=0), np.zeros(X.shape[1]), np.zeros(len(y))
     if fit_intercept:
-        # Measured from a real value, the mean of a constant is that constant to the last bit.
-        x_mean = X[0] + weight.mean(axis=0) @ (X - X[0])
-        anchor = y[np.arange(len(y)), weight.argmax(axis=1)].astype(float)
-        y_mean = anchor + (weight * (y - anchor[:, None])).sum(axis=1)
-    X, y = X - x_mean, y - y_mean[:, None]
-    x_statistics = x_mean, weight.mean(axis=0) @ np.square(X)
+        x_mean, y_mean = _mean(X, x_weight), np.array(list(map(_mean, y, weight)))
+    squares = np.square(X - x_mean)
+    of_design = x_mean, x_weight @ squares, x_weight @ np.square(squares), n_rows.mean()
     return [
-        *(np.broadcast_to(values, (len(y), len(values))) for values in x_statistics),
+        *(np.broadcast_to(values, (len(y), *values.shape)) for values in of_design),
         y_mean,
-        (weight * np.square(y)).sum(axis=1),
-        (weight * y) @ X,
+        (weight * np.square(y - y_mean[:, None])).sum(axis=1),
     ]
 
 
 def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
     """The tasks in the scaling's units, rows without weight included."""
-    per_task = scaling.x_centre, scaling.y_centre[:, None], scaling.y_scale[:, None]
     groups = []
-    for group, x_centre, y_centre, y_scale in zip(
-        tasks._groups, *map(tasks._packing.split, per_task), strict=True
+    for group, x_centre, x_scale, y_centre, y_scale in zip(
+        tasks._groups, *map(tasks._packing.split, scaling), strict=True
     ):
-        group, x_centre = jax.tree.map(np.asarray, group), x_centre[:, :1]
-        X = group.X - (x_centre if group.origin is None else x_centre - group.origin[:, None])
-        y = (group.y - y_centre) / y_scale
-        offset = None if group.offset is None else group.offset / y_scale
-        groups.append(Group(X / scaling.x_scale, y, group.weight, offset=offset))
+        X, y, _, origin, offset = jax.tree.map(np.asarray, group)
+        X = X - (x_centre[:, :1] if origin is None else x_centre[:, :1] - origin[:, None])
+        X /= x_scale[:, :1]
+        y = (y - y_centre[..., None]) / y_scale[..., None]
+        offset = None if offset is None else offset / y_scale[..., None]
+        groups.append(Group(X, y, group.weight, offset=offset))
     return replace(tasks, _groups=to_device(tuple(groups)))
 
 
 def in_user_units(fit: Fit, scaling: Scaling) -> Fit:
     """A fit of the standardised tasks, for the original ones. θ and row norms stay as they are."""
     fit, (x_centre, x_scale, y_centre, y_scale) = jax.device_get(fit), scaling
-    unit = y_scale / x_scale[:, None]
+    unit = y_scale / x_scale.T
 
     def convert(weights: Any, intercept: Any) -> dict[str, Any]:
         shifted = (x_centre.T * unit.astype(float) * weights).sum(axis=-2)
@@ -145,4 +161,4 @@ def in_user_units(fit: Fit, scaling: Scaling) -> Fit:
     if fit.common is not None:
         parts["common"] = fit.common * unit[:, 0]
     converted = convert(fit.weights, fit.intercept)
-    return jax.device_put(replace(fit, history=history, **converted, **parts))
+    return to_device(replace(fit, history=history, **converted, **parts))

@@ -1,6 +1,7 @@
 """How often each feature is chosen when the samples change."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,11 +12,14 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_key, fraction, is_traced, whole_number
 from jaxmtfl._models.calls import BoundModel, Model
-from jaxmtfl._models.fitting import parameter
-from jaxmtfl._numerics import count
+from jaxmtfl._models.checking import parameter
 from jaxmtfl._programs.compiling import program
-from jaxmtfl._results.failures import warn_of_failures
+from jaxmtfl._programs.evaluating import evaluate
+from jaxmtfl._programs.host import is_eager, is_on_host, to_host
+from jaxmtfl._results.failures import counting_failures, warn_of_failures
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
+from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, keep_rows
 from jaxmtfl._tasks.splitting import shuffled_ranks
@@ -27,7 +31,7 @@ _BATCH = 10  # subsamples vmapped at once, which bounds the memory
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Stability:
+class Stability(WarnsIfNarrowed):
     """The result of `stability_selection`. Shares count the converged subsamples only."""
 
     features: Array
@@ -67,38 +71,56 @@ def stability_selection(
         if len(distinct) < 2:
             raise ValueError("groups has one value, so every subsample would be the whole.")
         places = unflat(tasks, flat_places.astype(np.int32))
-    # The options are still concrete here, so a bad one raises rather than becoming a status.
-    jax.eval_shape(lambda: model(tasks, lam, **options))
-    stability, status = _count(BoundModel.of(model, options), tasks, lam, share, keys, places)
+    used: Any
+    status: Any
+    if is_eager() and is_on_host(tasks):  # one by one, the fits share the models' small programs
+        with counting_failures():
+            fits = (model(_subsample(key, tasks, share, places), lam, **options) for key in keys)
+            used, status = map(np.array, zip(*map(_selected, fits), strict=True))
+    else:
+        # The options are still concrete here, so a bad one raises rather than becoming a status.
+        jax.eval_shape(lambda: model(tasks, lam, **options))
+        bound = BoundModel.of(model, options, tasks._names)
+        used, status = _in_batches(bound, tasks, lam, share, keys, places)
     if not is_traced(status):
         warn_of_failures(status, "of the subsamples", "They are not counted.")
-    return replace(stability, _names=tasks._names)
+    return replace(evaluate(partial(_count, tasks.dtype), used, status), _names=tasks._names)
+
+
+def _selected(fit: Fit) -> tuple[Array, Array]:
+    weights, status = to_host((fit.weights, fit.status))
+    return (weights != 0) & (status < FIRST_FAILURE), status
+
+
+def _count(dtype: np.dtype, used: Array, status: Array) -> Stability:
+    n_converged = (status < FIRST_FAILURE).sum(dtype=dtype)
+    return Stability(
+        features=used.any(axis=2).sum(axis=0, dtype=dtype) / n_converged,
+        entries=used.sum(axis=0, dtype=dtype) / n_converged,
+        n_failed=(status >= FIRST_FAILURE).sum(dtype=np.int32),
+    )
 
 
 @program
-def _count(
+def _in_batches(
     model: BoundModel, tasks: Tasks, lam: Array, share: Array, keys: Array, places: Any
-) -> tuple[Stability, Array]:
+) -> tuple[Array, Array]:
     def selected(key: Array) -> tuple[Array, Array]:
-        if places is None:
-            masks = _draw_rows(key, tasks, share)
-        else:
-            masks = _draw_groups(key, tasks, share, places)
-        fit = model(keep_rows(tasks, masks), lam)
-        return (fit.weights != 0) & fit.converged, fit.status
+        return _selected(model(_subsample(key, tasks, share, places), lam))
 
     # A last, smaller batch would be compiled by itself, so the batch size divides the count.
     batch = max(size for size in range(1, _BATCH + 1) if len(keys) % size == 0)
-    chosen, status = jax.lax.map(selected, keys, batch_size=batch)
-    n_converged = (status < FIRST_FAILURE).sum(dtype=share.dtype)
-    stability = Stability(
-        features=chosen.any(axis=2).sum(axis=0, dtype=share.dtype) / n_converged,
-        entries=chosen.sum(axis=0, dtype=share.dtype) / n_converged,
-        n_failed=count(status >= FIRST_FAILURE),
+    return jax.lax.map(selected, keys, batch_size=batch)
+
+
+def _subsample(key: Array, tasks: Tasks, share: Array, places: Any) -> Tasks:
+    masks = (
+        _draw_rows(key, tasks, share) if places is None else _draw_groups(key, tasks, share, places)
     )
-    return stability, status
+    return keep_rows(tasks, masks)
 
 
+@program
 def _draw_rows(key: Array, tasks: Tasks, share: Array) -> list[Array]:
     return [
         rank.astype(share.dtype)
@@ -107,6 +129,7 @@ def _draw_rows(key: Array, tasks: Tasks, share: Array) -> list[Array]:
     ]
 
 
+@program
 def _draw_groups(key: Array, tasks: Tasks, share: Array, places: list[Array]) -> list[Array]:
     """Masks of whole groups. `places` numbers each row's group, below the count of rows."""
     n_places = sum(group.X.shape[0] * group.X.shape[1] for group in tasks._groups)

@@ -1,0 +1,168 @@
+"""A ridge that couples the tasks: each feature's m weights have one normal prior.
+
+Every sample counts alike, so a small task leans on the others more than a large one does.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmtfl._autofit.host_fit import host_fit
+from jaxmtfl._losses import as_loss
+from jaxmtfl._programs.arrays import driving
+from jaxmtfl._results.fit import Fit, Origin
+from jaxmtfl._results.status import Status
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.samples import Samples, flat, unflat
+
+_MAX_NEWTON_STEPS = 100
+_WIDE_PRIOR = 10  # keeps an unpenalised column that separates the classes finite
+
+
+class Prior(NamedTuple):
+    """Feature j's weights have the covariance `relevance[j] (own I + loadings loadingsᵀ)`."""
+
+    own: float
+    loadings: np.ndarray  # (m, q)
+    relevance: Any = 1.0  # (d,)
+    intercept_ridge: float = 0.0  # on the intercepts' distances from their mean
+
+
+def coupled_ridge(
+    tasks: Tasks,
+    prior: Prior,
+    *,
+    loss: Any,
+    fit_intercept: bool,
+    penalty_factor: np.ndarray,
+    warm_start: Fit | None = None,
+    tol: float = 1e-10,
+    max_steps: int = 20_000,
+) -> Fit:
+    """Minimise the mean loss plus `wᵀ covariance⁻¹ w` for each feature.
+
+    Newton's method does it, with `max_steps` conjugate-gradient steps in all.
+    """
+    problem = _Problem(tasks, prior, as_loss(loss, tasks.dtype), fit_intercept, penalty_factor)
+    point = np.zeros((tasks.n_tasks, tasks.n_features + 1))  # the intercepts come last
+    with driving(True):
+        scale = np.linalg.norm(problem.gradient(point, problem.samples.offset)) or 1
+        if warm_start is not None:
+            point += np.vstack([warm_start.weights, warm_start.intercept]).T * problem.movable
+        point, optimality, n_steps = _minimise(problem, point, float(scale), tol, max_steps)
+    failure = Status.STEP_LIMIT if n_steps >= max_steps else Status.STALLED
+    return host_fit(
+        tasks,
+        point[:, :-1].T,
+        point[:, -1],
+        Origin(penalty_factor, fit_intercept, problem.loss.is_quadratic),  # type: ignore[arg-type]
+        optimality=optimality,
+        status=Status.SOLVED if optimality <= tol else failure,
+        n_steps=n_steps,
+    )
+
+
+@dataclass
+class _Problem:
+    tasks: Tasks
+    prior: Prior
+    loss: Any
+    fit_intercept: bool
+    penalty_factor: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.samples = Samples.of(self.tasks)
+        total = self.samples.weight.sum()
+        self.share = self.samples.weight / total
+        self.designs = [np.asarray(group.X, float) for group in self.tasks._groups]
+        self.movable = np.append(np.isfinite(self.penalty_factor), self.fit_intercept)
+
+        # Twice the precision: along each direction of the loadings, and across them all.
+        self.basis, lengths, _ = np.linalg.svd(self.prior.loadings, full_matrices=False)
+        factor = 2 * np.where(self.movable[:-1], self.penalty_factor, 1) / self.prior.relevance
+        weak = (factor == 0) * self.loss.classifies / (total * _WIDE_PRIOR**2)
+        self.along = factor / (self.prior.own + np.square(lengths))[:, None] + weak
+        self.across = factor / self.prior.own + weak
+
+    def product(self, point: np.ndarray) -> np.ndarray:
+        """Each sample's linear predictor, without the offset."""
+        parts = zip(self.tasks._packing.split(point), self.designs, strict=True)  # type: ignore[arg-type]
+        return flat(part[..., :-1] @ X.mT + part[..., -1:] for part, X in parts)
+
+    def transposed(self, values: np.ndarray, designs: Any = None) -> np.ndarray:
+        """The transpose of `product`."""
+        parts = zip(unflat(self.tasks, values), designs or self.designs, strict=True)
+        sums = [np.concatenate([v @ X, v.sum(axis=-1, keepdims=True)], axis=-1) for v, X in parts]
+        return self.tasks._packing.join(sums)
+
+    def pull(self, point: np.ndarray) -> np.ndarray:
+        """The penalty's gradient, which is linear."""
+        apart = 2 * self.prior.intercept_ridge * (point[:, -1] - point[:, -1].mean())
+        return np.column_stack([self._scaled(point[:, :-1], self.along, self.across), apart])
+
+    def value(self, point: np.ndarray, predicted: np.ndarray) -> float:
+        losses = self.loss(predicted, self.samples.y)
+        return self.share @ losses + np.vdot(point, self.pull(point)) / 2
+
+    def gradient(self, point: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        slopes = self.share * self.loss.slope(predicted, self.samples.y)
+        return (self.transposed(slopes) + self.pull(point)) * self.movable
+
+    def preconditioner(self, curvature: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The inverse Hessian, if the tasks were alike and the features uncorrelated."""
+        squares = self.transposed(curvature, [np.square(X) for X in self.designs])
+        diagonal = squares[:, :-1].mean(axis=0) + 1e-12 * squares.max()
+        along, across = 1 / (diagonal + self.along), 1 / (diagonal + self.across)
+        level = 1 / (squares[:, -1] + 2 * self.prior.intercept_ridge)
+        return lambda v: np.column_stack([self._scaled(v[:, :-1], along, across), level * v[:, -1]])
+
+    def _scaled(self, weights: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:
+        return across * weights + self.basis @ ((along - across) * (self.basis.T @ weights))
+
+
+def _minimise(
+    problem: _Problem, point: np.ndarray, scale: float, tol: float, max_steps: int
+) -> tuple[np.ndarray, float, int]:
+    """The last point, its gradient's length over `scale`, and the steps taken."""
+    predicted, n_steps = problem.product(point) + problem.samples.offset, 0
+    for steps_left in reversed(range(_MAX_NEWTON_STEPS)):
+        gradient = problem.gradient(point, predicted)
+        optimality = float(np.linalg.norm(gradient) / scale)
+        if optimality <= tol or n_steps >= max_steps or not steps_left:
+            break
+        caution = min(optimality, 1) / 10
+        curvature = problem.share * problem.loss.curvature(predicted, problem.samples.y, caution)
+        accuracy = max(tol / optimality / 2, 0 if problem.loss.is_quadratic else 0.05)
+        step, taken = _newton_step(problem, curvature, gradient, accuracy, max_steps - n_steps)
+        n_steps += taken
+        change, bound = problem.product(step), problem.value(point, predicted) * (1 + 1e-12)
+        for length in 0.5 ** np.arange(40):
+            if problem.value(point + length * step, predicted + length * change) <= bound:
+                break
+        point, predicted = point + length * step, predicted + length * change
+    return point, optimality, n_steps
+
+
+def _newton_step(
+    problem: _Problem, curvature: np.ndarray, gradient: np.ndarray, accuracy: float, max_steps: int
+) -> tuple[np.ndarray, int]:
+    from scipy.sparse.linalg import LinearOperator, cg  # slow to import
+
+    def operator(function: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
+        def apply(vector: np.ndarray) -> np.ndarray:
+            return (function(vector.reshape(gradient.shape)) * problem.movable).ravel()
+
+        return LinearOperator((gradient.size, gradient.size), apply, dtype=float)
+
+    steps: list[None] = []
+    step, _ = cg(
+        operator(lambda v: problem.transposed(curvature * problem.product(v)) + problem.pull(v)),
+        -gradient.ravel(),
+        rtol=accuracy,
+        maxiter=max_steps,
+        M=operator(problem.preconditioner(curvature)),
+        callback=lambda _: steps.append(None),
+    )
+    return step.reshape(gradient.shape), len(steps)

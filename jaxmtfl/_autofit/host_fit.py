@@ -1,0 +1,43 @@
+"""The `Fit` of a model that NumPy solved."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmtfl._results.fit import Fit, History, Origin
+from jaxmtfl._results.status import Status
+from jaxmtfl._tasks.container import Tasks
+
+
+def host_fit(
+    tasks: Tasks,
+    weights: np.ndarray,
+    intercept: np.ndarray,
+    origin: Origin,
+    *,
+    optimality: float,
+    status: int = Status.SOLVED,
+    n_steps: int = 1,
+    common: np.ndarray | None = None,
+) -> Fit:
+    """A fit of one stage, with NumPy arrays in the dtype of the tasks."""
+
+    def real(values: Any) -> Any:
+        return None if values is None else np.asarray(values, tasks.dtype)
+
+    def whole(value: int) -> Any:
+        return np.asarray(value, np.int32)
+
+    norms = real(np.abs(weights).sum(axis=1)[None])
+    return Fit(
+        weights=real(weights),
+        intercept=real(intercept),
+        status=whole(status),
+        optimality=real(optimality),
+        n_steps=whole(n_steps),
+        history=History(
+            n_stages=whole(1), theta=real([np.inf]), row_norms=norms, released=norms < 0
+        ),
+        common=real(common),
+        _origin=origin,
+    )

@@ -1,0 +1,180 @@
+"""Fitting one setting of a structure on the folds, and on all rows."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxmtfl._autofit.structures import Structure
+from jaxmtfl._losses import Loss
+from jaxmtfl._models.lambda_max import lambda_max
+from jaxmtfl._programs.remembering import remembering
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import FIRST_FAILURE
+from jaxmtfl._tasks.container import Tasks, predictions
+from jaxmtfl._tuning.folds import Fold
+from jaxmtfl._tuning.samples import Samples, flat, with_samples
+from jaxmtfl._tuning.scaling import Measures, Scaling, Units, in_user_units, measure, standardised
+from jaxmtfl._tuning.scoring import summed_losses
+
+_CLEARLY_WORSE = 1.05  # a trial this far behind its rival after two folds is given up
+# A held-out error needs about three digits, so iterative fits of folds stop early.
+_FOLD_LIMITS = {"tol": 1e-4, "max_steps": 1000}
+_MAX_KEPT_BYTES = 2**28  # of the folds' standardised copies of X
+
+
+class Setting(NamedTuple):
+    """All that decides a fit."""
+
+    structure: Structure
+    units: Units
+    position: Mapping[str, float]  # on the structure's axes
+    pilot: "Trial | None" = None
+
+
+class Trial(NamedTuple):
+    """A setting, fitted on the folds."""
+
+    setting: Setting
+    fits: Sequence[Fit]
+    errors: Sequence[float]  # over the first fold, the first two, and so on
+    out_of_fold: np.ndarray
+
+    @property
+    def error(self) -> float:
+        """The error over all the folds that were fitted."""
+        return self.errors[-1] if self.errors else np.nan
+
+    @property
+    def n_failed(self) -> int:
+        """The folds whose fit did not converge."""
+        return sum(int(fit.status) >= FIRST_FAILURE for fit in self.fits)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Sorts trials from best to worst."""
+        return self.n_failed > 0, self.error
+
+
+@dataclass
+class _Rows:
+    """The training rows of a fold or of the whole, and their last standardised copy."""
+
+    tasks: Tasks
+    measures: Measures
+    keeps_copy: bool
+    _last: tuple[Units, Scaling, Tasks] | None = None
+
+    def in_units(self, units: Units) -> tuple[Scaling, Tasks]:
+        if self._last is not None and self._last[0] == units:
+            return self._last[1:]
+        scaling = self.measures.scaling(units)
+        found = scaling, standardised(self.tasks, scaling)
+        self._last = (units, *found) if self.keeps_copy else None
+        return found
+
+
+@dataclass
+class Validator:
+    """Scores settings on one set of folds."""
+
+    tasks: Tasks
+    folds: Sequence[Fold]
+    loss: Loss
+    options: Mapping[str, Any]
+    bar: tqdm
+
+    def __post_init__(self) -> None:
+        self.samples = Samples.of(self.tasks)
+        self.whole = self._rows(self.tasks)
+        self._trains = [self._rows(f.training_tasks(self.tasks, self.samples)) for f in self.folds]
+        self._largest_lams: dict[tuple[str, Units], float] = {}
+        self.held_out = self.samples.only(np.any([fold.held_out for fold in self.folds], axis=0))
+        # What a unit of each task's loss adds to the error.
+        self.worth = self.whole.measures.y_spread**-2
+
+    def remembering(self) -> AbstractContextManager[None]:
+        """Lets the models keep their prepared folds too, if those are small."""
+        return remembering() if self.whole.keeps_copy else nullcontext()
+
+    def error(self, predicted: np.ndarray, rows: Samples) -> float:
+        """The mean loss of these rows; the squared loss is divided by its task's variance."""
+        total = summed_losses(self.loss, predicted, rows, self.tasks.dtype) @ self.worth
+        return float(total / rows.weight.sum()) if np.isfinite(total) else np.inf
+
+    def parameters(self, setting: Setting) -> dict[str, float]:
+        """The model's arguments."""
+        found = self.parameters(setting.pilot.setting) if setting.pilot else {}
+        for name, axis in setting.structure.axes.items():
+            place, is_linear = float(setting.position[name]), axis.unit == "linear"
+            found[name] = place if is_linear else 10**place * self._unit(axis.unit, setting.units)
+        return found
+
+    def trial(self, setting: Setting, near: Trial | None, rival: Trial | None = None) -> Trial:
+        """Fit the folds in turn, from their fits in `near`, unless a `rival` is clearly better."""
+        self.bar.update()
+        options = {**self.options, **self.parameters(setting)}
+        options |= {} if setting.structure.exact else _FOLD_LIMITS
+        fits, errors, task = list[Fit](), list[float](), self.samples.task
+        trial = Trial(setting, fits, errors, np.full(len(task), np.nan))
+        for number, (fold, rows) in enumerate(zip(self.folds, self._trains, strict=True)):
+            scaling, train = rows.in_units(setting.units)
+            options |= {"pilot": setting.pilot.fits[number]} if setting.pilot else {}
+            fit = setting.structure.fit(train, **options, warm_start=near and near.fits[number])
+            predicted = flat(predictions(train, fit.weights, fit.intercept)).astype(float)
+            predicted = predicted * scaling.y_scale[task] + scaling.y_centre[task]
+            trial.out_of_fold[fold.held_out] = predicted[fold.held_out]
+            fits.append(fit)
+            so_far = self.samples.only(np.any([f.held_out for f in self.folds[: number + 1]], 0))
+            errors.append(self.error(trial.out_of_fold, so_far))
+            if rival is not None:
+                behind = number >= 1 and trial.error > _CLEARLY_WORSE * rival.errors[number]
+                if behind or trial.n_failed:
+                    break
+        return trial
+
+    def refit(self, trial: Trial) -> Fit:
+        """The trial's setting on all rows, in the user's units."""
+        scaling, tasks = self.whole.in_units(trial.setting.units)
+
+        def fit(trial: Trial) -> Fit:
+            options = {**self.options, **self.parameters(trial.setting)}
+            options |= {"pilot": fit(trial.setting.pilot)} if trial.setting.pilot else {}
+            start = trial.fits[-1] if trial.fits else None
+            return trial.setting.structure.fit(tasks, **options, warm_start=start)
+
+        return in_user_units(fit(trial), scaling)
+
+    def _rows(self, tasks: Tasks) -> _Rows:
+        measures = measure(tasks, self.options["fit_intercept"])
+        if not self.loss.is_quadratic:  # any other loss depends on the units of y
+            ones = np.ones(tasks.n_tasks)
+            measures = measures._replace(y_mean=0 * ones, y_spread=ones)
+        size = (len(self.folds) + 1) * sum(group.X.nbytes for group in tasks._groups)
+        tasks = _soften_lone_classes(tasks) if self.loss.classifies else tasks
+        return _Rows(tasks, measures, size <= _MAX_KEPT_BYTES)
+
+    def _unit(self, name: str, units: Units) -> float:
+        if name == "pooled":
+            return self._unit("l1", units) * self.tasks.n_tasks
+        if name in ("l1", "l21"):
+            if (name, units) not in self._largest_lams:
+                tasks, penalty = self.whole.in_units(units)[1], cast(Any, name)
+                largest = float(lambda_max(tasks, penalty=penalty, **self.options))
+                self._largest_lams[name, units] = largest or 1.0
+            return self._largest_lams[name, units]
+        # The logistic loss has an eighth of the squared loss's curvature.
+        row = (1 / 8 if self.loss.classifies else 1) / float(self.samples.weight.sum())
+        return {"one": 1, "row": row, "prior": row * self.tasks.n_features}[name]
+
+
+def _soften_lone_classes(tasks: Tasks) -> Tasks:
+    """Give a task of one class half a sample of the other, so that its log-odds stay finite."""
+    samples = Samples.of(tasks)
+    n_samples, n_ones = samples.totals(), samples.totals(samples.y)
+    is_lone = ((n_ones == 0) | (n_ones == n_samples))[samples.task]
+    rate = (n_ones + 0.5) / (n_samples + 1)
+    return with_samples(tasks, y=np.where(is_lone, rate[samples.task], samples.y))
