@@ -1,14 +1,16 @@
 """How time and memory grow with the problem, with a study's length, and with the devices.
 
-python -m benchmarks.scaling
+python -m benchmarks.scaling [dense] [studies] [sparse] [peers] [mapped]
 """
 
 import os
+import sys
 
 import jax
 import numpy as np
 
 import jaxmtfl as mtfl
+from benchmarks import large
 from benchmarks.cases import PAPER_UNIT
 from benchmarks.measuring import best_time, in_fresh_process, peak_bytes, timed
 
@@ -71,15 +73,30 @@ def bandwidth():
     return f"reading memory: {matrix.nbytes / best_time(lambda: matrix @ vector, 1) / 1e9:.0f} GB/s"
 
 
-def main():
+def dense():
     print(in_fresh_process(bandwidth))
     for shape in [(10, 100, 2000), (100, 100, 2000), (10, 1000, 2000), (10, 100, 20_000)]:
         print(in_fresh_process(one_fit, *shape, "float64"), flush=True)
     print(in_fresh_process(one_fit, 20, 500, 50_000, "float32"))
+
+
+def studies():
     for n_fits in (1000, 10_000):
         print(in_fresh_process(long_study, n_fits), flush=True)
     one, two = (in_fresh_process(seconds_on, n_devices) for n_devices in (1, 2))
     print(f"800 fits: {one:.2f} s on one core, {two:.2f} s on two devices, {one / two:.2f} times")
+
+
+PARTS = {part.__name__: part for part in (dense, studies, large.sparse, large.peers, large.mapped)}
+
+
+def main():
+    names = sys.argv[1:] or PARTS
+    if not set(names) <= set(PARTS):
+        sys.exit(f"The parts are: {', '.join(PARTS)}.")
+    os.environ["TQDM_DISABLE"] = "1"
+    for name in names:
+        PARTS[name]()
 
 
 if __name__ == "__main__":
