@@ -135,8 +135,8 @@ def mapped_fit(path, y, share=0.1):
         fit = mtfl.msmtfl_at(tasks, lam, fit_intercept=True)
         seconds = time.perf_counter() - start
     return seconds, (
-        f"int8 map {X.shape} at {share} λ_max: {seconds:.1f} s, {_outcome(fit)}, {_passes(tasks)} passes, "
-        f"{max(samples) / 1e9:.2f} GB allocated"
+        f"int8 map {X.shape} at {share} λ_max: {seconds:.1f} s, {_outcome(fit)}, "
+        f"{_passes(tasks)} passes, {max(samples) / 1e9:.2f} GB allocated"
     )
 
 

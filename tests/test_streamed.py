@@ -203,6 +203,32 @@ def test_a_path(hold, model):
 
 
 @both_kinds
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("y", [Y, LABELS], ids=["squared", "logistic"])
+def test_cross_validation_has_the_same_folds_and_errors(hold, standardize, y):
+    loss = mtfl.losses.logistic if y is LABELS else mtfl.losses.squared
+    grid = {"lam": np.array([1, 0.5]) * (0.04 if standardize else 0.6)}
+    options = {"loss": loss, "n_folds": 2, "standardize": standardize, "fit_intercept": True}
+    found, dense = (
+        mtfl.cross_validate(mtfl.lasso, tasks, grid, ridge=0.01, **options)
+        for tasks in pair(hold, y)
+    )
+    assert dense.fit.weights.any()
+    assert_close(found.fold_errors, dense.fold_errors)
+    assert_close(found.out_of_fold, dense.out_of_fold)
+    assert_same_fit(found.fit, dense.fit)
+
+
+def test_stability_selection():
+    found, dense = (
+        mtfl.stability_selection(mtfl.lasso, tasks, 2.0, n_subsamples=3)
+        for tasks in pair(np.asarray)
+    )
+    assert dense.entries.any()
+    assert np.array_equal(found.entries, dense.entries)
+
+
+@both_kinds
 def test_refine(hold):
     tasks, dense = pair(hold)
     start = mtfl.lasso(dense, 4.0, fit_intercept=True)
@@ -271,6 +297,8 @@ def test_calls_that_cannot_stream_copy_a_small_design_and_refuse_a_huge_one():
     assert_same_fit(*(mtfl.rmtfl(tasks, 3.0, 30.0) for tasks in pair(np.asarray)))
     huge = mtfl.make_tasks(scipy.sparse.eye_array(10**5, 10**6), np.arange(1e5))
     for call in (
+        lambda: mtfl.autofit(huge),
+        lambda: mtfl.inclusion(huge),
         lambda: mtfl.rmtfl(huge, 1.0, 1.0),
         lambda: mtfl.lasso(huge, 1.0, common_ridge=1.0),
     ):

@@ -19,7 +19,8 @@ from jaxmtfl._models.checking import make_objective
 from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, require_tasks
+from jaxmtfl._tasks.streamed.gathering import in_memory
 from jaxmtfl._tuning.folds import make_folds
 from jaxmtfl._tuning.samples import Samples, like_y, on_one_design, with_samples
 
@@ -60,6 +61,8 @@ def autofit(
             at most one of `groups`, `times` and `folds`.
         progress: Show a progress bar; by default, on long runs only.
     """
+    require_tasks(tasks)
+    tasks = in_memory(tasks, "autofit")
     splits = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(group.X.nbytes for group in tasks._groups), "autofit")
     options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}

@@ -11,6 +11,7 @@ from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
 from jaxmtfl._losses import as_loss
 from jaxmtfl._models.calls import Model, progress_bar, read_grid
+from jaxmtfl._models.streamed.screening import in_turn
 from jaxmtfl._programs.remembering import remembering
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
@@ -96,12 +97,12 @@ def cross_validate(
         return {name: axes[name][index].item() for name, index in zip(axes, cell, strict=True)}
 
     def fits(train: Tasks) -> Iterator[tuple[tuple[int, ...], Fit]]:
+        def fit_at(cell: tuple[int, ...], start: Fit | None) -> Fit:
+            return model(train, **parameters(cell), **{**options, "warm_start": start})
+
         for others in itertools.product(*map(range, shape[1:])):
-            fit = None
-            for index in np.argsort(-first_values):
-                cell = (index, *others)
-                fit = model(train, **parameters(cell), **{**options, "warm_start": fit})
-                yield cell, fit
+            cells = [(index, *others) for index in np.argsort(-first_values)]
+            yield from zip(cells, in_turn(train, cells, fit_at), strict=True)
 
     errors, status = np.empty((len(splits), *shape)), np.empty((len(splits), *shape), int)
     out_of_fold = np.full((*shape, len(samples.y)), np.nan, tasks.dtype)

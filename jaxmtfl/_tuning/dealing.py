@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxmtfl._results.failures import warn
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, each_design
+from jaxmtfl._tasks.streamed.design import Design
 from jaxmtfl._tuning.samples import Samples, flat, on_one_design, unflat
 
 NEVER = -1
@@ -175,9 +176,11 @@ def _rank_rows(tasks: Tasks, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     ranks = unflat(tasks, np.zeros(len(samples.y), int))
     targets = unflat(tasks, np.where(samples.weight > 0, samples.y - samples.offset, np.nan))
     for group, group_y, group_ranks in zip(tasks._groups, targets, ranks, strict=True):
-        for X, y, rank in zip(np.asarray(group.X), group_y, group_ranks, strict=True):
+        for X, y, rank in zip(each_design(group), group_y, group_ranks, strict=True):
             rows = ~np.isnan(y).all(axis=0)
-            keys = np.column_stack([_digest(y[:, rows].T, 1), _digest(X[rows], multipliers)])
+            is_dense = not isinstance(X, Design)
+            of_X = _digest(X[rows], multipliers) if is_dense else X.digest(rows, multipliers)
+            keys = np.column_stack([_digest(y[:, rows].T, 1), of_X])
             rank[:, rows] = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     return samples.task * (tasks._packing.layout != "shared"), flat(ranks)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._programs.host import to_device
-from jaxmtfl._tasks.container import Tasks, require_tasks
+from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
 
 class Samples(NamedTuple):
@@ -72,7 +72,7 @@ def with_samples(tasks: Tasks, **fields: np.ndarray) -> Tasks:
 def on_one_design(tasks: Tasks) -> Tasks:
     """The tasks in the shared layout if all have the same X. Their entries keep their order."""
     packing, group = tasks._packing, tasks._groups[0]
-    if packing.layout == "shared" or len(set(packing.sizes)) > 1:
+    if packing.layout == "shared" or len(set(packing.sizes)) > 1 or is_streamed(tasks):
         return tasks
     designs = {"X": group.X, "origin": group.origin}
     designs = {name: np.asarray(stack) for name, stack in designs.items() if stack is not None}

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Group, Tasks
+from jaxmtfl._tasks.container import Group, Tasks, each_design
+from jaxmtfl._tasks.streamed.design import Design, Streamed
 
 _UNSEEN_ROWS = 5
 
@@ -76,12 +77,10 @@ def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
     """Measure concrete tasks. NumPy does it in float64, with nothing to compile."""
     measured: dict[int, tuple] = {}
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        X, y, weight, origin, _ = jax.tree.map(np.asarray, group)
+        _, y, weight, origin, _ = jax.tree.map(np.asarray, group)
         designs = [
-            _measure_design(
-                X[i], y[i], weight[i], 0 if origin is None else origin[i], fit_intercept
-            )
-            for i in range(len(X))
+            _measure_design(X, y[i], weight[i], 0 if origin is None else origin[i], fit_intercept)
+            for i, X in enumerate(each_design(group))
         ]
         per_task = (task for design in designs for task in zip(*design, strict=True))
         measured |= dict(zip(members, per_task, strict=True))
@@ -109,24 +108,30 @@ def _mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _measure_design(
-    X: np.ndarray, y: np.ndarray, weight: np.ndarray, origin: Any, fit_intercept: bool
+    X: Any, y: np.ndarray, weight: np.ndarray, origin: Any, fit_intercept: bool
 ) -> list[np.ndarray]:
     """Each statistic for the k tasks on one design."""
     weight = np.where(np.isnan(y), 0, weight).astype(float)
-    rows = weight.any(axis=0)
-    X, y = X[rows].astype(float) + origin, np.nan_to_num(y[:, rows]).astype(float)
-    n_rows, weight = weight.sum(axis=1), weight[:, rows]
+    y, n_rows = np.where(weight > 0, y, 0).astype(float), weight.sum(axis=1)
     weight /= n_rows[:, None]
-    x_weight, x_mean, y_mean = weight.mean(axis=0), np.zeros(X.shape[1]), np.zeros(len(y))
-    if fit_intercept:
-        x_mean, y_mean = _mean(X, x_weight), np.array(list(map(_mean, y, weight)))
-    squares = np.square(X - x_mean)
-    of_design = x_mean, x_weight @ squares, x_weight @ np.square(squares), n_rows.mean()
+    y_mean = np.array(list(map(_mean, y, weight))) if fit_intercept else np.zeros(len(y))
+    of_design = *_column_moments(X, weight.mean(axis=0), origin, fit_intercept), n_rows.mean()
     return [
         *(np.broadcast_to(values, (len(y), *values.shape)) for values in of_design),
         y_mean,
         (weight * np.square(y - y_mean[:, None])).sum(axis=1),
     ]
+
+
+def _column_moments(X: Any, weight: np.ndarray, origin: Any, centred: bool) -> tuple[Any, ...]:
+    """The centres, and the second and fourth moments about them."""
+    if isinstance(X, Design):  # only `autofit`, which does not stream, asks for the fourth
+        mean, square = (values[0] for values in X.spreads(weight[None], centred))
+        return mean, square, np.full_like(mean, np.nan)
+    X, weight = X[weight > 0].astype(float) + origin, weight[weight > 0]
+    mean = _mean(X, weight) if centred else np.zeros(X.shape[1])
+    squares = np.square(X - mean)
+    return mean, weight @ squares, weight @ np.square(squares)
 
 
 def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
@@ -136,8 +141,11 @@ def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
         tasks._groups, *map(tasks._packing.split, scaling), strict=True
     ):
         X, y, _, origin, offset = jax.tree.map(np.asarray, group)
-        X = X - (x_centre[:, :1] if origin is None else x_centre[:, :1] - origin[:, None])
-        X /= x_scale[:, :1]
+        if isinstance(X, Streamed):
+            X = X.standardised(x_centre[:, 0], x_scale[:, 0])
+        else:
+            X = X - (x_centre[:, :1] if origin is None else x_centre[:, :1] - origin[:, None])
+            X /= x_scale[:, :1]
         y = (y - y_centre[..., None]) / y_scale[..., None]
         offset = None if offset is None else offset / y_scale[..., None]
         groups.append(Group(X, y, group.weight, offset=offset))

@@ -21,7 +21,7 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tasks.container import Tasks, keep_rows
+from jaxmtfl._tasks.container import Tasks, keep_rows, without_features
 from jaxmtfl._tasks.splitting import shuffled_ranks
 from jaxmtfl._tuning.labels import read_labels
 from jaxmtfl._tuning.samples import unflat
@@ -114,8 +114,9 @@ def _in_batches(
 
 
 def _subsample(key: Array, tasks: Tasks, share: Array, places: Any) -> Tasks:
+    rows = without_features(tasks)
     masks = (
-        _draw_rows(key, tasks, share) if places is None else _draw_groups(key, tasks, share, places)
+        _draw_rows(key, rows, share) if places is None else _draw_groups(key, rows, share, places)
     )
     return keep_rows(tasks, masks)
 
