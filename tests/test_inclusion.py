@@ -246,6 +246,7 @@ def test_what_says_nothing_changes_nothing(dtype):
 def test_one_feature_and_no_noise(dtype):
     X, Y, W = problem()
     assert lists(fit(X[:, [1]], Y[:, 2]).sets()) == [[0]]
+    X[:, 5] = 3 * X[:, 4] + 1  # a twin but for rounding
     exact = fit(X, X @ W)
     assert lists(exact.sets()) == SETS
     assert_allclose(mtfl.predict(exact, X), X @ W, atol=1e-3)

@@ -16,6 +16,8 @@ from jaxmtfl._numerics import count, divide, epsilon
 from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.control import branch, loop
 
+_ROUNDING = 32  # rounding units that a squared z-score may be off by
+
 
 class Effect(NamedTuple):
     """A posterior, with weights in units of their standard errors."""
@@ -114,7 +116,9 @@ def _share_out(log_odds: Array, claimed: Array) -> Array:
     `picks + claimed` proportional to the odds wherever `picks` is positive.
     """
     top = xp.maximum(log_odds.max(), 0)
-    odds, absent = xp.exp(log_odds - top), xp.exp(-top)
+    # Rounding must not choose between twins: within its reach of the top, all are level.
+    reach = _ROUNDING * epsilon(top) * top
+    odds, absent = xp.exp(xp.minimum(log_odds - top + reach, 0)), xp.exp(reach - top)
 
     def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         picks, size, _ = state
