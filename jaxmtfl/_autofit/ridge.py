@@ -148,12 +148,11 @@ def _spectra(
                 unpenalised = np.hstack([root * fit_intercept, design[:, free]])
                 both = np.hstack([design * stretch, root * y[slots][:, rows].T])
                 n_rows = max(np.square(root).sum(), len(root))
-                n_distinct = len(set(map(bytes, np.hstack([X[rows], y[slots][:, rows].T]))))
-                yield _decompose(on_design[slots], both, unpenalised, n_rows, n_distinct)
+                yield _decompose(on_design[slots], both, unpenalised, n_rows)
 
 
 def _decompose(
-    members: np.ndarray, both: np.ndarray, unpenalised: np.ndarray, n_rows: float, n_distinct: int
+    members: np.ndarray, both: np.ndarray, unpenalised: np.ndarray, n_rows: float
 ) -> _Spectrum:
     is_one = unpenalised.shape[1] == 1  # the usual case, in which an SVD would be most of the time
     length = np.square(unpenalised).sum() or 1
@@ -166,6 +165,6 @@ def _decompose(
     values, vectors = values[nonzero], vectors[:, nonzero]
     along = vectors.T @ y if is_wide else vectors.T @ (X.T @ y) / np.sqrt(values)[:, None]
     n_spent = round(np.trace(inverse @ unpenalised))
-    # If the distinct rows can be fitted exactly, their copies are no evidence of low noise.
-    n_free = n_rows - n_spent if n_distinct - n_spent > len(values) else len(values)
+    # If the rows can be fitted exactly, their weights are no evidence of low noise.
+    n_free = n_rows - n_spent if len(X) - n_spent > len(values) else len(values)
     return _Spectrum(members, X, y, on_free, n_free, values, vectors, along)

@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxmtfl._autofit.structures import Structure
+from jaxmtfl._autofit.training import training_sets
 from jaxmtfl._losses import Loss
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._programs.remembering import remembering
@@ -16,14 +17,13 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, predictions
 from jaxmtfl._tuning.folds import Fold
-from jaxmtfl._tuning.samples import Samples, flat, with_samples
-from jaxmtfl._tuning.scaling import Measures, Scaling, Units, in_user_units, measure, standardised
+from jaxmtfl._tuning.samples import Samples, flat
+from jaxmtfl._tuning.scaling import Units, in_user_units
 from jaxmtfl._tuning.scoring import summed_losses
 
 _CLEARLY_WORSE = 1.05  # a trial this far behind its rival after two folds is given up
 # A held-out error needs about three digits, so iterative fits of folds stop early.
 _FOLD_LIMITS = {"tol": 1e-4, "max_steps": 1000}
-_MAX_KEPT_BYTES = 2**28  # of the folds' standardised copies of X
 
 
 class Setting(NamedTuple):
@@ -60,24 +60,6 @@ class Trial(NamedTuple):
 
 
 @dataclass
-class _Rows:
-    """The training rows of a fold or of the whole, and their last standardised copy."""
-
-    tasks: Tasks
-    measures: Measures
-    keeps_copy: bool
-    _last: tuple[Units, Scaling, Tasks] | None = None
-
-    def in_units(self, units: Units) -> tuple[Scaling, Tasks]:
-        if self._last is not None and self._last[0] == units:
-            return self._last[1:]
-        scaling = self.measures.scaling(units)
-        found = scaling, standardised(self.tasks, scaling)
-        self._last = (units, *found) if self.keeps_copy else None
-        return found
-
-
-@dataclass
 class Validator:
     """Scores settings on one set of folds."""
 
@@ -89,8 +71,10 @@ class Validator:
 
     def __post_init__(self) -> None:
         self.samples = Samples.of(self.tasks)
-        self.whole = self._rows(self.tasks)
-        self._trains = [self._rows(f.training_tasks(self.tasks, self.samples)) for f in self.folds]
+        masks = [self.samples.weight > 0, *(fold.train for fold in self.folds)]
+        self.whole, *self._trains = training_sets(
+            self.tasks, masks, self.loss, self.options["fit_intercept"]
+        )
         self._largest_lams: dict[tuple[str, Units], float] = {}
         self.held_out = self.samples.only(np.any([fold.held_out for fold in self.folds], axis=0))
         # What a unit of each task's loss adds to the error.
@@ -148,15 +132,6 @@ class Validator:
 
         return in_user_units(fit(trial), scaling)
 
-    def _rows(self, tasks: Tasks) -> _Rows:
-        measures = measure(tasks, self.options["fit_intercept"])
-        if not self.loss.is_quadratic:  # any other loss depends on the units of y
-            ones = np.ones(tasks.n_tasks)
-            measures = measures._replace(y_mean=0 * ones, y_spread=ones)
-        size = (len(self.folds) + 1) * sum(group.X.nbytes for group in tasks._groups)
-        tasks = _soften_lone_classes(tasks) if self.loss.classifies else tasks
-        return _Rows(tasks, measures, size <= _MAX_KEPT_BYTES)
-
     def _unit(self, name: str, units: Units) -> float:
         if name == "pooled":
             return self._unit("l1", units) * self.tasks.n_tasks
@@ -169,12 +144,3 @@ class Validator:
         # The logistic loss has an eighth of the squared loss's curvature.
         row = (1 / 8 if self.loss.classifies else 1) / float(self.samples.weight.sum())
         return {"one": 1, "row": row, "prior": row * self.tasks.n_features}[name]
-
-
-def _soften_lone_classes(tasks: Tasks) -> Tasks:
-    """Give a task of one class half a sample of the other, so that its log-odds stay finite."""
-    samples = Samples.of(tasks)
-    n_samples, n_ones = samples.totals(), samples.totals(samples.y)
-    is_lone = ((n_ones == 0) | (n_ones == n_samples))[samples.task]
-    rate = (n_ones + 0.5) / (n_samples + 1)
-    return with_samples(tasks, y=np.where(is_lone, rate[samples.task], samples.y))

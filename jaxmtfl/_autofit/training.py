@@ -1,0 +1,75 @@
+"""The rows that a fold, or the final fit, trains on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmtfl._losses import Loss
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
+from jaxmtfl._tuning.scaling import Measures, Scaling, Units, measure, standardised
+
+_MAX_KEPT_BYTES = 2**28  # of the standardised copies of X
+
+
+@dataclass
+class TrainingSet:
+    """Tasks with weight on some rows only, and their statistics."""
+
+    tasks: Tasks
+    measures: Measures
+    keeps_copy: bool
+    _last: tuple[Units, Scaling, Tasks] | None = None
+
+    def in_units(self, units: Units) -> tuple[Scaling, Tasks]:
+        """The tasks, standardised."""
+        if self._last is not None and self._last[0] == units:
+            return self._last[1:]
+        scaling = self.measures.scaling(units)
+        found = scaling, standardised(self.tasks, scaling)
+        self._last = (units, *found) if self.keeps_copy else None
+        return found
+
+
+def training_sets(
+    tasks: Tasks, masks: Sequence[np.ndarray], loss: Loss, fit_intercept: bool
+) -> list[TrainingSet]:
+    """One for each mask. The copies of a row become one row, so that they cannot pass for more."""
+    samples = Samples.of(tasks)
+    first_copy = _first_copies(tasks, samples)
+    keeps_copy = len(masks) * sum(group.X.nbytes for group in tasks._groups) <= _MAX_KEPT_BYTES
+
+    def training_set(mask: np.ndarray) -> TrainingSet:
+        weight = np.bincount(first_copy, samples.weight * mask, len(mask))
+        train = with_samples(tasks, weight=weight)
+        measures = measure(train, fit_intercept)
+        if not loss.is_quadratic:  # any other loss depends on the units of y
+            ones = np.ones(tasks.n_tasks)
+            measures = measures._replace(y_mean=0 * ones, y_spread=ones)
+        if loss.classifies:
+            train = with_samples(train, y=_softened(samples._replace(weight=weight)))
+        return TrainingSet(train, measures, keeps_copy)
+
+    return list(map(training_set, masks))
+
+
+def _first_copies(tasks: Tasks, samples: Samples) -> np.ndarray:
+    """For each entry, that of the first row of its design with the same contents."""
+    entries = unflat(tasks, np.arange(len(samples.y)))
+    y = unflat(tasks, np.where(samples.weight > 0, samples.y, np.nan))
+    offsets = unflat(tasks, samples.offset)
+    for group, *arrays in zip(tasks._groups, entries, y, offsets, strict=True):
+        for X, own, *per_task in zip(np.asarray(group.X), *arrays, strict=True):
+            first: dict[bytes, int] = {}
+            rows = map(np.ndarray.tobytes, np.hstack([X, np.vstack(per_task).T]))
+            own[:] = own[:, [first.setdefault(row, place) for place, row in enumerate(rows)]]
+    return flat(entries)
+
+
+def _softened(samples: Samples) -> np.ndarray:
+    """y, where a task of one class gets half a sample of the other to keep its log-odds finite."""
+    n_samples, n_ones = samples.totals(), samples.totals(samples.y)
+    is_lone = (n_ones == 0) | (n_ones == n_samples)
+    rate = (n_ones + 0.5) / (n_samples + 1)
+    return np.where(is_lone[samples.task], rate[samples.task], samples.y)
