@@ -32,7 +32,7 @@ with needs_extra("sklearn"):
     from jaxmtfl._tables.long import LongRows
     from jaxmtfl._tables.regressor import TaskRegressor
 
-__all__ = ["MTFLAutoRegressor", "MTFLClassifier", "MTFLRegressor"]
+__all__ = ["MTFLAutoClassifier", "MTFLAutoRegressor", "MTFLClassifier", "MTFLRegressor"]
 
 # Each model, and the penalty whose lambda_max its first parameter is measured by.
 _MODELS: dict[str, tuple[Any, Any]] = {
@@ -135,6 +135,7 @@ class _Automatic(TaskEstimator):
 
     # Groups that are routed to an outer splitter hold for the inner folds too.
     __metadata_request__fit: ClassVar = {"groups": True}
+    blend = False  # for pickles of 0.1.0
 
     def __init__(
         self,
@@ -142,6 +143,7 @@ class _Automatic(TaskEstimator):
         fit_intercept: bool = True,
         penalty_factor: Any = None,
         task_column: Any = None,
+        blend: bool = False,
         n_folds: int = 5,
         seed: int = 0,
         progress: bool | None = None,
@@ -149,6 +151,7 @@ class _Automatic(TaskEstimator):
         self.fit_intercept = fit_intercept
         self.penalty_factor = penalty_factor
         self.task_column = task_column
+        self.blend = blend
         self.n_folds = n_folds
         self.seed = seed
         self.progress = progress
@@ -188,3 +191,14 @@ class MTFLAutoRegressor(TaskRegressor, _Automatic):
     each `Candidate`, the chosen one first, and `out_of_fold_` has the held-out predictions in the
     layout of y.
     """
+
+
+class MTFLAutoClassifier(TaskClassifier, _Automatic):
+    """Sparse multi-task logistic regression by `autofit`.
+
+    It has the arguments and attributes of `MTFLAutoRegressor`, and takes the y of
+    `MTFLClassifier`. `out_of_fold_` holds log-odds, laid out like `decision_function`.
+    """
+
+    def _fit_tasks(self, tasks: Tasks, **study: Any) -> Fit:
+        return super()._fit_tasks(tasks, loss=losses.logistic, **study)

@@ -1,10 +1,13 @@
 """scikit-learn's own checks of the estimators, on a shared design and on a long table."""
 
+import os
+
 import numpy as np
+import pytest
 import scipy.sparse
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jaxmtfl.sklearn import MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
+from jaxmtfl.sklearn import MTFLAutoClassifier, MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
 
 
 class WithTasks:
@@ -34,10 +37,21 @@ class LongClassifier(WithTasks, MTFLClassifier):
     [
         MTFLRegressor(),
         MTFLClassifier(),
-        MTFLAutoRegressor(n_folds=3),
         LongRegressor(task_column=-1),
         LongClassifier(task_column=-1),
     ]
 )
 def test_estimator(estimator, check):
+    check(estimator)
+
+
+# The other checks try the reading and predicting that these estimators share with those above.
+ABOUT_TUNING = ("weight_equivalence_on_dense", "1sample", "1feature", "one_label", "pickle", "init")
+
+
+@parametrize_with_checks([MTFLAutoRegressor(n_folds=3), MTFLAutoClassifier(n_folds=2)])
+def test_automatic_estimator(estimator, check):
+    name = getattr(check, "func", check).__name__
+    if not any(part in name for part in ABOUT_TUNING) and "JAXMTFL_ALL_CHECKS" not in os.environ:
+        pytest.skip("all the checks take four minutes; set JAXMTFL_ALL_CHECKS to run them")
     check(estimator)

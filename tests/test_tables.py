@@ -27,7 +27,7 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxmtfl as mtfl
 from jaxmtfl.pandas import from_frame
-from jaxmtfl.sklearn import MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
+from jaxmtfl.sklearn import MTFLAutoClassifier, MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
 from tests.problems import LAM, D, M, N, assert_close, draw
 
 X, Y, TRUTH = draw()
@@ -88,13 +88,12 @@ def test_a_fit_is_matched_to_another_tables_names():
 
 
 def test_an_offset_column_is_no_feature_and_is_added_to_predictions():
-    frame = LONG.assign(known=np.arange(len(LONG)))
+    frame = LONG.assign(known=np.arange(len(LONG)), y=LONG["y"] + np.arange(len(LONG)))
     table = from_frame(frame, task="site", target="y", offset="known")
     assert list(table.feature_names) == NAMES
     assert table.by_row(table.tasks.offset).equals(frame["known"].astype(float))
-    predict = by_functions(LONG)[1]
-    fit = mtfl.msmtfl_at(from_frame(LONG, task="site", target="y").tasks, LAM, fit_intercept=True)
-    assert_close(table.predict(fit, frame), predict(LONG) + frame["known"])
+    fit = mtfl.msmtfl_at(table.tasks, LAM, fit_intercept=True)
+    assert_close(table.predict(fit, frame), by_functions(LONG)[1](LONG) + frame["known"])
     with pytest.raises(ValueError, match="offset is not finite in row 3, of task 'b'"):
         from_frame(
             frame.assign(known=frame["known"].drop(3)), task="site", target="y", offset="known"
@@ -166,8 +165,9 @@ def test_grid_search_on_a_long_table():
 def test_a_long_array_and_the_self_tuning_regressor():
     rows = np.column_stack([X.reshape(-1, D), np.repeat([7, 8, 9], N)])
     model = MTFLAutoRegressor(task_column=-1).fit(rows, Y.ravel())
-    assert_close(model.coef_.T, mtfl.autofit(mtfl.make_tasks(X, Y)).weights)
-    assert_close(model.transform(rows), rows[:, :3])
+    expected = mtfl.autofit(mtfl.make_tasks(X, Y)).weights
+    assert_close(model.coef_.T, expected)
+    assert_close(model.transform(rows), rows[:, np.flatnonzero(expected.any(axis=1))])
     assert model.candidates_[0]["structure"] in model.summary_
 
 
@@ -280,3 +280,13 @@ def test_routed_groups_reach_the_inner_folds():
     expected = mtfl.autofit(tasks, n_folds=2, groups=groups[rows])
     assert_close(found.out_of_fold_, expected.out_of_fold)
     assert found.summary_ == expected.summary(NAMES, list("abc"))
+
+
+def test_the_self_tuning_classifier_with_a_blend():
+    rows, labels = LONG.sort_index().drop(columns="y"), np.where(Y > 0, "yes", "no").ravel()
+    model = MTFLAutoClassifier(task_column="site", blend=True, n_folds=2).fit(rows, labels)
+    tasks = from_frame(rows.assign(y=labels == "yes"), task="site", target="y").tasks
+    expected = mtfl.autofit(tasks, loss=mtfl.losses.logistic, blend=True, n_folds=2)
+    assert_close(model.coef_.T, expected.weights)
+    assert model.summary_ == expected.summary()
+    assert np.mean(model.predict(rows) == labels) > 0.8
