@@ -23,6 +23,7 @@ from benchmarks import inclusion_draws as draws
 from benchmarks.measuring import best_time, in_fresh_process, timed
 
 FDR, N_SUBSAMPLES = 0.1, 20
+STABILITY_DRAWS = 100  # the first so many, as it is the slowest part
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 MAIN = ("shared", "private", "none")
 CELLS = {design: [(design, effects) for effects in MAIN] for design in draws.DESIGNS}
@@ -42,7 +43,7 @@ def stability(tasks, effects):
     return mtfl.stability_selection(model, tasks, lam, **options).features
 
 
-def run_draw(rng, design, effects):
+def run_draw(rng, design, effects, number):
     X = draws.design(rng, design)
     Y, weights = draws.draw(rng, X, draws.EFFECTS[effects])
     tasks, used, features = mtfl.make_tasks(X, Y), weights.any(1), np.arange(len(weights))
@@ -60,7 +61,8 @@ def run_draw(rng, design, effects):
     if effects in ("shared", "private"):
         alone = [mtfl.inclusion(mtfl.make_tasks(X, y)).select(FDR) for y in Y.T]
         record["alone"] = np.isin(features, np.concatenate(alone))
-        record["stability"] = stability(tasks, effects)
+        if number < STABILITY_DRAWS:
+            record["stability"] = stability(tasks, effects)
     return record
 
 
@@ -71,9 +73,9 @@ def run_cell(design, effects, options):
     if not file.exists():
         rng = np.random.default_rng([options.seed, zlib.crc32(name.encode())])
         records, seconds = timed(
-            lambda: [run_draw(rng, design, effects) for _ in range(options.draws)]
+            lambda: [run_draw(rng, design, effects, number) for number in range(options.draws)]
         )
-        np.savez(file, **{key: [record[key] for record in records] for key in records[0]})
+        np.savez(file, **{key: [r[key] for r in records if key in r] for key in records[0]})
         print(f"{name}: {seconds:.0f} s", flush=True)
     with np.load(file) as arrays:
         return dict(arrays)
@@ -95,7 +97,8 @@ def table_row(cell):
         row["ratio"] = row["found"] / row["found alone"]
         # Stability selection gets the threshold that, in hindsight, finds most within the rate.
         thresholds = (np.arange(N_SUBSAMPLES + 1) + 0.5) / N_SUBSAMPLES
-        scores = [score(cell["stability"] > level, cell["used"]) for level in thresholds]
+        used = cell["used"][:STABILITY_DRAWS]
+        scores = [score(cell["stability"] > level, used) for level in thresholds]
         row["found stability"], row["FDP stability"] = max(s for s in scores if s[1] <= FDR)
     return row | {"not converged": (~cell["converged"]).sum()}
 

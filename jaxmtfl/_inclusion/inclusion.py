@@ -30,7 +30,11 @@ _BETTER = 0.5  # nats by which a later start must win, so that rounding never de
 
 
 def inclusion(
-    tasks: Tasks, *, fit_intercept: bool = True, max_effects: int = 100, max_steps: int = 500
+    tasks: Tasks,
+    *,
+    fit_intercept: bool = True,
+    max_effects: int | None = None,
+    max_steps: int = 500,
 ) -> Inclusion:
     """How sure each feature is: probabilities, credible sets and a selection with an error rate.
 
@@ -43,6 +47,7 @@ def inclusion(
         tasks: From `make_tasks`. Sample weights count as numbers of samples.
         fit_intercept: Give each task an intercept.
         max_effects: The most effects, of which one must stay empty for the fit to converge.
+            By default 100, or `2 d + 8` if that is less.
         max_steps: The most sweeps over the effects, from each start.
 
     Examples:
@@ -56,8 +61,8 @@ def inclusion(
     """
     require_tasks(tasks)
     tasks = in_memory(tasks, "inclusion")
-    # No fit needs more: an effect for each feature, and a few for what is in doubt.
-    n_slots = min(whole_number("max_effects", max_effects), 2 * tasks.n_features + 8)
+    usual = min(100, 2 * tasks.n_features + 8)
+    n_slots = usual if max_effects is None else whole_number("max_effects", max_effects)
     step_limit = np.int32(min(whole_number("max_steps", max_steps), np.iinfo(np.int32).max))
     found = _inclusion(tasks, step_limit, fit_intercept=bool(fit_intercept), n_slots=n_slots)
     if not is_traced(found):
@@ -65,7 +70,7 @@ def inclusion(
         if np.asarray(found.status) >= FIRST_FAILURE:
             warn_of_failure(
                 f"inclusion did not converge ({found.n_steps} of {max_steps} sweeps, "
-                f"{found.n_effects} of {max_effects} effects). {found.message}"
+                f"{found.n_effects} of {n_slots} effects). {found.message}"
             )
     return replace(found, _names=tasks._names)
 
@@ -94,8 +99,14 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
 
     def attempt(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
         number, best = state
-        multistage = partial(multistage_start, problem, tasks._packing, fit_intercept)
-        start = switch(number, [lambda: zeros, multistage, partial(pursuit_start, problem, best)])
+        start = switch(
+            number,
+            [
+                lambda: zeros,
+                lambda: multistage_start(problem, tasks._packing, fit_intercept),
+                lambda: pursuit_start(problem, best),
+            ],
+        )
 
         def keep_better() -> Ascent:
             end = ascend(problem, begin(problem, start, n_slots), max_steps)
@@ -105,19 +116,16 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
         return number + 1, branch((number == 0) | start.any(), keep_better, lambda: best)
 
     # A loop, so that a trace compiles one ascent for the three starts.
-    _, end = loop(
-        lambda state: state[0] < 3, attempt, (xp.int32(0), begin(problem, zeros, n_slots))
-    )
-    return _report(end, problem, prepared)
+    first = xp.int32(0), begin(problem, zeros, n_slots)
+    return _report(loop(lambda state: state[0] < 3, attempt, first)[1], problem, prepared)
 
 
 def _report(end: Ascent, problem: UnitProblem, prepared: Prepared) -> Inclusion:
     n_free, usage = problem.n_free, end.totals.usage
     unit = problem.y_std[:, None] * problem.scale
     weights = end.totals.mean * unit
-    status = xp.where(
-        end.settled & end.slots.is_spare.any(), int(Status.SOLVED), int(Status.STEP_LIMIT)
-    )
+    solved = end.settled & end.slots.is_spare.any()
+    status = xp.where(solved, int(Status.SOLVED), int(Status.STEP_LIMIT))
     status = xp.where(xp.isfinite(end.evidence), status, int(Status.STALLED))
     found = Inclusion(
         features=1 - (1 - end.slots.picks).prod(0),
