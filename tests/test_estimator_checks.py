@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
 from jaxmtfl.sklearn import MTFLAutoClassifier, MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
 
@@ -47,11 +47,15 @@ def test_estimator(estimator, check):
 
 # The other checks try the reading and predicting that these estimators share with those above.
 ABOUT_TUNING = ("weight_equivalence_on_dense", "1sample", "1feature", "one_label", "pickle", "init")
+AUTOMATIC_CHECKS = [
+    pytest.param(estimator, check, id=f"{type(estimator).__name__}-{check.func.__name__}")
+    for automatic in (MTFLAutoRegressor(n_folds=3), MTFLAutoClassifier(n_folds=2))
+    for estimator, check in estimator_checks_generator(automatic)
+    if "JAXMTFL_ALL_CHECKS" in os.environ  # which takes four minutes
+    or any(part in check.func.__name__ for part in ABOUT_TUNING)
+]
 
 
-@parametrize_with_checks([MTFLAutoRegressor(n_folds=3), MTFLAutoClassifier(n_folds=2)])
+@pytest.mark.parametrize(("estimator", "check"), AUTOMATIC_CHECKS)
 def test_automatic_estimator(estimator, check):
-    name = getattr(check, "func", check).__name__
-    if not any(part in name for part in ABOUT_TUNING) and "JAXMTFL_ALL_CHECKS" not in os.environ:
-        pytest.skip("all the checks take four minutes; set JAXMTFL_ALL_CHECKS to run them")
     check(estimator)
