@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.base import clone
 from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
 from jaxmtfl._models import calls
 from jaxmtfl._models.streamed import refining, screening
+from jaxmtfl._tasks import building
 from jaxmtfl._tasks.streamed import choosing, matrices
 from tests.problems import assert_close, assert_same_fit
 
@@ -217,6 +219,31 @@ def test_cross_validation_has_the_same_folds_and_errors(hold, standardize, y):
     assert_close(found.fold_errors, dense.fold_errors)
     assert_close(found.out_of_fold, dense.out_of_fold)
     assert_same_fit(found.fit, dense.fit)
+
+
+@pytest.mark.parametrize("form", ["csr", "map"])
+@pytest.mark.parametrize("kind", ["shared", "one task", "long", "classes"])
+def test_the_estimators(form, kind, monkeypatch, tmp_path):
+    estimator, features, y = mtfl.sklearn.MTFLRegressor(1.0), X, Y
+    if kind == "classes":
+        estimator, y = mtfl.sklearn.MTFLClassifier(0.3, model="lasso"), LABELS
+    elif kind != "shared":
+        y = Y[:, 0]
+    if kind == "long":
+        estimator.task_column, features = 3, np.insert(X, 3, np.arange(N) % 2, axis=1)
+    dense, held = clone(estimator).fit(features, y), FORMS[form](features, tmp_path)
+    expected, selected = dense.predict(features), dense.transform(features)
+    monkeypatch.setattr(choosing, "MAX_DENSE_BYTES", 0)
+    monkeypatch.setattr(building, "_take_out_origins", only_few_columns)
+    assert dense.coef_.any()
+    assert_close(estimator.fit(held, y).coef_, dense.coef_)
+    assert_close(estimator.predict(held), expected)
+    assert_close(scipy.sparse.csr_array(estimator.transform(held)).toarray(), selected)
+
+
+def only_few_columns(designs, _):
+    assert designs[0].shape[1] < D / 2
+    return designs, None
 
 
 def test_stability_selection():

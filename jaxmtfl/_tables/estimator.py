@@ -14,6 +14,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from jaxmtfl._models.prediction import predict
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._tables.columns import as_labels, feature_matrix, label_column
@@ -23,11 +24,17 @@ from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import Table
 from jaxmtfl._tasks.matching import warn_of_row_order
 from jaxmtfl._tasks.reading import read_array, read_columns, read_task_names
+from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
 
 
 class _Rows(NamedTuple):
     X: Any
     task_labels: pd.Series | None
+
+
+class _Linear(NamedTuple):
+    weights: Any
+    intercept: Any
 
 
 class TaskEstimator(SelectorMixin, BaseEstimator):
@@ -53,7 +60,8 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """The features that any task uses, without the task column."""
-        return self._read(X).X[:, self.get_support()]
+        X = self._read(X).X
+        return X[:, self.get_support()].astype(_working_dtype(X), copy=False)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the features that `transform` keeps."""
@@ -75,12 +83,12 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         warn_of_row_order(X=X, y=y, sample_weight=sample_weight, **study)
         X, labels = self._read(X, y, fitting=True)
         self._target_names = read_task_names(y, "shared") if labels is None else None
-        X, y = read_array("X", X), np.asarray(self._targets(y), X.dtype)
-        weight = self._weights(sample_weight, len(X))
+        y = np.asarray(self._targets(y), _working_dtype(X))
+        weight = self._weights(sample_weight, X.shape[0])
         study = {name: as_labels(values, name) for name, values in study.items()}
         check_consistent_length(X, y, weight, *study.values())
         features = None if self._columns is None else self._without_task(self._columns)
-        with jax.enable_x64(X.dtype == np.float64):
+        with jax.enable_x64(y.dtype == np.float64):
             if labels is None:
                 rows, tasks = None, make_tasks(X, y, weight)
                 self.tasks_ = self._shared_tasks(tasks.n_tasks)
@@ -130,9 +138,20 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
 
     def _linear_response(self, X: Any) -> np.ndarray:
         X, labels = self._read(X)
-        if labels is None:
+        numbers = None if labels is None else task_numbers(labels, self.tasks_)
+        if is_worth_streaming([X]):
+            return self._streamed_response(X, numbers)
+        if numbers is None:
             return X @ self.coef_.T + self.intercept_
-        return predict_rows(X, task_numbers(labels, self.tasks_), self.coef_, self.intercept_)
+        return predict_rows(X, numbers, self.coef_, self.intercept_)
+
+    def _streamed_response(self, X: Any, numbers: np.ndarray | None) -> np.ndarray:
+        linear = _Linear(np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_))
+        with jax.enable_x64(True):
+            values = np.array(predict(linear, X))
+        if numbers is not None:
+            return values[np.arange(len(values)), numbers]
+        return values[:, 0] if self.coef_.ndim == 1 else values
 
     def _task_place(self, columns: Sequence[Hashable]) -> int:
         """The position of the task column: by name, or else by number."""
@@ -155,6 +174,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         else:
             check_is_fitted(self, "coef_")
         X, labels = self._take_array_apart(X) if table is None else self._take_table_apart(table)
+        is_large = is_worth_streaming([X])  # then it stays as it is, and the passes check it
         X = validate_data(
             self,
             X,
@@ -164,7 +184,8 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             reset=fitting,
             ensure_min_samples=int(fitting or table is None),
             accept_sparse=["csr", "csc"],
-            dtype=[np.float64, np.float32],
+            dtype="numeric" if is_large else [np.float64, np.float32],
+            ensure_all_finite=not is_large,
         )
         return _Rows(X, labels)
 
@@ -180,7 +201,11 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
 
     def _take_array_apart(self, X: Any) -> _Rows:
         labels = None
-        if self.task_column is not None:
+        if self.task_column is not None and issparse(X) and is_worth_streaming([X]):
+            X, place = X.tocsr(), self._task_place(range(X.shape[1]))
+            labels = pd.Series(X[:, [place]].toarray().ravel(), name=self.task_column)
+            X = X[:, np.delete(np.arange(X.shape[1]), place)]
+        elif self.task_column is not None:
             X = np.array(X, object) if isinstance(X, list | tuple) else X
             X = X.toarray() if issparse(X) else X
             cells = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_features=2)
@@ -190,6 +215,10 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             labels = pd.Series(cells[:, place], name=self.task_column).infer_objects()
             X = np.delete(X if np.ma.isMaskedArray(X) else cells, place, axis=1)
         return _Rows(read_array("X", X) if _would_be_misread(X) else X, labels)
+
+
+def _working_dtype(X: Any) -> type:
+    return np.float32 if X.dtype == np.float32 else np.float64
 
 
 def _would_be_misread(X: Any) -> bool:
