@@ -1,0 +1,83 @@
+"""A file of every format version loads, and the format changes only with its version.
+
+After raising the version, add its files: python -m tests.test_file_format
+"""
+
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmtfl as mtfl
+from jaxmtfl._files.encoding import KINDS, RESULTS, VERSION, stored_fields
+from tests.problems import ROOT, assert_close
+from tests.test_files import assert_identical, reloaded
+
+STORED = ROOT / "tests" / "stored"
+TRUTH = np.array([[2.0, 3.0], [0, 0], [0, 0]])
+FEATURES = ("dose", "age", 7)
+
+
+def write_files(folder):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 3))
+    y = pd.DataFrame(X @ TRUTH + 0.01 * rng.normal(size=(30, 2)), columns=["north", "south"])
+    tasks, grid = mtfl.make_tasks(pd.DataFrame(X, columns=FEATURES), y), {"lam": [0.02, 0.01]}
+    results = [
+        mtfl.path(mtfl.msmtfl_at, tasks, grid["lam"], keep_weights=True),
+        mtfl.rmtfl(tasks, 0.01, 0.1),
+        mtfl.dirty(tasks, 0.015, 0.01),
+        mtfl.autofit(tasks),
+        mtfl.inclusion(tasks),
+        mtfl.cross_validate(mtfl.lasso, tasks, grid),
+        mtfl.stability_selection(mtfl.lasso, tasks, 0.1, n_subsamples=4),
+        mtfl.study(
+            mtfl.lasso, lambda _: tasks, {"w": lambda fit, _: fit.weights[0, 0]}, seeds=2, grid=grid
+        ),
+    ]
+    folder.mkdir()
+    for result in results:
+        mtfl.save(folder / f"{type(result).__name__}.npz", result)
+
+
+def test_the_stored_kinds_and_fields_are_those_of_this_version():
+    found = {}
+
+    def note(value):
+        found.update({k: set(v) for k, v in value.items() if k[0].isupper() and len(value) == 1})
+        return value
+
+    for file in STORED.glob(f"format-{VERSION}/*.npz"):
+        with zipfile.ZipFile(file) as archive:
+            json.loads(archive.read("jaxmtfl.json"), object_hook=note)
+    assert found == {name: set(stored_fields(kind)) for name, kind in KINDS.items()}
+
+
+def test_every_public_result_can_be_saved():
+    public = [getattr(mtfl, name) for name in mtfl.__all__]
+    results = {kind for kind in public if hasattr(kind, "__dataclass_fields__")}
+    assert results - {mtfl.Tasks, mtfl.History, mtfl.Candidate} == set(RESULTS)
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_the_files_of_each_version_load(version, tmp_path):
+    loaded = {file.stem: mtfl.load(file) for file in STORED.glob(f"format-{version}/*.npz")}
+    for name, result in loaded.items():
+        assert type(result) is getattr(mtfl, name)
+        assert_identical(reloaded(result, tmp_path), result)
+    fits = [loaded[name] for name in ("RobustFit", "DirtyFit", "AutoFit", "Inclusion")]
+    for fit in [*fits, loaded["CrossValidation"].fit]:
+        assert_close(mtfl.predict(fit, np.eye(3)), TRUTH, 0.02)
+        assert (fit._names.features, fit._names.tasks) == (FEATURES, ("north", "south"))
+    assert_close(loaded["Fit"].weights, [TRUTH, TRUTH], 0.02)
+    assert "dose" in loaded["AutoFit"].summary()
+    assert loaded["AutoFit"].out_of_fold.shape == (30, 2)
+    assert loaded["Inclusion"].select().tolist() == [0]
+    assert loaded["Stability"].features.tolist() == [1, 0, 0]
+    assert_close(loaded["Study"].mean("w"), [2, 2], 0.02)
+
+
+if __name__ == "__main__":
+    write_files(STORED / f"format-{VERSION}")
