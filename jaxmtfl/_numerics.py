@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._programs.arrays import constant, possibly, xp
+from jaxmtfl._programs.arrays import constant, on_host, possibly, xp
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,11 +35,15 @@ def epsilon(like: Array) -> float:
 def divide(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     zero = denominator == 0
+    if not possibly(zero):
+        return numerator / denominator
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def sqrt(value: Array) -> Array:
     """The square root, with derivative 0 at 0."""
+    if on_host():
+        return np.sqrt(value)  # type: ignore[return-value]
     zero = value == 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))
 
@@ -61,6 +65,11 @@ def count(mask: Array, axis: int | None = None) -> Array:
 def select(condition: Array, on_true: T, on_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), on_true, on_false)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def minus(first: T, second: T) -> T:

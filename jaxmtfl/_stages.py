@@ -44,17 +44,20 @@ def run_stages(
     limits: Limits,
     staging: Staging,
     engine: Engine | None = None,
+    max_stages: Array | None = None,
 ) -> Stages:
     """Solve, choose the rows to release, and go on until they stay the same."""
     limits = limits._replace(max_steps=xp.where(prepared.valid, limits.max_steps, 0))
     make_engine = newton_engine if objective.splits_by_task else proximal_engine
-    engine = engine or make_engine(prepared, objective, start, limits)
+    engine = engine or _guarded(make_engine(prepared, objective, start, limits), prepared.valid)
+
+    limit = staging.max_stages if max_stages is None else max_stages  # the history may be longer
 
     def next_stage(carry: tuple[Stages, Any]) -> tuple[Stages, Any]:
         (before, _, history), state = carry
         released = history.released[-1]
         solution, state = engine.solve(replace(objective, released=released), state)
-        solution = _accumulate(before, _zero_if_broken(solution, prepared.valid))
+        solution = _accumulate(before, solution)
         entry = _record(prepared, objective, rule, solution.point, staging)
         return Stages(solution, released, _extend(history, entry)), state
 
@@ -63,7 +66,7 @@ def run_stages(
 
     def unfinished(carry: tuple[Stages, Any]) -> Array:
         n_stages = carry[0].history.n_stages
-        return (n_stages == 0) | (is_changing(carry[0]) & (n_stages < staging.max_stages))
+        return (n_stages == 0) | (is_changing(carry[0]) & (n_stages < limit))
 
     last, _ = loop(unfinished, next_stage, (_before_any(start, staging), engine.state))
     remark = xp.maximum(
@@ -90,6 +93,16 @@ def _before_any(start: Point, staging: Staging) -> Stages:
     )
     unsolved = Solution(start, xp.zeros((), dtype), zero, zero, xp.zeros(n_tasks, bool))
     return Stages(unsolved, history.released[0], history)
+
+
+def _guarded(engine: Engine, valid: Array) -> Engine:
+    """The engine, with zeros and a failed status in place of what is invalid or not finite."""
+
+    def solve(objective: Objective, state: Any) -> tuple[Solution, Any]:
+        solution, state = engine.solve(objective, state)
+        return _zero_if_broken(solution, valid), state
+
+    return engine._replace(solve=solve)
 
 
 def _zero_if_broken(solution: Solution, valid: Array) -> Solution:

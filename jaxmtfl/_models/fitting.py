@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._models.checking import (
@@ -19,17 +18,19 @@ from jaxmtfl._models.checking import (
     read_warm_start,
     require_memory_for,
 )
+from jaxmtfl._models.small import run_if_small
 from jaxmtfl._models.streamed.fitting import can_stream, fit_streamed
-from jaxmtfl._programs.arrays import possibly, xp
+from jaxmtfl._programs.arrays import on_host, possibly, xp
 from jaxmtfl._programs.batching import opaque
 from jaxmtfl._programs.compiling import driven
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._solvers.derivatives import Answer, differentiable
+from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._solvers.terms import Term
-from jaxmtfl._stages import Stages, Staging, run_stages
+from jaxmtfl._stages import Rule, Stages, Staging, run_stages
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.gathering import in_memory
 
@@ -43,7 +44,7 @@ def fit_terms(
     tasks: Tasks,
     terms: Sequence[Term],
     options: Mapping[str, Any],
-    rule: Partial | None = None,
+    rule: Rule | None = None,
     max_stages: int = 1,
 ) -> tuple[Fit, tuple[Array, ...]]:
     """Fit a model. Returns the fit, and the `(d, m)` parts of its weights if there are several."""
@@ -76,8 +77,8 @@ def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
 def _fit(
     tasks: Tasks,
     objective: Objective,
-    rule: Partial | None,
-    start: WarmStart | None,
+    rule: Rule | None,
+    start: WarmStart,
     limits: Limits,
     staging: Staging,
 ) -> tuple[Fit, tuple[Array, ...]]:
@@ -106,21 +107,23 @@ def _solve(
     staging: Staging,
     tasks: Tasks,
     objective: Objective,
-    rule: Partial | None,
+    rule: Rule | None,
     start: WarmStart,
     limits: Limits,
 ) -> tuple[Stages, Answer]:
     prepared = objective.prepare(tasks)
-    # The argument checks have turned every traced value that is out of range into NaN.
-    unknown = [xp.isnan(leaf).any() for leaf in jax.tree.leaves((objective, rule, limits))]
-    valid = prepared.valid & ~xp.stack(unknown).any()
-    if possibly(~valid):
-        x_mean, y_mean = (xp.where(valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean))
-        prepared = prepared._replace(x_mean=x_mean, y_mean=y_mean, valid=valid)
+    if not on_host():
+        # The argument checks have turned every traced value that is out of range into NaN.
+        unknown = [xp.isnan(leaf).any() for leaf in jax.tree.leaves((objective, rule, limits))]
+        prepared = prepared._replace(valid=prepared.valid & ~xp.stack(unknown).any())
+    if possibly(~prepared.valid):
+        means = (xp.where(prepared.valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean))
+        prepared = Prepared(prepared.design, *means, prepared.n_samples, prepared.valid)
 
     point = Point(start.parts, np.zeros((), tasks.dtype))
     point = point._replace(level=start.intercept - prepared.intercept(point.weights))
     point = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), point)
-    stages = run_stages(prepared, objective, rule, point, limits, staging)
+    inputs = prepared, objective, rule, point, limits, staging
+    stages = run_if_small(*inputs) or run_stages(*inputs)
     point = stages.solution.point
     return stages, (point.parts, prepared.intercept(point.weights, point.level))

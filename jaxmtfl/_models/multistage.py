@@ -3,22 +3,21 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
+import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmtfl import thresholds
 from jaxmtfl._arguments import as_pytree, one_of, whole_number
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.fitting import fit_terms
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
-from jaxmtfl._programs.compiling import kernel
+from jaxmtfl._models.rules import BuiltInRule, compiled
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers.terms import Common, Entries, RowLengths, Term
+from jaxmtfl._stages import Rule
 from jaxmtfl._tasks.container import Tasks
 
 _ROW_TERMS = {"l1": Entries, "l2": RowLengths}
-_JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
 
 
 def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
@@ -39,7 +38,7 @@ def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
 def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
     """Minimise `l(W) + lam Σ_j min(‖row j‖₁, theta)` in stages (Gong, Ye and Zhang, 2013)."""
     theta = parameter("theta", theta, tasks, allow_infinite=True)
-    return _in_stages("msmtfl", tasks, lam, Partial(thresholds.fixed, theta=theta), options)
+    return _in_stages("msmtfl", tasks, lam, BuiltInRule(theta), options)
 
 
 def msmtfl_at(
@@ -70,8 +69,9 @@ def msmtfl_at(
         >>> bool(fit.converged), fit.weights.shape
         (True, (200, 20))
     """
-    one_of("tau_formula", tau_formula, _JUMP_RULES)
-    rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
+    one_of("tau_formula", tau_formula, ("default", "printed"))
+    scale = parameter("tau_scale", tau_scale, tasks)
+    rule = BuiltInRule(scale, adapts=np.True_, printed=np.bool_(tau_formula == "printed"))
     return _in_stages("msmtfl_at", tasks, lam, rule, options)
 
 
@@ -86,17 +86,11 @@ def multistage(
     Each stage is a Lasso that leaves unpenalised the rows whose norm reached theta in the stage
     before. The stages end when one releases the rows that it was solved with.
     """
-    return _in_stages("multistage", tasks, lam, Partial(_apply, as_pytree("rule", rule)), options)
-
-
-@kernel
-def _apply(rule: Partial, row_norms: Array, n_samples: Array) -> Array:
-    """A user's rule is written for JAX, so the host has it compiled."""
-    return rule(row_norms, n_samples)
+    return _in_stages("multistage", tasks, lam, compiled(as_pytree("rule", rule)), options)
 
 
 def _in_stages(
-    model: str, tasks: Tasks, lam: ArrayLike, rule: Partial, options: Mapping[str, Any]
+    model: str, tasks: Tasks, lam: ArrayLike, rule: Rule, options: Mapping[str, Any]
 ) -> Fit:
     check_keywords(options, StageOptions)
     max_stages = whole_number("max_stages", options.get("max_stages", 10))

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmtfl._programs.buckets import aligned
+
 T = TypeVar("T")
 
 _host_drives = ContextVar("host_drives", default=False)
@@ -66,7 +68,7 @@ def constant(values: T) -> T:
 def indices_of_largest(score: Array, k: int) -> Any:
     """The positions of the `k` largest scores along the last axis, in any order."""
     if on_host():
-        return np.sort(np.argpartition(-score, k - 1)[..., :k])
+        return np.sort(np.argpartition(-score, k - 1)[..., :k])  # which gather more quickly
     # XLA's CPU backend sorts the whole array if it is not float32, or if a later slice of the
     # result is merged into the top-k.
     return jax.lax.optimization_barrier(jax.lax.top_k(score.astype(jnp.float32), k)[1])
@@ -75,7 +77,8 @@ def indices_of_largest(score: Array, k: int) -> Any:
 def inner_products(columns: Array) -> Array:
     """The Gram matrices of `(..., n, k)` columns."""
     if on_host():
-        return columns.mT @ columns
+        shape = (*columns.shape[:-2], columns.shape[-1], columns.shape[-1])
+        return np.matmul(columns.mT, columns, out=aligned(shape, columns.dtype))
     # With the transpose made, XLA takes a faster kernel for the product.
     rows = jax.lax.optimization_barrier(columns.mT)
     return rows @ rows.mT

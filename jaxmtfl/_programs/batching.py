@@ -4,6 +4,8 @@ A vmapped `while_loop` runs every member as long as the slowest, and a vmapped `
 both branches. Only an accelerator has the width to gain from that.
 """
 
+import itertools
+from collections import deque
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
@@ -17,10 +19,12 @@ from jax.custom_batching import sequential_vmap
 
 from jaxmtfl._programs.arrays import indices_of_largest, on_host
 from jaxmtfl._programs.control import Ladder, branch, loop, varying_like
+from jaxmtfl._programs.threads import in_shares
 
 T = TypeVar("T")
 
 _ENTRIES_AT_ONCE = 2**16  # in the arrays of the members that the host serves together
+_MAX_BEGUN = 6
 _wide: ContextVar[bool | None] = ContextVar("wide", default=None)
 
 
@@ -53,7 +57,12 @@ def in_pieces(function: Callable[[Any], T], size: int, entries_each: int) -> T:
     if not on_host():
         return each(lambda index: take(function(index[None]), 0), jnp.arange(size))
     at_once = max(_ENTRIES_AT_ONCE // entries_each, 1)
-    pieces = [function(slice(first, first + at_once)) for first in range(0, size, at_once)]
+
+    def of_share(share: slice) -> list[T]:
+        firsts = range(share.start, share.stop, at_once)
+        return [function(slice(first, min(first + at_once, share.stop))) for first in firsts]
+
+    pieces = itertools.chain(*in_shares(of_share, size, 4 * size * entries_each))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
 
 
@@ -97,30 +106,44 @@ def update_together(chosen: Array, function: Callable[[Any], T], batch: T) -> T:
     return overwrite(batch, [(index, function(index))] if len(index) else [])
 
 
+def update_in_pieces(chosen: Array, function: Callable[[Array], T], batch: T, entries: int) -> T:
+    """`update_where` for a function of an array of members, each of which reads some `entries`."""
+    if not on_host():
+        return update_where(chosen, lambda index: take(function(index[None]), 0), batch)
+    index, at_once = np.flatnonzero(chosen), max(_ENTRIES_AT_ONCE // entries, 1)
+    pieces = [index[first : first + at_once] for first in range(0, len(index), at_once)]
+    return overwrite(batch, [(members, function(members)) for members in pieces])
+
+
 def update_by_size(
     chosen: Array,
     wanted: Array,
     ladder: Ladder,
-    function: Callable[[Array, int], T],
+    begin: Callable[[Array, int], Callable[[], T]],
     batch: T,
+    serve: Callable[[int], tuple[int, int]],
 ) -> T:
-    """`update_where` with `function(members, size)`, where the size holds what each member wants.
+    """`update_where` with `begin(members, size)()`, at a size that holds what each member wants.
 
-    A trace holds every size of the ladder. The host takes any size in its range, and serves
-    members with like wants together.
+    A trace holds every size of the ladder. On the host, `serve(wanted)` gives the size and how many
+    members go together. It begins the next members while the kernel of the last still runs.
     """
     if not on_host():
 
         def of_member(index: Array) -> T:
-            return take(ladder.climb(wanted[index], partial(function, index[None])), 0)
+            return take(ladder.climb(wanted[index], lambda size: begin(index[None], size)()), 0)
 
         return update_where(chosen, of_member, batch)
-    waiting, parts = np.flatnonzero(chosen), []
+    waiting, begun, parts = np.flatnonzero(chosen), deque[Any](), []
     waiting = waiting[np.argsort(-wanted[waiting], kind="stable")]
-    while len(waiting):
-        size = ladder.fit(wanted[waiting[0]])
-        members, waiting = np.split(waiting, [max(_ENTRIES_AT_ONCE // size**2, 1)])
-        parts.append((members, function(members, size)))
+    while len(waiting) or begun:
+        if len(waiting) and len(begun) < _MAX_BEGUN:
+            size, at_once = serve(ladder.fit(wanted[waiting[0]]))
+            members, waiting = waiting[:at_once], waiting[at_once:]
+            begun.append((members, begin(members, size)))
+        else:
+            members, finish = begun.popleft()
+            parts.append((members, finish()))
     return overwrite(batch, parts)
 
 

@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmtfl._programs.host import namespace
+from jaxmtfl._programs.host import is_on_host
 
 _ALIGNMENT = 64  # bytes
 
@@ -22,19 +23,18 @@ def padded(array: Any, shape: Sequence[int], fill: Any = 0) -> Any:
     """`array` in the leading corner of an array of this shape."""
     if array.shape == tuple(shape):
         return array
-    xp = namespace(array)
-    if xp is not np:
+    if not isinstance(array, np.ndarray) and not is_on_host(array):
         widths = [(0, new - old) for new, old in zip(shape, array.shape, strict=True)]
-        return xp.pad(array, widths, constant_values=fill)
-    larger = _aligned(shape, array.dtype)
+        return jnp.pad(array, widths, constant_values=fill)
+    larger = aligned(shape, array.dtype)
     larger[...] = fill
     larger[tuple(map(slice, array.shape))] = array
     return larger
 
 
-def _aligned(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+def aligned(shape: Sequence[int], dtype: np.dtype) -> Any:
     """An empty array that XLA can read where it lies."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _ALIGNMENT
+    start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)

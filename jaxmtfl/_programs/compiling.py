@@ -15,6 +15,7 @@ from jaxmtfl._programs.arrays import driving, on_host
 from jaxmtfl._programs.control import varying_like
 from jaxmtfl._programs.host import is_eager, is_on_host, to_device
 from jaxmtfl._programs.meshes import without_sharded_types
+from jaxmtfl._programs.threads import single_threaded_blas
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -104,6 +105,7 @@ def hosting() -> Iterator[None]:
     """Drive from the host, with the kernels on the CPU where the data is."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(driving(True))
+        stack.enter_context(single_threaded_blas())
         if jax.default_backend() != "cpu":
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield

@@ -36,7 +36,10 @@ def to_host(values: T) -> T:
 def to_device(values: T) -> T:
     """JAX arrays in place of NumPy's. Nothing is compiled, and memory may be shared."""
     leaves, structure = jax.tree.flatten(values)
-    return jax.tree.unflatten(structure, jax.device_put(leaves))
+    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    return structure.unflatten(
+        leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves
+    )
 
 
 def _is_on_host(leaf: Any) -> bool:

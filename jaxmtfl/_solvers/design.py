@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._numerics import divide, sqrt
-from jaxmtfl._programs.arrays import on_host, xp
+from jaxmtfl._programs.arrays import on_host, possibly, xp
 from jaxmtfl._programs.batching import each, take
 from jaxmtfl._programs.buckets import bucket, padded
+from jaxmtfl._programs.threads import in_shares
 
 T = TypeVar("T")
 
-_MAX_PADDED_ENTRIES = 2**23  # a larger design is compiled for its own shape, and not copied
+_MAX_COPIED_ENTRIES = 2**23  # a larger design is never copied to be padded or transposed
+_GATHERED_A_TASK = 1024  # about the columns that the rounds of a fit read for each task
 
 
 class Block(NamedTuple):
@@ -40,21 +42,60 @@ class Block(NamedTuple):
 
     def backward(self, values: Array, tasks: Any = slice(None)) -> Array:
         """The transpose of `forward`, for all tasks or for some."""
-        if len(self.X) > 1 and not isinstance(tasks, slice):
-            product = xp.stack(
-                [row @ self.X[task] for task, row in zip(tasks, values, strict=True)]
-            )
-        else:
+        own_terms = self.mean[tasks] * values.sum(axis=-1, keepdims=True)
+        if not on_host():
             product = values.reshape(len(self.X), -1, values.shape[-1]) @ self.X
-        return product.reshape(len(values), -1) - self.mean[tasks] * values.sum(-1, keepdims=True)
+            return product.reshape(own_terms.shape) - own_terms
+        product, n_entries = np.empty_like(own_terms), len(values) * self.X[0].size
 
-    def columns(self, tasks: Array, chosen: Array) -> Array:
-        """`(tasks, n, k)` centred columns, for a row of k `chosen` features for each task."""
-        pairs = zip(tasks // (len(self.y) // len(self.X)), chosen, strict=True)
-        gathered = xp.stack(
-            [self.X[design].take(row, axis=1, mode="clip") for design, row in pairs]
-        )
-        return gathered - self.mean[tasks[:, None], chosen][:, None]
+        def of_features(share: slice) -> None:
+            np.matmul(values, self.X[0, :, share], out=product[:, share])
+
+        def of_tasks(share: slice) -> None:
+            if isinstance(tasks, slice):
+                np.matmul(values[share, None], self.X[share], out=product[share, None])
+                return
+            for row in range(share.start, share.stop):
+                np.matmul(values[row], self.X[tasks[row]], out=product[row])
+
+        if len(self.X) == 1:
+            in_shares(of_features, product.shape[1], n_entries // 4)
+        else:
+            in_shares(of_tasks, len(values), n_entries)
+        return np.subtract(product, own_terms, out=product)  # type: ignore[return-value]
+
+    def columns(self, tasks: Array, chosen: Array, by_column: Array | None = None) -> Array:
+        """`(tasks, n, k)` centred columns, for a row of k `chosen` features for each task.
+
+        They come several times faster from `by_column`, the result of `transposed`.
+        """
+        designs, mean = tasks // (len(self.y) // len(self.X)), self.mean[tasks[:, None], chosen]
+        if by_column is not None:
+            gathered = by_column[designs[:, None], chosen].mT
+        else:
+            pairs = zip(designs, chosen, strict=True)
+            gathered = xp.stack(
+                [self.X[design].take(row, axis=1, mode="clip") for design, row in pairs]
+            )
+        if possibly(mean != 0):
+            gathered -= mean[:, None]
+        return gathered
+
+    def transposed(self) -> Array | None:
+        """On the host, a `(g, d, n)` copy of X if the gathers that are likely would repay it."""
+        n_designs, n_rows, n_features = self.X.shape
+        repays = n_features <= _GATHERED_A_TASK * len(self.y) // n_designs
+        if not on_host() or not repays or self.X.size > _MAX_COPIED_ENTRIES:
+            return None
+        copy: Any = np.empty((n_designs, n_features, n_rows), self.X.dtype)
+
+        def fill(share: slice) -> None:
+            for first in range(share.start, share.stop, 64):  # in strips that stay in the cache
+                strip = slice(first, min(first + 64, share.stop))
+                copy[:, strip] = self.X[..., strip].mT
+
+        in_shares(fill, n_features, 2 * self.X.size)
+        return copy
 
     def task(self, index: Any) -> "Block":
         """One task, without the leading axes."""
@@ -66,17 +107,16 @@ class Block(NamedTuple):
         centred = self.X[:, chosen] - self.mean[chosen][None]
         return sqrt(self.weight)[:, None] * (centred * divide(1, self.norm[chosen])[None])
 
-    def padded(self, n_tasks: int, n_rows: int, n_features: int) -> "Block":
-        """The block with empty tasks, rows of weight 0 and columns of zeros added."""
-        by_feature, by_row = (n_tasks, n_features), (n_tasks, n_rows)
-        return Block(
-            padded(self.X, (1 if len(self.X) == 1 else n_tasks, n_rows, n_features)),
-            padded(self.mean, by_feature),
-            padded(self.norm, by_feature),
-            padded(self.y, by_row),
-            padded(self.weight, by_row),
-            None if self.offset is None else padded(self.offset, by_row),
-            padded(self.max_rank, (n_tasks,)),
+    def padded(self, n_rows: int, n_features: int) -> "Block":
+        """The block with rows of weight 0 and columns of zeros added."""
+        by_feature, by_row = (len(self.y), n_features), (len(self.y), n_rows)
+        return self._replace(
+            X=padded(self.X, (len(self.X), n_rows, n_features)),
+            mean=padded(self.mean, by_feature),
+            norm=padded(self.norm, by_feature),
+            y=padded(self.y, by_row),
+            weight=padded(self.weight, by_row),
+            offset=None if self.offset is None else padded(self.offset, by_row),
         )
 
 
@@ -130,10 +170,10 @@ class Design:
 
     def rounded(self) -> "Design":
         """On the host, the design padded to a round shape, unless that would be a large copy."""
-        if not on_host() or sum(block.X.size for block in self.blocks) > _MAX_PADDED_ENTRIES:
+        if not on_host() or sum(block.X.size for block in self.blocks) > _MAX_COPIED_ENTRIES:
             return self
         n_features = bucket(self.shape[1], smallest=32)
-        blocks = (b.padded(len(b.y), bucket(b.y.shape[1], 32), n_features) for b in self.blocks)
+        blocks = (b.padded(bucket(b.y.shape[1], 32), n_features) for b in self.blocks)
         return replace(self, blocks=tuple(blocks))
 
     def map_tasks(self, function: Callable[..., T], *per_task: Array) -> T:

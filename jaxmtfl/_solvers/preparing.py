@@ -1,5 +1,7 @@
 """From the user's tasks to a `Design`: weights that sum to 1, and measured, centred columns."""
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +11,11 @@ from jaxmtfl._losses import Loss
 from jaxmtfl._numerics import count, divide, epsilon, root_mean_square, sqrt
 from jaxmtfl._programs.arrays import constant, on_host, possibly, xp
 from jaxmtfl._programs.batching import update_where
+from jaxmtfl._programs.threads import in_shares
 from jaxmtfl._solvers.design import Block, Design
 from jaxmtfl._tasks.container import Group, Tasks
 
-_CACHED_ENTRIES = 2**15  # the host squares this many at a time
+_CACHED_ENTRIES = 2**16  # the host squares this many at a time
 
 
 class Prepared(NamedTuple):
@@ -44,9 +47,7 @@ def _prepare_block(
     group: Group, loss: Loss, centre: bool, excluded: Array
 ) -> tuple[Block, tuple[Array, ...]]:
     def by_task(array: Array) -> Array:
-        return xp.broadcast_to(array, (*group.y.shape[:2], array.shape[-1])).reshape(
-            -1, array.shape[-1]
-        )
+        return array.reshape(-1, array.shape[-1])
 
     y, weight = by_task(group.y), by_task(group.weight)
     valid = (weight >= 0).all(axis=1)
@@ -69,7 +70,7 @@ def _prepare_block(
 
     X, origin = (group.X, group.origin) if centre else (group.features, None)
     X, shift, mean, norm = _measure(X, weight, centre)
-    x_mean = mean + by_task((shift if origin is None else shift + origin)[:, None])
+    x_mean = mean + (shift if origin is None else shift + origin)
     valid &= xp.isfinite(norm).all(axis=1) & xp.isfinite(y).all(axis=1) & xp.isfinite(total)
     max_rank = count(weight > 0, axis=1) - int(centre)
     block = Block(X, mean, xp.where(excluded[None], 0, norm), y, weight, offset, max_rank)
@@ -104,30 +105,40 @@ def _measure(X: Array, weight: Array, centre: bool) -> tuple[Array, Array, Array
 
 def _moments(X: Array, weight: Array, centre: bool) -> tuple[Array, Array, Array]:
     """Means and norms from plain sums, and where those lose too many digits or leave the range."""
-    shares = weight.reshape(len(X), -1, X.shape[1])
-    mean, square = (sums.reshape(len(weight), -1) for sums in _sums(X, shares, centre))
+    shares, shape = weight.reshape(len(X), -1, X.shape[1]), (len(weight), X.shape[2])
+    if shares.shape[1] > 1 and not possibly(
+        shares != shares[:, :1]
+    ):  # the tasks on a design weigh its rows alike
+        shares = shares[:, :1]
+    mean, square = (sums.reshape(-1, shape[1]) for sums in _sums(X, shares, centre))
     variance = square - xp.square(mean)
     sound = (variance >= epsilon(X) ** 0.25 * square) & xp.isfinite(square)
     if X.dtype != np.float64:  # whose range has room for the squares
         sound &= square > 1e-25
-    return mean, sqrt(xp.where(sound, variance, 0)), ~sound
+    norm = sqrt(xp.where(sound, variance, 0))
+    found = mean, norm, ~sound
+    return found if len(mean) == len(weight) else tuple(xp.broadcast_to(a, shape) for a in found)
 
 
 def _sums(X: Array, shares: Array, centre: bool) -> tuple[Array, Array]:
     if not on_host() or X.size <= _CACHED_ENTRIES:
         square = shares @ xp.square(X)
         return shares @ X if centre else xp.zeros_like(square), square
-    sums = np.zeros((2, *shares.shape[:2], X.shape[2]), X.dtype)
     n_designs = max(_CACHED_ENTRIES // X[0].size, 1)
     n_rows = max(_CACHED_ENTRIES // X.shape[2], 8, shares.shape[1])
-    for first in range(0, len(X), n_designs):
-        designs = slice(first, first + n_designs)
-        for row in range(0, X.shape[1], n_rows):
-            piece, share = X[designs, row : row + n_rows], shares[designs, :, row : row + n_rows]
+    starts = list(itertools.product(range(0, len(X), n_designs), range(0, X.shape[1], n_rows)))
+
+    def of_share(some: slice) -> np.ndarray:
+        sums = np.zeros((2, *shares.shape[:2], X.shape[2]), X.dtype)
+        for design, row in starts[some]:
+            designs, rows = slice(design, design + n_designs), slice(row, row + n_rows)
+            piece, share = X[designs, rows], shares[designs, :, rows]
             sums[1, designs] += share @ np.square(piece)
             if centre:
                 sums[0, designs] += share @ piece
-    return sums[0], sums[1]
+        return sums
+
+    return tuple(functools.reduce(np.add, in_shares(of_share, len(starts), X.size // 2)))
 
 
 def _mean(values: Array, weight: Array) -> Array:

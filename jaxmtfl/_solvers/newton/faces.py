@@ -14,17 +14,16 @@ without changing the fit, the step runs far along that direction, and one of the
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxmtfl._numerics import count, epsilon
 from jaxmtfl._programs.arrays import inner_products, on_host
-from jaxmtfl._programs.batching import each, take
+from jaxmtfl._programs.batching import each
 from jaxmtfl._programs.buckets import bucket, padded
 from jaxmtfl._programs.compiling import program
 from jaxmtfl._programs.control import loop
@@ -32,7 +31,6 @@ from jaxmtfl._programs.control import loop
 # A column enters with the worst violator if its violation is at least this share of that one's.
 _ENTRY_SHARE = 0.6
 _DAMPING = 16  # in rounding units
-_ENTRIES_AT_ONCE = 2**14  # of the Gram matrices in one call from the host
 
 
 class Gram(NamedTuple):
@@ -45,11 +43,11 @@ class Gram(NamedTuple):
         return self.matrix @ vector
 
     def solve(self, face: Array, ridge: Array, damping: Array, right: Array) -> tuple[Array, Array]:
-        """The system on a face, and its least squared pivot."""
+        """The system on a face, and its squared pivots."""
         diagonal = jnp.diag(jnp.where(face, ridge + damping, 1))
         hessian = jnp.where(face[:, None] & face[None, :], self.matrix, 0) + diagonal
         factor = jax.lax.linalg.cholesky(hessian.T, symmetrize_input=False)
-        return cho_solve((factor, True), right), jnp.square(jnp.diagonal(factor).min())
+        return cho_solve((factor, True), right), jnp.square(jnp.diagonal(factor))
 
 
 class Columns(NamedTuple):
@@ -62,16 +60,16 @@ class Columns(NamedTuple):
         return (self.matrix @ vector) @ self.matrix
 
     def solve(self, face: Array, ridge: Array, damping: Array, right: Array) -> tuple[Array, Array]:
-        """The system on a face, and a lower bound on its curvature."""
+        """The system on a face, and lower bounds on its squared pivots."""
         # Woodbury's identity cancels digits, so columns without a ridge need more damping.
-        ridge = jnp.where(ridge > 0, ridge + damping, damping ** (1 / 3))
-        give = jnp.where(face, 1 / ridge, 0)
+        give = jnp.where(face, 1 / jnp.where(ridge > 0, ridge + damping, damping ** (1 / 3)), 0)
         kernel = (self.matrix * give[None]) @ self.matrix.T
         factor = jax.lax.linalg.cholesky(
             kernel + jnp.eye(len(kernel), dtype=kernel.dtype), symmetrize_input=False
         )
         taken = cho_solve((factor, True), self.matrix @ (give * right)) @ self.matrix
-        return give * (right - taken), jnp.where(jnp.isfinite(taken).all(), 1 / give.max(), 0)
+        pivots = jnp.where(face, ridge + damping, 1)
+        return give * (right - taken), jnp.where(jnp.isfinite(taken).all(), pivots, 0)
 
 
 def curvature_of(columns: Array) -> Gram | Columns:
@@ -104,20 +102,22 @@ def capacity(n_columns: int) -> int:
     return bucket(n_columns, smallest=32, per_doubling=1 if n_columns <= 128 else 2)
 
 
+def sets_at_once(n_columns: int) -> int:
+    """How many working sets the host gives its kernel in one call."""
+    return {32: 32, 64: 8}.get(capacity(n_columns), 1)
+
+
 def solve_working_sets(sets: WorkingSet) -> tuple[Array, Array, Array]:
-    """Each set's minimum, the steps used, and whether its last face was nearly singular."""
+    """`search` for each set.
+
+    The host gets the results while they are still being computed, and padded to round sizes.
+    """
     if not on_host():
-        return each(_search, sets)
-    n_sets, n_columns = sets.start.shape
-    at_once = max(_ENTRIES_AT_ONCE // capacity(n_columns) ** 2, 1)
-
-    def rounded(leaf: Any) -> Any:
-        return padded(leaf, (at_once, *map(capacity, leaf.shape[1:])))
-
-    pieces = (take(sets, slice(first, first + at_once)) for first in range(0, n_sets, at_once))
-    solved = [_search_each(jax.tree.map(rounded, piece)) for piece in pieces]
-    point, n_steps, singular = (np.concatenate(part)[:n_sets] for part in zip(*solved, strict=True))
-    return point[:, :n_columns], n_steps, singular
+        return each(search, sets)
+    n_sets = sets_at_once(sets.start.shape[1])
+    return _search_each(
+        jax.tree.map(lambda leaf: padded(leaf, (n_sets, *map(capacity, leaf.shape[1:]))), sets)
+    )
 
 
 class _Search(NamedTuple):
@@ -126,27 +126,28 @@ class _Search(NamedTuple):
     signs: Array  # the face to solve on next
     damping: Array
     bold: Array
-    singular: Array
+    dependent: Array
     done: Array
     n_steps: Array
 
 
-def _search(problem: WorkingSet) -> tuple[Array, Array, Array]:
+def search(problem: WorkingSet) -> tuple[Array, Array, Array]:
+    """The minimum, the steps used, and whether the unpenalised columns seem dependent."""
     start, no = problem.start, jnp.array(False)
     signs, _ = _widen(problem, start, problem.gradient)
     damping = jnp.asarray(_DAMPING * epsilon(start), start.dtype)
     first = _Search(start, problem.gradient, signs, damping, ~no, no, no, jnp.int32(0))
     last = loop(
-        lambda search: ~search.done & (search.n_steps < problem.max_steps),
+        lambda now: ~now.done & (now.n_steps < problem.max_steps),
         partial(_step, problem),
         first,
     )
-    return last.point, last.n_steps, last.singular
+    return last.point, last.n_steps, last.dependent
 
 
 @program
 def _search_each(sets: WorkingSet) -> tuple[Array, Array, Array]:
-    return each(_search, sets)
+    return each(search, sets)
 
 
 def _gradient_at(problem: WorkingSet, point: Array) -> Array:
@@ -170,42 +171,42 @@ def _widen(problem: WorkingSet, point: Array, gradient: Array) -> tuple[Array, A
     return jnp.where(enters, -jnp.sign(gradient), jnp.sign(point)), strongest
 
 
-def _step(problem: WorkingSet, search: _Search) -> _Search:
-    cost, face = problem.cost, search.signs != 0
-    base = jnp.where(face, search.point, 0)
-    slope = jnp.where(face, _gradient_at(problem, base) + cost * search.signs, 0)
-    newton, least_pivot = problem.curvature.solve(face, problem.ridge, search.damping, slope)
-    factored = least_pivot >= search.damping / 2  # else rounding outweighed the damping
-    singular = least_pivot < epsilon(cost) ** 0.5
+def _step(problem: WorkingSet, now: _Search) -> _Search:
+    cost, face = problem.cost, now.signs != 0
+    base = jnp.where(face, now.point, 0)
+    slope = jnp.where(face, _gradient_at(problem, base) + cost * now.signs, 0)
+    newton, pivots = problem.curvature.solve(face, problem.ridge, now.damping, slope)
+    factored = pivots.min() >= now.damping / 2  # else rounding outweighed the damping
+    slight = ~(pivots >= epsilon(cost) ** 0.5)
     move = jnp.where(factored, -newton, 0)
 
-    crosses = (search.signs * (base + move) < 0) & (cost != 0)
+    crosses = (now.signs * (base + move) < 0) & (cost != 0)
     reach = jnp.where(crosses, -base / move, jnp.inf)
     length = jnp.minimum(reach.min(), 1)
     blocks = reach <= length
     candidate = jnp.where(blocks, 0, base + length * move)
     gradient = _gradient_at(problem, candidate)
     change = jnp.sum(
-        (candidate - search.point) * (search.gradient + gradient) / 2
-        + cost * (jnp.abs(candidate) - jnp.abs(search.point))
+        (candidate - now.point) * (now.gradient + gradient) / 2
+        + cost * (jnp.abs(candidate) - jnp.abs(now.point))
     )
 
     arrived = factored & ~crosses.any()
-    bold = search.bold & ~singular
-    descends = (base == search.point).all() | (change < 0)
+    bold = now.bold & ~(slight.any() & isinstance(problem.curvature, Gram))
+    descends = (base == now.point).all() | (change < 0)
     moves = descends & (arrived | ~bold)
-    point = jnp.where(moves, candidate, search.point)
-    gradient = jnp.where(moves, gradient, search.gradient)
+    point = jnp.where(moves, candidate, now.point)
+    gradient = jnp.where(moves, gradient, now.gradient)
     widened, strongest = _widen(problem, point, gradient)
-    narrowed = jnp.where(jnp.where(bold, crosses, blocks), 0, search.signs)
+    narrowed = jnp.where(jnp.where(bold, crosses, blocks), 0, now.signs)
     no_gain = change > -jnp.square(problem.negligible) / 4
     return _Search(
         point,
         gradient,
         signs=jnp.where(arrived, widened, narrowed),
-        damping=jnp.where(factored, search.damping, 8 * search.damping),
+        damping=jnp.where(factored, now.damping, 8 * now.damping),
         bold=jnp.where(arrived, descends, bold),
-        singular=singular,
+        dependent=(slight & (cost == 0)).any(),
         done=arrived & descends & ((strongest <= problem.good_enough) | no_gain),
-        n_steps=search.n_steps + 1,
+        n_steps=now.n_steps + 1,
     )

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._programs.control import loop
-from jaxmtfl._solvers.newton.unit_tasks import LeastSquares
 
 
 class _Path(NamedTuple):
@@ -29,12 +28,14 @@ class _Path(NamedTuple):
 
 
 def follow_path(
-    tasks: LeastSquares, cost: Array, max_steps: Array, stops: Array | None, index: Array
+    X: Array, y: Array, cost: Array, max_steps: Array, stops: Array | None = None
 ) -> tuple[Array, Array]:
-    """One task's weights at its `cost`, or at each of `stops >= 1` times that; and the steps."""
-    per_cost = divide(1, cost[index])
-    X = tasks.block.task(index).unit_columns() * per_cost[None]
-    path = _descend(X, tasks.target[index], max_steps, stops)
+    """The minimum of `‖X w - y‖² / 2 + cost'|w|`, and the steps.
+
+    With `stops >= 1`, a minimum for each of those multiples of the cost.
+    """
+    per_cost = divide(1, cost)
+    path = _descend(X * per_cost[None], y, max_steps, stops)
 
     def spread(feature: Array, weights: Array) -> Array:
         sides = jnp.zeros(2 * len(per_cost), X.dtype).at[feature].add(weights).reshape(2, -1)
@@ -65,12 +66,13 @@ def _descend(X: Array, y: Array, max_steps: Array, stops: Array | None) -> _Path
             ]
         )
         event = jax.lax.argmin(distances, 0, jnp.int32)
-        length = jnp.minimum(distances[event], path.level - 1)
+        length = jnp.minimum(_at(distances, event), path.level - 1)
         adds = event < n_features
 
-        column = X[:, event] * side[event]
-        shares = path.inverse @ jnp.where(adds, column, path.inverse[event - n_features])
-        turn = jnp.where(adds, column - shares @ path.columns, path.inverse[event - n_features])
+        sign, leaving = _at(side, event), _at(path.inverse, event - n_features)
+        column = _at(X, event, axis=1) * sign
+        shares = path.inverse @ jnp.where(adds, column, leaving)
+        turn = jnp.where(adds, column - shares @ path.columns, leaving)
         dual = turn / (turn @ turn)
         independent = ~adds | (turn @ turn > negligible * (column @ column))
         going = (length < path.level - 1) & independent
@@ -79,10 +81,12 @@ def _descend(X: Array, y: Array, max_steps: Array, stops: Array | None) -> _Path
         # The changed slot gets the dual or zeros, in the same rank-one update as the rest.
         shares = jnp.where(changes & adds, -1, shares)
         kept = jnp.where(changes & ~adds, 0, jnp.ones_like(shares))
-        feature = jnp.where(side[event] < 0, event + n_features, event)
+        feature = jnp.where(sign < 0, event + n_features, event)
         return _Path(
             jnp.where(changes, jnp.where(adds, feature, -1), path.feature),
-            path.columns.at[slot].set(column),
+            jax.lax.dynamic_update_index_in_dim(
+                path.columns, column, slot, 0, allow_negative_indices=False
+            ),
             kept[:, None] * (path.inverse - shares[:, None] * dual[None]),
             jnp.where(changes, 0, path.weights + length * growth),
             path.correlation - length * rate,
@@ -102,6 +106,11 @@ def _descend(X: Array, y: Array, max_steps: Array, stops: Array | None) -> _Path
     going = (level > 1 + negligible) & (max_steps > 0)
     state = slots * 0 - 1, empty, empty, empty[:, 0], correlation, level, passed
     return loop(lambda path: path.going, step, _Path(*state, jnp.int32(0), going))
+
+
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` with the index clamped, in one operation: a step's time is their number."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def _pass_stops(path: _Path, growth: Array, stops: Array | None) -> tuple[Array, Array] | None:

@@ -4,40 +4,23 @@ A round chooses the support and the worst violators, takes a Newton step on them
 gradient of all features afresh, and judges whether to go on.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxmtfl._numerics import count, epsilon
+from jaxmtfl._numerics import count, epsilon, times
 from jaxmtfl._programs.arrays import indices_of_largest, possibly, put, xp
 from jaxmtfl._programs.batching import update_by_size, update_together
 from jaxmtfl._programs.control import Ladder, loop
-from jaxmtfl._solvers.newton.faces import Columns, Gram, WorkingSet, solve_working_sets
-from jaxmtfl._solvers.newton.smooth import Smooth
-from jaxmtfl._solvers.newton.unit_tasks import LeastSquares, Step
+from jaxmtfl._solvers.newton.faces import WorkingSet, capacity, sets_at_once, solve_working_sets
+from jaxmtfl._solvers.newton.prices import Prices, UnitTasks
+from jaxmtfl._solvers.newton.unit_tasks import Step
 from jaxmtfl._solvers.problem import Limits
 
-UnitTasks = LeastSquares | Smooth
-
 _PATIENCE = 4  # rounds without any progress before rounding is blamed
-_UNPENALISED_FIRST = 1e12
-
-
-class Prices(NamedTuple):
-    """Each task pays `cost |x| + ridge x² / 2` for an entry x."""
-
-    cost: Array
-    ridge: Array | None
-    free: Array  # the entries that cost nothing
-    guard: Array | None  # (t, 1), the ridge on those once the task's classes separate
-
-    def ridge_with(self, separated: Array) -> Array | None:
-        """The ridge, with the guard where it applies."""
-        if self.guard is None:
-            return self.ridge
-        guard = xp.where(self.free & separated[:, None], self.guard, 0)
-        return guard if self.ridge is None else self.ridge + guard
+_IN_USE, _PRESSING = 1e30, 1e18  # priorities: of the support, and of unpenalised violators
 
 
 class Progress(NamedTuple):
@@ -46,7 +29,7 @@ class Progress(NamedTuple):
     point: Array
     fitted: Array
     n_steps: Array
-    singular: Array
+    dependent: Array  # its unpenalised columns seem to be
     separated: Array
 
 
@@ -77,9 +60,7 @@ def run_rounds(
 
     `measures` are those of the starting point, but for the `stale` tasks.
     """
-    # Aim well below the tolerance: the last digits cost at most one more round.
-    floor = xp.minimum(limits.tol, 8 * epsilon(progress.point))
-    aim = xp.maximum(limits.tol / (1000 if tasks.is_exact else 10), floor)
+    aim = aim_for(limits.tol, tasks.is_exact)
 
     def next_round(rounds: Rounds) -> Rounds:
         progress = _improve(tasks, prices, rounds, aim, limits.max_steps, ladder)
@@ -94,6 +75,25 @@ def run_rounds(
     # The first round improves no task: it only judges the start.
     first = Rounds(progress, measures, unknown, unknown, unknown, idle, none, none, xp.array(True))
     return loop(lambda rounds: rounds.is_first | rounds.running.any(), next_round, first)
+
+
+def aim_for(tol: Array, is_exact: bool) -> Array:
+    """A violation well below the tolerance: the last digits cost at most one more round."""
+    return xp.maximum(tol / (1000 if is_exact else 10), xp.minimum(tol, 8 * epsilon(tol)))
+
+
+def violations(point: Array, gradient: Array, cost: Array) -> Array:
+    """Each task's largest breach of the optimality conditions."""
+    breach = xp.abs(gradient + cost * xp.sign(point)) - xp.where(point == 0, cost, 0)
+    return breach.max(axis=-1, initial=0)
+
+
+def priorities(point: Array, gradient: Array, cost: Array, aim: Array) -> Array:
+    """The order in which columns join a working set. That of most is their violation."""
+    urge = xp.abs(gradient) - cost
+    waiting = xp.where((cost == 0) & (urge > aim), _PRESSING * (1 + urge), urge)
+    # Unpenalised columns go first, where their pivots tell of their own dependence alone.
+    return xp.where(point == 0, waiting, _IN_USE / (1 + cost))
 
 
 def _with_ridge(
@@ -115,16 +115,15 @@ def _improve(
     if not possibly(rounds.running):
         return progress
     _, gradient, ridge = _with_ridge(prices, progress, rounds.measures)
-    in_use, urge = progress.point != 0, xp.abs(gradient) - prices.cost
-    pressing = (prices.cost == 0) & (urge > aim)
-    priority = xp.where(in_use, xp.inf, xp.where(pressing, _UNPENALISED_FIRST * urge, urge))
-    n_kept = count(in_use | pressing, axis=1)
-    n_waiting = count(~in_use & ~pressing & (urge > aim), axis=1)
+    n_features = gradient.shape[1]
+    priority = priorities(progress.point, gradient, prices.cost, aim)
+    n_kept = count(priority >= _PRESSING, axis=1)
+    n_waiting = count(priority > aim, axis=1) - n_kept
     max_rank = tasks.max_rank if ridge is None else tasks.max_rank + count(ridge > 0, axis=1)
     max_rank = xp.where(rounds.singly, 0, max_rank)
 
-    def step_on(members: Array, size: int) -> Progress:
-        violation, n_features = rounds.violation[members], in_use.shape[1]
+    def begin(members: Array, size: int) -> Callable[[], Progress]:
+        violation = rounds.violation[members]
         negligible = good_enough = xp.broadcast_to(aim, violation.shape)
         chosen = xp.broadcast_to(xp.arange(n_features), (len(members), n_features))
         if size < n_features:
@@ -139,28 +138,35 @@ def _improve(
         start, slope, cost, free = map(pick, (progress.point, gradient, prices.cost, prices.free))
         own_ridge = xp.zeros_like(cost) if ridge is None else pick(ridge)
         budget = xp.minimum(max_steps - progress.n_steps[members], 8 * size + 16)
-
-        def solve(curvature: Gram | Columns) -> tuple[Array, Array, Array]:
-            stops = max_rank[members], negligible, good_enough, budget
-            sets = WorkingSet(curvature, own_ridge, slope, start, cost, *stops)
-            point, n_steps, singular = solve_working_sets(sets)
-            # Weights this large are rounding error, blown up by nearly dependent columns.
-            sane = xp.abs(point).max(axis=1, keepdims=True) < 0.01 / epsilon(point)
-            return xp.where(sane, point, start), n_steps, singular
-
         step = Step(members, chosen, start, slope, cost, own_ridge, free, violation)
-        landing = tasks.advance(step, solve)
-        places = xp.arange(len(members))[:, None], chosen
-        return Progress(
-            put(progress.point[members], places, landing.point),
-            landing.fitted,
-            progress.n_steps[members] + landing.n_steps,
-            landing.singular,
-            progress.separated[members] | landing.separated,
-        )
+        curvature, columns = tasks.model(step)
+        stops = max_rank[members], negligible, good_enough, budget
+        solved = solve_working_sets(WorkingSet(curvature, own_ridge, slope, start, cost, *stops))
+        return partial(_finish, tasks, progress, step, columns, solved)
+
+    def serve(wanted: int) -> tuple[int, int]:
+        return min(capacity(wanted), n_features), sets_at_once(wanted)
 
     wanted = n_kept + 8 + xp.minimum(n_waiting, 16 + n_kept // 4)
-    return update_by_size(rounds.running, wanted, ladder, step_on, progress)
+    return update_by_size(rounds.running, wanted, ladder, begin, progress, serve)
+
+
+def _finish(
+    tasks: UnitTasks, progress: Progress, step: Step, columns: Array, solved: tuple[Array, ...]
+) -> Progress:
+    """The progress of a step's tasks, from the minima of their working sets."""
+    members, (n_members, size) = step.tasks, step.start.shape
+    aim, n_steps, dependent = (xp.asarray(array)[:n_members] for array in solved)
+    # Weights this large are rounding error, blown up by nearly dependent columns.
+    sane = xp.abs(aim).max(axis=1, keepdims=True) < 0.01 / epsilon(aim)
+    point, separated = tasks.land(step, columns, xp.where(sane, aim[:, :size], step.start))
+    return Progress(
+        put(progress.point[members], (xp.arange(n_members)[:, None], step.chosen), point),
+        times(columns, point),
+        progress.n_steps[members] + n_steps,
+        dependent,
+        progress.separated[members] | separated,
+    )
 
 
 def _restart_if_full(progress: Progress, allowed: Array, ladder: Ladder) -> tuple[Progress, Array]:
@@ -189,9 +195,8 @@ def _judge(
     """A task goes on while it violates the optimality conditions and still gains."""
     point, cost = progress.point, prices.cost
     value, gradient, _ = _with_ridge(prices, progress, measures)
-    pull = cost * xp.sign(point)
-    value = value + (pull * point).sum(axis=1)
-    violation = (xp.abs(gradient + pull) - xp.where(point == 0, cost, 0)).max(axis=1, initial=0)
+    value = value + (cost * xp.abs(point)).sum(axis=1)
+    violation = violations(point, gradient, cost)
 
     afresh = restarted | (progress.separated != rounds.progress.separated)
     best_violation = xp.where(afresh, xp.inf, rounds.best_violation)

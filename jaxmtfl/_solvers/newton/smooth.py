@@ -7,12 +7,13 @@ import jax
 from jax import Array
 
 from jaxmtfl._losses import Loss, escapes
-from jaxmtfl._numerics import divide, epsilon, root_mean_square
+from jaxmtfl._numerics import divide, epsilon, root_mean_square, times
 from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.control import loop
+from jaxmtfl._programs.remembering import remembered
 from jaxmtfl._solvers.design import Block
-from jaxmtfl._solvers.newton.faces import curvature_of
-from jaxmtfl._solvers.newton.unit_tasks import Landing, Solve, Step, times
+from jaxmtfl._solvers.newton.faces import Columns, Gram, curvature_of
+from jaxmtfl._solvers.newton.unit_tasks import Step
 
 _SUFFICIENT = 0.01  # the share of the promised descent that a step must deliver
 
@@ -29,6 +30,7 @@ class Smooth:
     loss: Loss
     scale: Array  # (t, d + 1)
     size: Array  # (t, 1)
+    by_column: Array | None
 
     is_exact = False
 
@@ -38,7 +40,8 @@ class Smooth:
         null = xp.zeros_like(block.y) if block.offset is None else block.offset
         size = root_mean_square(loss.slope(null, block.y), block.weight)[:, None] / 2
         scale = xp.concatenate([divide(1, block.norm), xp.full_like(size, has_level)], axis=1)
-        return cls(block._replace(offset=null), loss, scale, size)
+        by_column = remembered(block.transposed, block.X, tuple)
+        return cls(block._replace(offset=null), loss, scale, size, by_column)
 
     @property
     def max_rank(self) -> Array:
@@ -57,28 +60,33 @@ class Smooth:
         gradient = [self.block.backward(slope, tasks), slope.sum(axis=1, keepdims=True)]
         return self._value(fitted[tasks], tasks), xp.concatenate(gradient, 1) * self.scale[tasks]
 
-    def advance(self, step: Step, solve: Solve) -> Landing:
-        """Minimise the quadratic model, and go towards that point as far as the loss agrees."""
+    def model(self, step: Step) -> tuple[Gram | Columns, Array]:
+        """The curvature on a working set, and its unweighted columns."""
         tasks, n_features = step.tasks, self.block.norm.shape[1]
-        columns = self.block.columns(tasks, xp.minimum(step.chosen, n_features - 1))
+        columns = self.block.columns(tasks, xp.minimum(step.chosen, n_features - 1), self.by_column)
         columns = xp.where((step.chosen == n_features)[:, None], 1, columns)
         columns *= self.scale[tasks[:, None], step.chosen][:, None]
         fitted, weight = times(columns, step.start), self.block.weight[tasks]
         # Caution that fades with the violation keeps the convergence quadratic.
         caution = xp.minimum(step.violation, 1)[:, None]
         bend = weight * self.loss.curvature(*self._pairs(fitted, tasks), caution) / 2
-        aim, n_steps, singular = solve(curvature_of(columns * xp.sqrt(bend)[..., None]))
+        return curvature_of(columns * xp.sqrt(bend)[..., None]), columns
 
-        length = self._line_search(step, aim, fitted, times(columns, aim - step.start))[:, None]
+    def land(self, step: Step, columns: Array, aim: Array) -> tuple[Array, Array]:
+        """Go towards the model's minimum as far as the loss agrees, and look for separation."""
+        fitted, change = times(columns, step.start), times(columns, aim - step.start)
+        length = self._line_search(step, aim, fitted, change)[:, None]
         point = xp.where(length == 1, aim, step.start + length * (aim - step.start))
-        separated = xp.zeros_like(singular)
+        separated = xp.zeros(len(aim), bool)
         if self.loss.classifies:
             # The point shows complete separation early. Its latest movement also shows the case
             # in which only some samples separate, once the other weights have settled.
             for direction in (point, point - step.start):
                 change = times(columns, xp.where(step.free, direction, 0))
-                separated |= escapes(change, self.block.y[tasks], weight)
-        return Landing(point, times(columns, point), n_steps, singular, separated)
+                separated |= escapes(
+                    change, self.block.y[step.tasks], self.block.weight[step.tasks]
+                )
+        return point, separated
 
     def _line_search(self, step: Step, aim: Array, fitted: Array, change: Array) -> Array:
         move = aim - step.start

@@ -4,20 +4,17 @@ Each kind of loss says here how it is measured, and how it takes a step on a wor
 begin with the task, and `tasks` indexes some of them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxmtfl._numerics import divide, root_mean_square
-from jaxmtfl._programs.arrays import inner_products, xp
+from jaxmtfl._numerics import divide, root_mean_square, times
+from jaxmtfl._programs.arrays import inner_products, possibly, xp
 from jaxmtfl._programs.batching import in_pieces
 from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.newton.faces import Columns, Gram, curvature_of
-
-Solve = Callable[[Gram | Columns], tuple[Array, Array, Array]]
 
 
 class Step(NamedTuple):
@@ -33,16 +30,6 @@ class Step(NamedTuple):
     violation: Array  # (tasks,)
 
 
-class Landing(NamedTuple):
-    """Where a step ends."""
-
-    point: Array  # (tasks, k)
-    fitted: Array
-    n_steps: Array
-    singular: Array
-    separated: Array
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LeastSquares:
@@ -52,15 +39,18 @@ class LeastSquares:
     scale: Array  # (t, d), one over a column's length, or 0
     size: Array  # (t, 1), the length of the targets
     target: Array
+    by_column: Array | None
 
     is_exact: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, block: Block) -> "LeastSquares":
+    def of(cls, block: Block, gathers: bool = True) -> "LeastSquares":
         """Scale the tasks of a block."""
         size = root_mean_square(block.y, block.weight)[:, None]
         target = xp.sqrt(block.weight) * divide(block.y, size)
-        return cls(block, divide(1, block.norm), size, target)
+        return cls(
+            block, divide(1, block.norm), size, target, block.transposed() if gathers else None
+        )
 
     @property
     def max_rank(self) -> Array:
@@ -77,16 +67,22 @@ class LeastSquares:
         gradient = self.block.backward(xp.sqrt(self.block.weight[tasks]) * residual, tasks)
         return xp.square(residual).sum(axis=1) / 2, gradient * self.scale[tasks]
 
-    def advance(self, step: Step, solve: Solve) -> Landing:
-        """Take a step, where `solve` minimises the penalised model with a given curvature."""
-        columns = self.columns(step) * xp.sqrt(self.block.weight[step.tasks])[..., None]
-        point, n_steps, singular = solve(curvature_of(columns))
-        return Landing(point, times(columns, point), n_steps, singular, xp.zeros_like(singular))
+    def model(self, step: Step) -> tuple[Gram | Columns, Array]:
+        """The curvature on a working set, and the matrices that give its fitted values."""
+        columns = self.columns(step)
+        columns *= xp.sqrt(self.block.weight[step.tasks])[..., None]
+        return curvature_of(columns), columns
+
+    def land(self, step: Step, columns: Array, aim: Array) -> tuple[Array, Array]:
+        """Where a step to the model's minimum ends, and whether it showed the classes to separate."""
+        return aim, xp.zeros(len(aim), bool)
 
     def columns(self, step: Step) -> Array:
         """`(tasks, n, k)` the working set's centred and scaled columns."""
         scale = self.scale[step.tasks[:, None], step.chosen]
-        return self.block.columns(step.tasks, step.chosen) * scale[:, None]
+        columns = self.block.columns(step.tasks, step.chosen, self.by_column)
+        columns *= scale[:, None]
+        return columns
 
 
 @jax.tree_util.register_dataclass
@@ -101,17 +97,22 @@ class NarrowSquares(LeastSquares):
     gram: Array
 
     @classmethod
-    def of(cls, block: Block) -> "NarrowSquares":
+    def of(cls, block: Block, gathers: bool = False) -> "NarrowSquares":
         """Scale the tasks of a block, and reduce them to their Gram matrices."""
-        wide = LeastSquares.of(block)
+        wide, root = LeastSquares.of(block, gathers), xp.sqrt(block.weight)
+        is_centred = possibly(block.mean != 0)
 
         def reduce(tasks: Any) -> tuple[Array, Array]:
             X = block.X if len(block.X) == 1 else block.X[tasks]
-            columns = (X - block.mean[tasks, None]) * wide.scale[tasks, None]
-            columns *= xp.sqrt(block.weight[tasks])[..., None]
-            return times(columns.mT, wide.target[tasks]), inner_products(columns)
+            columns = (X - block.mean[tasks, None] if is_centred else X) * root[tasks, :, None]
+            scale = wide.scale[tasks]
+            if X.dtype != "float64":  # whose range has room for the products
+                columns, scale = columns * scale[:, None], xp.ones_like(scale)
+            gram = inner_products(columns) * scale[:, None] * scale[..., None]
+            return times(columns.mT, wide.target[tasks]) * scale, gram
 
-        return cls(block, wide.scale, wide.size, *in_pieces(reduce, len(block.y), block.X[0].size))
+        target, gram = in_pieces(reduce, len(block.y), block.X[0].size)
+        return cls(block, wide.scale, wide.size, target, None, gram)
 
     def fitted(self, point: Array) -> Array:
         return times(self.gram, point)
@@ -120,12 +121,6 @@ class NarrowSquares(LeastSquares):
         gradient = fitted[tasks] - self.target[tasks]
         return (1 + (point[tasks] * (gradient - self.target[tasks])).sum(axis=1)) / 2, gradient
 
-    def advance(self, step: Step, solve: Solve) -> Landing:
+    def model(self, step: Step) -> tuple[Gram | Columns, Array]:
         gram = self.gram[step.tasks]
-        point, n_steps, singular = solve(Gram(gram))
-        return Landing(point, times(gram, point), n_steps, singular, xp.zeros_like(singular))
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    """Each matrix times its vector."""
-    return (matrices @ vectors[..., None])[..., 0]
+        return Gram(gram), gram

@@ -1,0 +1,89 @@
+"""All stages of a small Lasso as one program, as the host's own steps would outweigh the work.
+
+The program has round shapes and leaves out what only degenerate problems need. If it meets one,
+it fails, and the host starts again.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmtfl._models.rules import BuiltInRule
+from jaxmtfl._programs.arrays import on_host
+from jaxmtfl._programs.buckets import padded
+from jaxmtfl._programs.compiling import program
+from jaxmtfl._results.status import FIRST_FAILURE
+from jaxmtfl._solvers.newton.small import is_small_lasso, rounded_small, small_engine
+from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.problem import Limits, Objective, Point
+from jaxmtfl._stages import Stages, Staging, run_stages
+
+_USUAL_STAGES = 10
+
+
+def run_if_small(
+    prepared: Prepared,
+    objective: Objective,
+    rule: Any,
+    start: Point,
+    limits: Limits,
+    staging: Staging,
+) -> Stages | None:
+    """What `run_stages` gives, or `None` if the problem is not one for this program."""
+    (block, *others), (n_tasks, n_features) = prepared.design.blocks, prepared.design.shape
+    rule = rule or BuiltInRule(np.asarray(np.inf, block.y.dtype))
+    suits = is_small_lasso(block, objective) and isinstance(rule, BuiltInRule) and not others
+    if not (on_host() and suits and prepared.valid):
+        return None
+    block = rounded_small(block)
+    shape = block.norm.shape
+    prepared = prepared._replace(
+        design=replace(prepared.design, blocks=(block,)), x_mean=padded(prepared.x_mean, shape)
+    )
+    objective = replace(
+        objective,
+        penalty_factor=padded(objective.penalty_factor, shape[1:], fill=np.inf),
+        released=padded(objective.released, shape[1:]),
+        fit_intercept=False,  # the design is centred already
+    )
+    solution, released, history = _run(
+        prepared,
+        objective,
+        rule.among(np.arange(shape[1]) < n_features),
+        Point((padded(start.weights, shape),), start.level),
+        limits,
+        np.int32(staging.max_stages),
+        staging=staging._replace(max_stages=max(staging.max_stages, _USUAL_STAGES)),
+    )
+    if np.asarray(solution.status) >= FIRST_FAILURE:
+        return None
+
+    def cropped(rows: Any) -> Any:
+        index = [slice(staging.max_stages)][: rows.ndim]
+        index += [slice(n_features)] * (rows.ndim > 1 and rows is not history.intercept)
+        part = np.asarray(rows)[*index]
+        return rows if part.shape == rows.shape else part
+
+    weights = np.asarray(solution.point.weights)[:, :n_features]
+    return Stages(
+        solution._replace(point=Point((weights,), np.zeros(n_tasks, weights.dtype))),
+        np.asarray(released)[:n_features],
+        jax.tree.map(cropped, history),
+    )
+
+
+@partial(program, static=("staging",))
+def _run(
+    prepared: Prepared,
+    objective: Objective,
+    rule: BuiltInRule,
+    start: Point,
+    limits: Limits,
+    max_stages: Any,
+    staging: Staging,
+) -> Stages:
+    engine = small_engine(prepared.design.blocks[0], start, limits)
+    return run_stages(prepared, objective, rule, start, limits, staging, engine, max_stages)
