@@ -124,7 +124,8 @@ def calibration(cells):
             mean, error = bins.mean(), bins["true"].sem()
             ax.errorbar(mean["p"], mean["true"], 2 * error, marker=".", label=label)
         ax.set(title=title, xlabel="stated probability", ylabel="share that is true")
-        ax.legend(fontsize="small", loc="lower right")
+        ax.set(ylim=(-0.03, 1.25), yticks=np.linspace(0, 1, 6))  # room for the legend
+        ax.legend(fontsize="small", loc="upper left")
     return figure
 
 
