@@ -7,7 +7,9 @@ nav:
   - index.md
   - models.md
   - tuning.md
+  - Inclusion probabilities: inclusion.md
   - tables.md
+  - large.md
   - files.md
   - studies.md
   - composition.md

@@ -125,17 +125,17 @@ def watching_allocations():
         done.set()
 
 
-def mapped_fit(path, y, share=0.1):
+def mapped_fit(path, y):
     """The seconds of a first `msmtfl_at`, `make_tasks` included, and a line about it."""
     jax.config.update("jax_enable_x64", True)
     X = np.load(path, mmap_mode="r")
-    lam = share * float(mtfl.lambda_max(mtfl.make_tasks(X, y, stream=True), fit_intercept=True))
+    lam = 0.1 * float(mtfl.lambda_max(mtfl.make_tasks(X, y, stream=True), fit_intercept=True))
     with watching_allocations() as samples:
         start, tasks = time.perf_counter(), mtfl.make_tasks(X, y, stream=True)
         fit = mtfl.msmtfl_at(tasks, lam, fit_intercept=True)
         seconds = time.perf_counter() - start
     return seconds, (
-        f"int8 map {X.shape} at {share} λ_max: {seconds:.1f} s, {_outcome(fit)}, "
+        f"int8 map {X.shape}: {seconds:.1f} s, {_outcome(fit)}, "
         f"{_passes(tasks)} passes, {max(samples) / 1e9:.2f} GB allocated"
     )
 
@@ -171,5 +171,4 @@ def mapped():
         for d in (20_000, 200_000):
             y = in_fresh_process(write_genotypes, path, 10_000, d)
             runs.append(in_fresh_process(mapped_fit, path, y))
-        print(_growth(runs), flush=True)
-        print(in_fresh_process(mapped_fit, path, y, 0.035)[1], flush=True)
+    print(_growth(runs), flush=True)

@@ -13,6 +13,7 @@ from sklearn.linear_model import Lasso
 import jaxmtfl as mtfl
 from jaxmtfl._models import calls
 from jaxmtfl._models.streamed import refining, screening
+from jaxmtfl._programs import threads
 from jaxmtfl._tasks import building
 from jaxmtfl._tasks.streamed import choosing, matrices
 from tests.problems import assert_close, assert_same_fit
@@ -97,7 +98,9 @@ def test_every_form_gives_the_dense_weights_and_stages(form, dtype, tmp_path):
         )
 
 
-def test_the_lasso_is_scikit_learns_and_sees_few_columns():
+def test_the_lasso_is_scikit_learns_and_sees_few_columns(monkeypatch):
+    monkeypatch.setattr(threads, "_ENTRIES_FOR_A_THREAD", 10_000)
+    monkeypatch.setattr(threads, "_n_cores", lambda: 2)
     tasks, _ = pair(np.asarray)
     fit = mtfl.lasso(tasks, 0.2, fit_intercept=True)
     assert_close(fit.weights.T, Lasso(0.2 * M / 2, tol=1e-12).fit(X, Y).coef_)

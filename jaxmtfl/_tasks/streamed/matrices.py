@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmtfl._programs.threads import in_shares, single_threaded_blas
+
 _TILE = 128, 2048  # across and along the order in memory; as float64 it stays in the cache
 _MAX_TAKEN = 1e8  # entries; a product with more columns than this holds is a pass
 
@@ -23,8 +25,14 @@ class DenseMatrix:
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         """`vectors @ X`."""
         sums = np.zeros((len(vectors), self.values.shape[1]))
-        for rows, columns, tile in self._tiles():
-            sums[:, columns] += vectors[:, rows] @ tile.astype(float, copy=False)
+
+        def add(share: slice) -> None:
+            for rows, columns, tile in DenseMatrix(self.values[:, share])._tiles():
+                sums[:, share][:, columns] += vectors[:, rows] @ tile.astype(float, copy=False)
+
+        self.n_passes += 1
+        with single_threaded_blas():
+            in_shares(add, sums.shape[1], self.values.size)
         return sums
 
     def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
