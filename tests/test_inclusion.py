@@ -277,7 +277,7 @@ def test_correlated_noise_is_not_taken_for_shared_effects():
 
 
 def test_short_tasks_start_from_the_multi_stage_fit(dtype):
-    """From 0 alone, the ascent ends with a dozen of these entries wrong."""
+    """From 0 alone, the ascent ends at a far worse optimum."""
     tasks, truth = mtfl.datasets.synthetic(102, dtype="float32")
     found = mtfl.inclusion(jax.tree.map(lambda leaf: leaf.astype(dtype), tasks))
     truth = np.asarray(truth)
