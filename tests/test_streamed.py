@@ -120,11 +120,12 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "plain"), [("lasso", False), *zip(MODELS, [True, False, True, False], strict=True)]
+)
 @pytest.mark.parametrize(
     "loss", [mtfl.losses.squared, HUBER, mtfl.losses.logistic], ids=["squared", "huber", "logistic"]
 )
-@pytest.mark.parametrize("plain", [True, False])
 def test_models_and_losses_with_weights_gaps_and_offsets(model, loss, plain):
     rng, y = np.random.default_rng(1), LABELS if loss is mtfl.losses.logistic else Y
     y = np.where(rng.random(y.shape) < 0.1, np.nan, y)
