@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxmtfl._models.calls import progress_bar
 from jaxmtfl._models.checking import WarmStart
@@ -20,14 +19,14 @@ from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution
-from jaxmtfl._stages import Staging, run_stages
+from jaxmtfl._stages import Rule, Staging, run_stages
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.design import Streamed
 from jaxmtfl._tasks.streamed.gathering import blocks
 
 
-def suits_by_task(tasks: Tasks, objective: Objective, rule: Partial | None) -> bool:
+def suits_by_task(tasks: Tasks, objective: Objective, rule: Rule | None) -> bool:
     """Whether X is sparse, the tasks part, and a released row is just one with the factor 0."""
     is_sparse = all(design.is_sparse for group in tasks._groups for design in group.X)
     has_released_ridge = rule is not None and objective.terms[0].ridge is not None
@@ -38,7 +37,7 @@ def fit_by_task(
     solve: Callable[[Tasks, Objective, None, WarmStart, Limits], tuple[Fit, Any]],
     tasks: Tasks,
     objective: Objective,
-    rule: Partial | None,
+    rule: Rule | None,
     start: WarmStart,
     limits: Limits,
     staging: Staging,

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-from jax.tree_util import Partial
 
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.checking import WarmStart
 from jaxmtfl._models.streamed.by_task import fit_by_task, suits_by_task
 from jaxmtfl._models.streamed.together import Answer, fit_together
 from jaxmtfl._solvers.problem import Limits, Objective
-from jaxmtfl._stages import Staging
+from jaxmtfl._stages import Rule, Staging
 from jaxmtfl._tasks.container import Tasks
 
 
@@ -24,7 +23,7 @@ def fit_streamed(
     solve: Callable[..., Answer],
     tasks: Tasks,
     objective: Objective,
-    rule: Partial | None,
+    rule: Rule | None,
     start: WarmStart,
     limits: Limits,
     *,

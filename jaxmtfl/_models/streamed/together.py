@@ -17,7 +17,7 @@ from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.problem import Limits, Objective
-from jaxmtfl._stages import Staging
+from jaxmtfl._stages import Rule, Staging
 from jaxmtfl._tasks.container import Tasks
 
 Answer = tuple[Fit, tuple[Array, ...]]
@@ -27,7 +27,7 @@ def fit_together(
     solve: Callable[..., Answer],
     tasks: Tasks,
     objective: Objective,
-    rule: Partial | None,
+    rule: Rule | None,
     start: WarmStart,
     limits: Limits,
     staging: Staging,
@@ -97,9 +97,7 @@ def _choose_first_columns(screen: Screen, objective: Objective, start: WarmStart
         screen.include(np.zeros(1, int))
 
 
-def _on_all_rows(
-    rule: Partial, columns: Array, zeros: Array, norms: Array, n_samples: Array
-) -> Any:
+def _on_all_rows(rule: Rule, columns: Array, zeros: Array, norms: Array, n_samples: Array) -> Any:
     return rule(put(zeros, columns, norms), n_samples)
 
 
