@@ -9,12 +9,14 @@ from hypothesis import HealthCheck, settings
 
 from reference import real_data
 
-# Compiling is nearly all of the tests' time, and this cuts it to a tenth. The quick start runs on
-# XLA's default code.
+# Compiling is nearly all of the tests' time, and this cuts it to a tenth. `test_compiled.py` and
+# the quick start run on the code that users get. Of two equal flags the later, the user's, holds.
 jax.config.update("jax_disable_most_optimizations", True)
+users_flags = os.environ.setdefault("USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
     os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        + users_flags
     )
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -38,7 +38,9 @@ def assert_same_fit(fit, other, tol=1e-6):
 
 def python(*arguments, optimised=False):
     """Start Python at the project's root. Unless `optimised`, it compiles as the tests do."""
-    flags = {"XLA_FLAGS": ""} if optimised else {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    flags = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    if optimised:
+        flags = {"XLA_FLAGS": os.environ["USERS_XLA_FLAGS"]}
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=ROOT,

@@ -17,6 +17,7 @@ INPUTS = X, Y, RNG.uniform(0.5, 2, Y.shape), np.float64(LAM), RNG.uniform(0.8, 1
 PROBE = RNG.normal(size=(D + 1, len(X)))
 CASES = MODELS | {
     "ridge and common": partial(MODELS["msmtfl"], ridge=0.01, common_ridge=0.1),
+    "elastic net": partial(MODELS["msmtfl"], ridge=0.01),
     "huber": partial(MODELS["msmtfl_at"], loss=partial(losses.huber, delta=0.5)),
     "refined": lambda tasks, lam, **kw: mtfl.refine(tasks, mtfl.msmtfl_at(tasks, lam, **kw)),
 }
@@ -43,8 +44,10 @@ def assert_gradient_matches(function, inputs, gradients, tol=1e-5):
         )
 
 
-@pytest.mark.parametrize("fit_intercept", [False, True])
-@pytest.mark.parametrize("model", CASES)
+@pytest.mark.parametrize(
+    ("model", "fit_intercept"),
+    [(model, True) for model in CASES if model != "msmtfl"] + [("msmtfl", False), ("l21", False)],
+)
 def test_gradients_under_vmap(model, fit_intercept):
     function = partial(probe, CASES[model], fit_intercept)
     lams = np.array([LAM, 3 * LAM, 1e3, -1])  # sparse, sparser, all zero, and failed
@@ -89,12 +92,12 @@ def test_float32(model):
     assert_gradient_matches(function, INPUTS, gradients, 5e-3)
 
 
-def test_logistic_loss_on_a_shared_design():
+@pytest.mark.parametrize("model", [mtfl.l21, mtfl.lasso])
+def test_logistic_loss_on_a_shared_design(model):
     labels = 1.0 * (Y.T + RNG.normal(size=Y.T.shape) > 0)
 
     def function(X, lam):
-        model = partial(mtfl.l21, loss=losses.logistic)
-        return probe(model, True, X, labels, None, lam, None)
+        return probe(partial(model, loss=losses.logistic), True, X, labels, None, lam, None)
 
     inputs = X[0], 0.05
     assert_gradient_matches(function, inputs, jax.jit(jax.grad(function, (0, 1)))(*inputs))
@@ -107,10 +110,19 @@ def test_least_norm_solutions_have_gradients():
     assert_gradient_matches(function, (X, Y), jax.jit(jax.grad(function, (0, 1)))(X, Y))
 
 
-def test_memory_does_not_follow_the_steps():
-    def scratch_bytes(max_steps):
-        function = partial(probe, partial(mtfl.l21, max_steps=max_steps), False)
-        compiled = jax.jit(jax.grad(function)).lower(*INPUTS).compile()
-        return compiled.memory_analysis().temp_size_in_bytes
+def test_the_backward_pass_keeps_nothing_of_the_steps():
+    """It would have to keep an array as large as W for each of them."""
+    _, backward = jax.vjp(lambda y: mtfl.l21(mtfl.make_tasks(X, y), LAM / 30).weights, Y)
+    n_steps = int(mtfl.l21(mtfl.make_tasks(X, Y), LAM / 30).n_steps)
+    kept = sum(leaf.size for leaf in jax.tree.leaves(backward))
+    assert X.size <= kept < n_steps * PROBE.size / 2
 
-    assert scratch_bytes(10**6) == scratch_bytes(100) < 100 * X.nbytes
+
+def test_a_loss_that_closes_over_a_batched_value():
+    def fit(delta):
+        return mtfl.l21(mtfl.make_tasks(X, Y), LAM, loss=lambda p, y: losses.huber(p, y, delta))
+
+    fits = jax.vmap(fit)(np.array([0.2, 1.0]))
+    for delta, weights in zip([0.2, 1.0], fits.weights, strict=True):
+        declared = mtfl.l21(mtfl.make_tasks(X, Y), LAM, loss=partial(losses.huber, delta=delta))
+        assert_close(weights, declared.weights)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxmtfl as mtfl
 from reference.optimality import capped_objective, violation
 from reference.random_problems import KINDS, random_problem
-from tests.problems import MODELS, assert_close
+from tests.problems import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmtfl.ConvergenceWarning")
 
@@ -20,29 +20,39 @@ SEEDS = st.integers(0, 2**32 - 1)
 
 
 @st.composite
-def problems(draw, kinds=KINDS, dtype="float64"):
+def problems(draw, kinds=KINDS):
     shape, fit_intercept, shared = draw(FORMS)
     kind = draw(st.sampled_from(kinds))
-    return random_problem(draw(SEEDS), shape, kind, dtype, fit_intercept, shared)
+    return random_problem(draw(SEEDS), shape, kind, "float64", fit_intercept, shared)
 
 
-def solve(model, problem, **options):
-    return MODELS[model](problem.tasks(), problem.lam, **problem.options, **options)
-
-
-@pytest.mark.parametrize(("precision", "tol"), [("float64", 3e-9), ("float32", 3e-5)])
-@pytest.mark.parametrize("model", ["msmtfl_at", "l21", "rmtfl", "dirty"])
-@given(data=st.data())
-def test_optimal_or_honest(model, precision, tol, data):
-    problem = data.draw(problems(dtype=precision))
-    fit = solve(model, problem, max_steps=3000)
-    assert np.isfinite(np.vstack([fit.weights, fit.intercept])).all()
-    assert not fit.converged or violation(problem, model, fit) < tol
+@pytest.mark.parametrize(
+    ("precision", "tol", "allowed"), [("float64", 3e-9, 1), ("float32", 3e-5, 6)]
+)
+@pytest.mark.parametrize(
+    ("model", "loss"),
+    [
+        (model, "squared")
+        for model in ("msmtfl_at", "elastic net", "common", "l21", "rmtfl", "dirty")
+    ]
+    + [("msmtfl_at", "huber"), ("msmtfl_at", "logistic"), ("l21", "logistic")],
+)
+def test_nearly_all_converge_and_those_are_optimal(model, loss, precision, tol, allowed):
+    n_failed = 0
+    for seed, kind in enumerate(5 * KINDS):
+        problem = random_problem(seed, (3, 8, 20), kind, precision, True, False, loss)
+        fit = problem.solve(model)
+        assert np.isfinite(np.vstack([fit.weights, fit.intercept])).all()
+        assert not fit.converged or violation(problem, model, fit) < tol
+        n_failed += not fit.converged
+    assert n_failed <= allowed
 
 
 @given(problems([kind for kind in KINDS if kind != "near-collinear"]))
 def test_the_exact_engine_converges(problem):
-    assert solve("msmtfl_at", problem).converged
+    fit = problem.solve("msmtfl_at")
+    assert fit.converged
+    assert violation(problem, "msmtfl_at", fit) < 3e-9
 
 
 # Designs in general position, on which the optimum is unique or has the least norm.
@@ -56,7 +66,7 @@ def test_permuting_the_input_permutes_the_answer(model, problem, seed):
         weight=problem.weight[np.ix_(tasks, rows)],
         factor=problem.factor[features],
     )
-    fit, other = solve(model, problem), solve(model, permuted)
+    fit, other = problem.solve(model), permuted.solve(model)
     assert_close(other.weights, np.asarray(fit.weights)[np.ix_(features, tasks)], 1e-4)
 
 
@@ -68,12 +78,12 @@ def test_padding_changes_nothing(model, problem):
         y=np.pad(problem.y, [(0, 0), (0, 3)], constant_values=1e3),
         weight=np.pad(problem.weight, [(0, 0), (0, 3)]),
     )
-    assert_close(solve(model, padded).weights, solve(model, problem).weights, 1e-4)
+    assert_close(padded.solve(model).weights, problem.solve(model).weights, 1e-4)
 
 
 @given(problems(), st.floats(0.01, 1))
 def test_the_capped_objective_never_rises(problem, share):
-    theta = share * float(solve("msmtfl_at", problem).history.row_norms[0].max())
+    theta = share * float(problem.solve("msmtfl_at").history.row_norms[0].max())
     fit = mtfl.msmtfl(problem.tasks(), problem.lam, theta, keep_weights=True, **problem.options)
     values = [capped_objective(problem, W, theta) for W in np.asarray(fit.history.weights)]
     rounding = 1e-9 * capped_objective(problem, np.zeros(fit.weights.shape), theta)

@@ -23,6 +23,36 @@ def test_prox_minimises_its_objective(name, norm, dtype):
     assert_close(getattr(penalties, name)(found, LAMS), cost.value, 1e-3)
 
 
+PROXES = {
+    "l1": penalties.prox_l1,
+    "l21": penalties.prox_l21,
+    "l1inf": penalties.prox_l1inf,
+    "capped": lambda V, lam: penalties.prox_capped_l1(V, lam, 1.0),
+}
+
+
+@pytest.mark.parametrize("prox", PROXES.values(), ids=PROXES)
+@pytest.mark.parametrize("lam", [0.0, 5.0, np.inf])
+def test_no_prox_absorbs_nan(prox, lam):
+    found = prox(jnp.array([[np.nan, 0.1], [0.1, 0.2]]), lam)
+    assert np.isnan(found[0, 0])
+    assert np.isfinite(found[1]).all()
+    assert np.isnan(prox(jnp.array([[0.0, 0.1], [0.0, 0.0]]), np.nan)).all()
+
+
+@pytest.mark.parametrize("prox", PROXES.values(), ids=PROXES)
+@pytest.mark.parametrize("size", [1e-4, 300.0])
+def test_proxes_in_half_precision(prox, size):
+    row = np.array([[3, -4]]) * size
+    found = prox(jnp.asarray(row, jnp.float16), size)
+    assert found.dtype == jnp.float16
+    assert_close(found, prox(jnp.asarray(row), size), 2e-3)
+
+
+def test_a_nan_norm_gives_no_threshold():
+    assert np.isnan(thresholds.first_jump(jnp.array([0.0, np.nan, 5.0]), 1.0))
+
+
 def test_capped_prox_beats_a_grid_search():
     grid = np.stack(np.meshgrid(*[np.linspace(-4, 4, 401)] * 2), axis=-1).reshape(-1, 2)
     found = np.asarray(penalties.prox_capped_l1(jnp.asarray(V[:, :2]), 0.7, 1.0))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmtfl as mtfl
-from jaxmtfl._programs import batching
+from jaxmtfl._studies.chunking import plan_chunks
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
 
 TASKS = mtfl.make_tasks(*draw()[:2])
@@ -55,13 +55,66 @@ def test_new_values_do_not_compile_again(model, compilations):
 
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
 def test_the_accelerator_path_agrees(model, monkeypatch):
-    expected = MODELS[model](TASKS, LAM)
+    def sweep(lams):
+        return jax.vmap(lambda lam: MODELS[model](TASKS, lam))(lams)
+
+    expected, lams = MODELS[model](TASKS, LAM), jnp.array([LAM, 0.0])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
     jax.clear_caches()
-    monkeypatch.setattr(batching, "runs_wide", lambda: True)
-    fits = jax.vmap(lambda lam: MODELS[model](TASKS, lam))(jnp.array([LAM, 0.0]))
+    program = jax.jit(sweep).trace(lams)
+    assert "custom_vmap" not in str(program.jaxpr)
+    fits = program.lower().compile()(lams)
     jax.clear_caches()
     assert_same_fit(jax.tree.map(lambda leaf: leaf[0], fits), expected)
     assert fits.status[1] == mtfl.Status.NOT_UNIQUE.value
+
+
+def test_batching_follows_the_data_and_not_the_default_backend(monkeypatch):
+    """A vectorised fit factorises the matrices of all its tasks in one call."""
+
+    def has_batched_factors(platform):
+        program = jax.jit(lambda lam: mtfl.lasso(TASKS, lam).weights).trace(LAM)
+        return "tensor<3x20x20xf64>" in program.lower(lowering_platforms=(platform,)).as_text()
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    verdicts = has_batched_factors("cpu"), has_batched_factors("tpu")
+    jax.clear_caches()
+    assert verdicts == (False, True)
+
+
+def test_a_study_on_an_accelerator_budgets_a_copy_of_the_data_for_each_cell(monkeypatch):
+    def cells_at_once():
+        return plan_chunks(1, 50, 1, np.zeros(1000), np.zeros(10), 2e5).cells_per_item
+
+    on_cpu = cells_at_once()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert (on_cpu, cells_at_once()) == (50, 4)
+
+
+@pytest.mark.parametrize("shape", [(2, 10, 300), (2, 30, 5)], ids=["wide", "narrow"])
+def test_every_model_is_exported_for_every_platform(shape):
+    X, y, _ = draw(0, *shape)
+
+    def fits(X, lam):
+        tasks = mtfl.make_tasks(X, y)
+        found = {name: model(tasks, lam, fit_intercept=True) for name, model in MODELS.items()}
+        found["refine"] = mtfl.refine(tasks, found["msmtfl_at"])
+        found["logistic"] = mtfl.lasso(
+            mtfl.make_tasks(X, y > 0), lam / 4, loss=mtfl.losses.logistic
+        )
+        del found["lasso"], found["msmtfl"]  # the program of msmtfl_at, with another rule
+        return {name: fit.weights for name, fit in found.items()}
+
+    exported = jax.export.export(jax.jit(fits), platforms=("cpu", "cuda", "tpu"))(X, LAM)
+    answers = jax.export.deserialize(exported.serialize()).call(X, LAM)
+    for name, expected in fits(X, LAM).items():
+        assert_close(answers[name], expected)
+
+
+def test_fits_on_two_devices():
+    assert output_of(python("-m", "tests.on_two_devices")).split() == ["shard_map", "vmap"]
 
 
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21"])

@@ -18,7 +18,7 @@ _host_drives = ContextVar("host_drives", default=False)
 
 
 class _Library:
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:
         return getattr(np if _host_drives.get() else jnp, name)
 
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -37,7 +38,9 @@ class Block(NamedTuple):
 
     def forward(self, weights: Array) -> Array:
         """`(t, n)` centred X times `(t, d)` weights."""
-        product = xp.matmul(weights.reshape(len(self.X), -1, weights.shape[-1]), self.X.mT)
+        stacked = weights.reshape(len(self.X), -1, weights.shape[-1])
+        # NumPy's einsum uses no BLAS, and XLA would carry the transpose out.
+        product = stacked @ self.X.mT if on_host() else xp.einsum("gkd,gnd->gkn", stacked, self.X)
         return product.reshape(self.y.shape) - (self.mean * weights).sum(axis=-1, keepdims=True)
 
     def backward(self, values: Array, tasks: Any = slice(None)) -> Array:
@@ -170,10 +173,12 @@ class Design:
 
     def rounded(self) -> "Design":
         """On the host, the design padded to a round shape, unless that would be a large copy."""
-        if not on_host() or sum(block.X.size for block in self.blocks) > _MAX_COPIED_ENTRIES:
+        size = sum(block.X.size for block in self.blocks)
+        if not on_host() or size > _MAX_COPIED_ENTRIES:
             return self
-        n_features = bucket(self.shape[1], smallest=32)
-        blocks = (b.padded(bucket(b.y.shape[1], 32), n_features) for b in self.blocks)
+        # The larger the design, the more its padding costs beside a compilation.
+        rounded = partial(bucket, smallest=32, per_doubling=2 if size < 2**18 else 4)
+        blocks = (b.padded(rounded(b.y.shape[1]), rounded(self.shape[1])) for b in self.blocks)
         return replace(self, blocks=tuple(blocks))
 
     def map_tasks(self, function: Callable[..., T], *per_task: Array) -> T:

@@ -13,11 +13,13 @@ A slight damping makes dependent columns an ordinary case. If they can lower the
 without changing the fit, the step runs far along that direction, and one of them reaches 0.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
@@ -107,17 +109,26 @@ def sets_at_once(n_columns: int) -> int:
     return {32: 32, 64: 8}.get(capacity(n_columns), 1)
 
 
-def solve_working_sets(sets: WorkingSet) -> tuple[Array, Array, Array]:
-    """`search` for each set.
-
-    The host gets the results while they are still being computed, and padded to round sizes.
-    """
+def solve_working_sets(sets: WorkingSet) -> Callable[[], tuple[Array, Array, Array]]:
+    """Begin `search` on each set. The function that is returned waits for the results."""
     if not on_host():
-        return each(search, sets)
-    n_sets = sets_at_once(sets.start.shape[1])
-    return _search_each(
-        jax.tree.map(lambda leaf: padded(leaf, (n_sets, *map(capacity, leaf.shape[1:]))), sets)
-    )
+        return partial(each, search, sets)
+    (n_sets, n_columns), matrix = sets.start.shape, sets.curvature.matrix
+    shape = sets_at_once(n_columns), capacity(n_columns)
+    # Each array that crosses over takes as long as a step, so the small ones go as one.
+    packed = np.zeros((shape[0], 5, shape[1]), matrix.dtype)
+    for row, vector in enumerate(sets[1:5]):
+        packed[:n_sets, row, :n_columns] = vector
+    for column, number in enumerate(sets[5:]):
+        packed[:n_sets, 4, column] = number
+    matrix = padded(matrix, (shape[0], capacity(matrix.shape[1]), shape[1]))
+    under_way = _search_packed(type(sets.curvature)(matrix), packed)
+
+    def results() -> tuple[Any, Any, Any]:
+        found = np.asarray(under_way)[:n_sets]
+        return found[:, :n_columns], found[:, -2].astype(np.int32), found[:, -1] != 0
+
+    return results
 
 
 class _Search(NamedTuple):
@@ -146,8 +157,14 @@ def search(problem: WorkingSet) -> tuple[Array, Array, Array]:
 
 
 @program
-def _search_each(sets: WorkingSet) -> tuple[Array, Array, Array]:
-    return each(search, sets)
+def _search_packed(curvature: Gram | Columns, packed: Array) -> Array:
+    def of_set(curvature: Gram | Columns, rows: Array) -> Array:
+        max_rank, negligible, good_enough, max_steps = rows[4, :4]
+        stops = max_rank.astype(jnp.int32), negligible, good_enough, max_steps.astype(jnp.int32)
+        point, *facts = search(WorkingSet(curvature, rows[0], rows[1], rows[2], rows[3], *stops))
+        return jnp.concatenate([point, jnp.stack([fact.astype(point.dtype) for fact in facts])])
+
+    return each(of_set, curvature, packed)
 
 
 def _gradient_at(problem: WorkingSet, point: Array) -> Array:

@@ -124,8 +124,8 @@ def _improve(
 
     def begin(members: Array, size: int) -> Callable[[], Progress]:
         violation = rounds.violation[members]
-        negligible = good_enough = xp.broadcast_to(aim, violation.shape)
-        chosen = xp.broadcast_to(xp.arange(n_features), (len(members), n_features))
+        good_enough = aim + xp.zeros_like(violation)
+        negligible, chosen = good_enough, xp.arange(n_features)[None].repeat(len(members), axis=0)
         if size < n_features:
             chosen = indices_of_largest(priority[members], size)
             # There is no use in solving past the violations that were left outside.
@@ -152,16 +152,15 @@ def _improve(
 
 
 def _finish(
-    tasks: UnitTasks, progress: Progress, step: Step, columns: Array, solved: tuple[Array, ...]
+    tasks: UnitTasks, progress: Progress, step: Step, columns: Array, solved: Callable[[], tuple]
 ) -> Progress:
     """The progress of a step's tasks, from the minima of their working sets."""
-    members, (n_members, size) = step.tasks, step.start.shape
-    aim, n_steps, dependent = (xp.asarray(array)[:n_members] for array in solved)
+    members, (aim, n_steps, dependent) = step.tasks, solved()
     # Weights this large are rounding error, blown up by nearly dependent columns.
     sane = xp.abs(aim).max(axis=1, keepdims=True) < 0.01 / epsilon(aim)
-    point, separated = tasks.land(step, columns, xp.where(sane, aim[:, :size], step.start))
+    point, separated = tasks.land(step, columns, xp.where(sane, aim, step.start))
     return Progress(
-        put(progress.point[members], (xp.arange(n_members)[:, None], step.chosen), point),
+        put(progress.point[members], (xp.arange(len(members))[:, None], step.chosen), point),
         times(columns, point),
         progress.n_steps[members] + n_steps,
         dependent,

@@ -174,7 +174,7 @@ def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> _Move:
     if not _by_rows(problem):
         return on(n_features)
     n_used, n_waiting = count(priority == xp.inf), count((priority > 0) & (priority < xp.inf))
-    wanted = n_used + 16 + xp.minimum(n_waiting, 32 + n_used // 2)
+    wanted = n_used + 16 + xp.minimum(n_waiting, 32 + n_used // 4)
     return Ladder.of(_SMALLEST_SET, n_features, 3, _MAX_RUNGS).climb(wanted, on)
 
 

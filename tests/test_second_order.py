@@ -1,0 +1,140 @@
+"""Newton's method on ridges, other losses, offsets and ill-conditioned paths."""
+
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.linear_model import ElasticNet, enet_path
+
+import jaxmtfl as mtfl
+from jaxmtfl import losses
+from reference import real_data
+from reference.optimality import violation
+from reference.random_problems import Problem
+from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw
+
+X, Y, _ = draw(noise=0.5)
+TASKS = mtfl.make_tasks(X, Y)
+
+
+@pytest.mark.parametrize("lam", [0.1, 0.001], ids=["k × k", "n × n"])
+def test_elastic_net_matches_scikit_learn(lam, dtype):
+    X, y, _ = draw(m=2, n=20, d=400)
+    fit = mtfl.lasso(mtfl.make_tasks(X, y), lam, ridge=0.2, fit_intercept=True)
+    peer = ElasticNet(lam + 0.4, l1_ratio=lam / (lam + 0.4), tol=1e-14, max_iter=10**5)
+    expected = [peer.fit(*task).coef_.copy() for task in zip(X, y, strict=True)]
+    assert_close(fit.weights.T, expected, 1e-8 if dtype == "float64" else 1e-3)
+    assert (np.count_nonzero(expected[0]) > 256) == (lam < 0.01)
+    assert fit.n_steps < 100
+
+
+def test_a_ridge_of_zero_is_the_lasso():
+    assert_same_fit(mtfl.lasso(TASKS, LAM, ridge=0.0), mtfl.lasso(TASKS, LAM), 1e-10)
+
+
+@pytest.mark.parametrize("model", ["l21", "rmtfl", "dirty", "common"])
+def test_coupled_models_converge_where_gradient_steps_crawl(model):
+    designs = X[..., :1] + 1e-3 * X.cumsum(axis=2)
+    problem = Problem(designs, Y, np.ones(Y.shape), np.ones(20), 1e-4, True, False, ridge=1e-6)
+    fit = problem.solve(model, max_steps=2000)
+    assert fit.converged
+    assert violation(problem, model, fit) < 3e-9
+
+
+@pytest.mark.parametrize("model", ["elastic net", "l21"])
+def test_paths_on_corn(data_folder, model):
+    tasks = real_data.corn()
+    X, y = np.asarray(tasks.X), np.asarray(tasks.y).T
+    top = mtfl.lambda_max(tasks, penalty="l21" if model == "l21" else "l1", fit_intercept=True)
+    lams = float(top) * np.geomspace(1, 1e-4, 12)
+
+    def net(tasks, lam, **options):
+        return mtfl.lasso(tasks, lam, ridge=lam / 2, **options)
+
+    fits = mtfl.path(mtfl.l21 if model == "l21" else net, tasks, lams, fit_intercept=True)
+    assert fits.converged.all()
+    designs, lam = np.stack([X] * 4), lams[-1]
+    problem = Problem(designs, y, np.ones(y.shape), np.ones(700), lam, True, True, ridge=lam / 2)
+    assert violation(problem, model, jax.tree.map(lambda leaf: leaf[-1], fits)) < 3e-9
+
+
+def test_a_lasso_path_in_one_pass_matches_scikit_learn(dtype):
+    tasks, order = mtfl.make_tasks(X, Y), np.random.default_rng(0).permutation(12)
+    lams = float(mtfl.lambda_max(tasks, fit_intercept=True)) * np.geomspace(1, 1e-3, 12)
+    fits = mtfl.path(mtfl.lasso, tasks, lams[order], fit_intercept=True)
+    for task, (x, y) in enumerate(zip(X, Y, strict=True)):
+        centred = x - x.mean(axis=0), y - y.mean()
+        expected = enet_path(*centred, l1_ratio=1, alphas=1.5 * lams, tol=1e-14, max_iter=10**6)[1]
+        tol = 1e-7 if dtype == "float64" else 2e-3
+        assert_close(fits.weights[..., task], expected.T[order], tol)
+        assert_close(fits.intercept[:, task], (y.mean() - x.mean(axis=0) @ expected)[order], tol)
+    assert not fits.weights[np.argmin(order)].any()
+    single = mtfl.lasso(tasks, lams[0], fit_intercept=True)
+    assert jax.tree.structure(fits) == jax.tree.structure(single)
+
+
+def test_a_lasso_path_through_copied_columns():
+    problem = Problem(
+        np.sign(X[..., np.arange(20) // 2]), Y, np.ones(Y.shape), np.ones(20), 0, False, False
+    )
+    lams = [0.3, 0.03, 0.003]
+    fits = mtfl.path(mtfl.lasso, problem.tasks(), lams)
+    for index, lam in enumerate(lams):
+        fit = jax.tree.map(lambda leaf, index=index: leaf[index], fits)
+        assert fit.converged
+        assert violation(problem._replace(lam=lam), "lasso", fit) < 3e-9
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+@pytest.mark.parametrize("loss", [losses.squared, losses.huber, losses.logistic], ids=repr)
+def test_an_offset_along_a_free_column_moves_only_its_weight(model, loss):
+    y = 1.0 * (Y + 3 * X[..., 10] > 0) if loss is losses.logistic else Y
+    fit = partial(MODELS[model], lam=LAM, loss=loss, fit_intercept=True)
+    fit = partial(
+        fit, penalty_factor=np.arange(20) != 5, **{"max_stages": 1} if model != "l21" else {}
+    )
+    plain, moved = (fit(mtfl.make_tasks(X, y, offset=o)) for o in (None, 0.7 * X[..., 5] - 2))
+    assert_close(moved.weights, np.asarray(plain.weights) - 0.7 * (np.arange(20) == 5)[:, None])
+    assert_close(moved.intercept, np.asarray(plain.intercept) + 2)
+
+
+@pytest.mark.parametrize("loss", [losses.huber, losses.logistic], ids=repr)
+def test_lambda_max_gives_zero_for_other_losses(loss, dtype):
+    for seed in range(8):
+        X, y, _ = draw(seed)
+        tasks, options = (
+            mtfl.make_tasks(X, y > 0.5 if loss is losses.logistic else y),
+            {"loss": loss, "fit_intercept": True},
+        )
+        top = float(mtfl.lambda_max(tasks, **options))
+        assert not mtfl.msmtfl_at(tasks, top, **options).weights.any()
+        assert mtfl.lasso(tasks, 0.99 * top, **options).weights.any()
+
+
+def test_bound_losses_keep_their_guards():
+    with pytest.raises(ValueError, match="labels 0 and 1"):
+        mtfl.lasso(TASKS, LAM, loss=partial(jax.tree_util.Partial(losses.logistic)))
+    with pytest.raises(ValueError, match="delta must be"):
+        mtfl.lasso(TASKS, LAM, loss=partial(losses.huber, delta=-1.0))
+
+
+@pytest.mark.parametrize("loss", ["log cosh", "cosh"])
+def test_a_loss_that_overflows_is_optimal_or_fails(loss):
+    outcomes = []
+    for scale in (1, 5, 100):
+        y = np.float32(scale * Y)
+        problem = Problem(np.float32(X), y, np.ones(Y.shape), np.ones(20), 0.01, False, False, loss)
+        with warnings.catch_warnings(category=mtfl.ConvergenceWarning, action="ignore"):
+            fit = problem.solve("l21", max_steps=5000)
+        assert not fit.converged or violation(problem, "l21", fit) < 3e-5
+        outcomes.append(bool(fit.converged))
+    assert (outcomes[0], outcomes[-1]) == (True, False)
+
+
+def test_a_prox_that_gives_nan_fails():
+    with pytest.warns(mtfl.ConvergenceWarning):
+        fit = mtfl.penalized(TASKS, LAM, lambda V, t: jnp.sqrt(V - 1e9))
+    assert not fit.converged
