@@ -54,11 +54,12 @@ def test_padding_opens_no_gap_among_the_row_norms():
 
 def test_old_programs_make_room(monkeypatch, compilations):
     monkeypatch.setattr(compiling, "MAX_PROGRAMS", 3)
+    monkeypatch.setattr(compiling, "_jitted", [])
     double = compiling.program(lambda x: 2 * x)
-    for size in range(1, 8):
+    for size in range(1, 6):
         double(np.ones(size))
     compilations.clear()
-    double(np.ones(7))
+    double(np.ones(5))
     assert not compilations
     assert double(np.ones(1)) == 2
     assert len(compilations) == 1

@@ -22,6 +22,7 @@ from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Stages, Staging, run_stages
 
 _USUAL_STAGES = 10
+_MAX_ENTRIES = 2**23  # the program holds each task's own unit columns
 
 
 def run_if_small(
@@ -36,7 +37,8 @@ def run_if_small(
     (block, *others), (n_tasks, n_features) = prepared.design.blocks, prepared.design.shape
     rule = rule or BuiltInRule(np.asarray(np.inf, block.y.dtype))
     suits = is_small_lasso(block, objective) and isinstance(rule, BuiltInRule) and not others
-    if not (on_host() and suits and prepared.valid):
+    has_room = n_tasks * block.X[0].size <= _MAX_ENTRIES
+    if not (on_host() and suits and has_room and prepared.valid):
         return None
     block = rounded_small(block)
     shape = block.norm.shape
@@ -85,5 +87,5 @@ def _run(
     max_stages: Any,
     staging: Staging,
 ) -> Stages:
-    engine = small_engine(prepared.design.blocks[0], start, limits)
+    engine = small_engine(prepared.design.blocks[0], objective, start, limits)
     return run_stages(prepared, objective, rule, start, limits, staging, engine, max_stages)

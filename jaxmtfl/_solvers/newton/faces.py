@@ -15,7 +15,7 @@ without changing the fit, the step runs far along that direction, and one of the
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -5,15 +5,17 @@ rounds on one working set. Dependent unpenalised columns, or too many rounds, ma
 """
 
 import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._numerics import count, divide, epsilon
+from jaxmtfl._numerics import count, divide, epsilon, times
 from jaxmtfl._programs.arrays import indices_of_largest, inner_products
 from jaxmtfl._programs.batching import each
 from jaxmtfl._programs.buckets import bucket
-from jaxmtfl._programs.control import branch, loop
+from jaxmtfl._programs.control import loop
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.newton.faces import Gram, WorkingSet, search
@@ -43,75 +45,79 @@ def rounded_small(block: Block) -> Block:
     return block.padded(bucket(n_rows + 2, 32), step * (5 if 40 < n_features <= 5 * step else 7))
 
 
-def small_engine(block: Block, start: Point, limits: Limits) -> Engine:
+def small_engine(block: Block, objective: Objective, start: Point, limits: Limits) -> Engine:
     """The engine for a block from `rounded_small`. It runs only under a trace."""
     tasks, n_tasks = LeastSquares.of(block), len(block.y)
     unit, aim = tasks.scale * tasks.size, aim_for(limits.tol, is_exact=True)
+    X = (block.X - block.mean[:, None]) * tasks.scale[:, None] * jnp.sqrt(block.weight)[..., None]
 
-    def solve(objective: Objective, points: Array) -> tuple[Solution, Array]:
-        rates = Rates(objective.strength(0)[None] * (n_tasks / 2), None, None)
-        cost = unit_prices(tasks, rates).cost
+    def costs(objective: Objective) -> Array:
+        return unit_prices(
+            tasks, Rates(objective.strength(0)[None] * (n_tasks / 2), None, None)
+        ).cost
 
-        def of_task(index: Array, cost: Array, point: Array) -> tuple[Array, Array, Array]:
-            task = block.task(index)
-            inputs = task.unit_columns(), tasks.target[index], cost, point
-            return _solve_task(*inputs, task.max_rank, aim, limits.max_steps)
+    def first_guess(X: Array, y: Array, cost: Array, given: Array) -> tuple[Array, Array]:
+        is_cold = ((cost > 0) & (given == 0)).all()
+        found, n_steps = follow_path(X, y, cost, jnp.where(is_cold, limits.max_steps, 0))
+        return given + found, n_steps
 
-        points, violation, n_steps = each(of_task, jnp.arange(n_tasks), cost, points)
-        has_idle_column = (objective.unpenalised(0)[None] & (block.norm == 0)).any()
-        optimality, none = violation.max(), jnp.zeros(n_tasks, bool)
-        status = status_code(Status.STALLED, ~(optimality <= limits.tol) | has_idle_column)
-        point = Point((points * unit,), jnp.zeros_like(start.level))
-        return Solution(point, optimality, n_steps.max(), status, none), points
+    def solve(objective: Objective, state: tuple[Array, Array]) -> tuple[Solution, Any]:
+        (points, n_steps), cost = state, costs(objective)
+        free = cost == 0
+        # Entries that stood in for a newly released column would only cost steps.
+        spoilt = (free & (points == 0)).any(axis=1) | (count(points != 0, axis=1) > block.max_rank)
+        points = jnp.where(spoilt[:, None] & ~free, 0, points)
+        gradient = jnp.einsum("tn,tnd->td", times(X, points) - tasks.target, X)
+        # Unpenalised columns get a round in any case, which shows whether they are dependent.
+        violation = jnp.where(free.any(axis=1), jnp.inf, violations(points, gradient, cost))
+        first = _Rounds(points, gradient, violation, n_steps, jnp.zeros_like(spoilt), 0 * n_steps)
+        solve_task = partial(_solve_task, aim, limits.max_steps)
+        last = each(solve_task, X, tasks.target, cost, block.max_rank, first)
 
-    return Engine(divide(start.weights, unit), solve)
+        unpenalised = objective.unpenalised(0)[None]
+        suspect = (unpenalised & (last.point == 0)).any() | last.dependent.any()
+        optimality = last.violation.max()
+        status = status_code(Status.STALLED, ~(optimality <= limits.tol) | suspect)
+        point = Point((last.point * unit,), jnp.zeros_like(start.level))
+        solution = Solution(point, optimality, last.n_steps.max(), status, jnp.zeros_like(spoilt))
+        return solution, (last.point, 0 * n_steps)
+
+    given = divide(start.weights, unit)
+    return Engine(each(first_guess, X, tasks.target, costs(objective), given), solve)
+
+
+class _Rounds(NamedTuple):
+    point: Array
+    gradient: Array
+    violation: Array
+    n_steps: Array
+    dependent: Array
+    n_rounds: Array
 
 
 def _solve_task(
-    X: Array, y: Array, cost: Array, start: Array, max_rank: Array, aim: Array, max_steps: Array
-) -> tuple[Array, Array, Array]:
-    """The weights, their violation, and the steps."""
-    free, size = cost == 0, min(X.shape)
-    # Entries that stood in for a newly released column would only cost steps.
-    is_spoilt = (free & (start == 0)).any() | (count(start != 0) > max_rank)
-    start = jnp.where(is_spoilt & ~free, 0, start)
-    point, n_steps = branch(
-        (free | (start != 0)).any(),
-        lambda: (start, jnp.int32(0)),
-        lambda: follow_path(X, y, cost, max_steps),
-    )
+    aim: Array, max_steps: Array, X: Array, y: Array, cost: Array, max_rank: Array, first: _Rounds
+) -> _Rounds:
+    size = min(X.shape)
 
-    def improve(point: Array, gradient: Array, n_steps: Array) -> tuple[Array, Array, Array]:
-        chosen = indices_of_largest(priorities(point, gradient, cost, aim), size)
-        gram, budget = (
-            Gram(inner_products(X[:, chosen])),
-            jnp.minimum(max_steps - n_steps, 8 * size),
+    def next_round(now: _Rounds) -> _Rounds:
+        chosen = indices_of_largest(priorities(now.point, now.gradient, cost, aim), size)
+        gram = Gram(inner_products(X.take(chosen, axis=1, mode="clip")))
+        values = jnp.stack([now.gradient, now.point, cost]).take(chosen, axis=1, mode="clip")
+        stops = max_rank, aim, aim, jnp.minimum(max_steps - now.n_steps, 8 * size)
+        working_set = WorkingSet(
+            gram, jnp.zeros(size, X.dtype), values[0], values[1], values[2], *stops
         )
-        values = jnp.zeros(size, X.dtype), gradient[chosen], point[chosen], cost[chosen]
-        solved, n_more, dependent = search(WorkingSet(gram, *values, max_rank, aim, aim, budget))
-        return point.at[chosen].set(solved, unique_indices=True), n_steps + n_more, dependent
-
-    def next_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        point, gradient, _, n_steps, dependent, n_rounds = state
-        # The first round only measures the start.
-        point, n_steps, dependent = branch(
-            n_rounds > 0,
-            lambda: improve(point, gradient, n_steps),
-            lambda: (point, n_steps, dependent),
-        )
+        solved, n_steps, dependent = search(working_set)
+        point = now.point.at[chosen].set(solved, unique_indices=True, mode="promise_in_bounds")
         gradient = (X @ point - y) @ X
-        return point, gradient, violations(point, gradient, cost), n_steps, dependent, n_rounds + 1
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        # Unpenalised columns get a round in any case, which shows whether they are dependent.
-        violation, n_rounds = state[2], state[5]
-        good_enough = jnp.where(n_rounds > 3, jnp.maximum(aim, 32 * epsilon(aim)), aim)
-        return (n_rounds <= n_free.clip(max=1)) | (
-            (violation > good_enough) & (n_rounds < _MAX_ROUNDS)
+        violation = violations(point, gradient, cost)
+        return _Rounds(
+            point, gradient, violation, now.n_steps + n_steps, dependent, now.n_rounds + 1
         )
 
-    n_free = count(free)
-    first = point, point, aim, n_steps, jnp.array(False), jnp.int32(0)
-    point, _, violation, n_steps, dependent, _ = loop(unfinished, next_round, first)
-    suspect = dependent | (free & (point == 0)).any() | (n_free > max_rank)
-    return point, jnp.where(suspect, jnp.inf, violation), n_steps
+    def unfinished(now: _Rounds) -> Array:
+        rounding = jnp.where(now.n_rounds > 2, 32 * epsilon(aim), 0).astype(aim.dtype)
+        return (now.violation > aim + rounding) & (now.n_rounds < _MAX_ROUNDS)
+
+    return loop(unfinished, next_round, first)

@@ -74,7 +74,7 @@ class LeastSquares:
         return curvature_of(columns), columns
 
     def land(self, step: Step, columns: Array, aim: Array) -> tuple[Array, Array]:
-        """Where a step to the model's minimum ends, and whether it showed the classes to separate."""
+        """Where a step to the model's minimum ends, and whether the classes separate."""
         return aim, xp.zeros(len(aim), bool)
 
     def columns(self, step: Step) -> Array:

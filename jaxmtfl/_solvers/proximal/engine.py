@@ -23,6 +23,7 @@ from jaxmtfl._solvers.proximal.semismooth import newton
 _SMALLEST_SET = 128
 _MAX_RUNGS = 3
 _FIRST_ROUND_STEPS = 400
+_PATIENCE = 20  # idle rounds before rounding is blamed
 _MAX_NEWTON_STEPS = 300  # in a round
 _MAX_NEWTON_ROWS = 2048
 _MAX_NEWTON_ENTRIES = 2**26  # in the tasks' factors
@@ -35,6 +36,7 @@ class _Rounds(NamedTuple):
     curvature: Array
     separated: Array
     n_steps: Array
+    idle: Array  # rounds that ended at once, and yet left the optimality as it was
 
 
 class _Move(NamedTuple):
@@ -67,18 +69,20 @@ def _solve(prepared: Prepared, objective: Objective, start: Point, limits: Limit
 
     def assess(point: Point, curvature: Array, separated: Array, n_steps: Array) -> _Rounds:
         priority, optimality = _assess(problem_at(point, separated), point)
-        return _Rounds(point, priority, optimality, curvature, separated, n_steps)
+        return _Rounds(point, priority, optimality, curvature, separated, n_steps, np.int32(0))
 
     def next_round(rounds: _Rounds) -> _Rounds:
         problem, separated = problem_at(rounds.point, rounds.separated), rounds.separated
         move = _improve(problem, rounds, limits)
         if objective.loss.classifies:
             separated = separated | _separated(problem, objective, move)
-        return assess(move.point, move.curvature, separated, rounds.n_steps + move.n_steps)
+        new = assess(move.point, move.curvature, separated, rounds.n_steps + move.n_steps)
+        is_idle = (move.n_steps < _PATIENCE) & (new.optimality > 0.9 * rounds.optimality)
+        return new._replace(idle=rounds.idle + is_idle.astype(np.int32))
 
     def unfinished(rounds: _Rounds) -> Array:
         can_go_on = (rounds.n_steps < limits.max_steps) & xp.isfinite(rounds.curvature)
-        return (rounds.optimality > limits.tol) & can_go_on
+        return (rounds.optimality > limits.tol) & can_go_on & (rounds.idle < _PATIENCE)
 
     start = _usable_start(first, start, objective.has_level)
     rounds = assess(start, xp.ones_like(limits.tol), none_separated, np.int32(0))
@@ -150,9 +154,11 @@ def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> _Move:
     n_features, priority = problem.design.shape[1], rounds.priority
     data_size = sum(block.X.size for block in problem.design.blocks)
 
+    aim = limits.tol / (2 + rounds.idle).astype(limits.tol.dtype)
+
     def on(size: int) -> _Move:
         if size == n_features:
-            return _minimise(problem, rounds.point, rounds, limits.tol / 2, limits, True)
+            return _minimise(problem, rounds.point, rounds, aim, limits, True)
         rows = indices_of_largest(priority, size)
         # There is no use in solving far past the violations that were left outside.
         outside = xp.minimum(priority[rows].min(), rounds.optimality)
@@ -160,7 +166,7 @@ def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> _Move:
             problem.design.restricted(rows), problem.loss, _on_rows(problem.costs, rows)
         )
         has_room = size**2 <= max(data_size, 2**17)  # for Newton's system over the rows
-        tol = xp.maximum(limits.tol / 2, 0.3 * outside)
+        tol = xp.maximum(aim, 0.3 * outside)
         move = _minimise(part, _on_rows(rounds.point, rows), rounds, tol, limits, has_room)
 
         def spread(point: Point) -> Point:

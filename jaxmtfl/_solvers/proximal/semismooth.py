@@ -28,7 +28,7 @@ from jaxmtfl._solvers.proximal.composite import Composite, Costs
 _FIRST_REACH = 100.0
 _MAX_INNER_STEPS = 15
 _MAX_BISECTIONS = 40
-_PATIENCE = 12  # outer steps without a new best
+_PATIENCE = 12  # outer steps that may fall short without a new best
 
 
 class _Outer(NamedTuple):
@@ -143,7 +143,7 @@ def _outer_step(problem: Composite, limits: Limits, state: _Outer) -> _Outer:
         jnp.minimum(state.reach * growth.astype(violation.dtype), epsilon(violation) ** -0.75),
         select(better, new, state.best),
         jnp.where(better, violation, state.least),
-        jnp.where(violation < 0.9 * state.least, 0, state.idle + 1),
+        jnp.where(violation < 0.9 * state.least, 0, state.idle + (growth < 1).astype(jnp.int32)),
         state.n_steps + jnp.maximum(found.n_steps, 1),
     )
 
