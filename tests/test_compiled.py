@@ -1,5 +1,8 @@
 """What eager calls compile, and the engines on XLA's ordinary code."""
 
+import gc
+import weakref
+
 import jax
 import numpy as np
 import pytest
@@ -11,7 +14,7 @@ from reference import stages
 from tests.problems import LAM, assert_close, draw, output_of, python
 
 
-@pytest.mark.parametrize(("dtype", "tol", "least"), [("float64", 3e-9, 16), ("float32", 3e-5, 13)])
+@pytest.mark.parametrize(("dtype", "tol", "least"), [("float64", 3e-9, 15), ("float32", 3e-5, 13)])
 def test_each_engine_as_users_get_it(dtype, tol, least):
     output = output_of(python("-m", "tests.as_users_compile", dtype, optimised=True))
     rows = [line.split() for line in output.splitlines()]
@@ -50,6 +53,22 @@ def test_padding_opens_no_gap_among_the_row_norms():
     fit = mtfl.msmtfl_at(mtfl.make_tasks(X, y), 1e-3)
     assert fit.theta == np.inf
     assert_close(fit.weights, stages.solve(stages.designs_of(X, y), 1e-3)[0])
+
+
+def test_tasks_keep_their_prepared_form_only_while_they_live():
+    tasks = mtfl.make_tasks(*draw()[:2])
+    fits = [mtfl.lasso(tasks, LAM, fit_intercept=flag) for flag in (False, True, False)]
+    assert np.array_equal(fits[0].weights, fits[2].weights)
+    assert fits[1].intercept.all()
+    assert not fits[2].intercept.any()
+    changeable = jax.tree.map(np.array, tasks)
+    mtfl.lasso(changeable, LAM)
+    changeable._groups[0].y[:] *= 2
+    assert_close(mtfl.lasso(changeable, 2 * LAM).weights, 2 * np.asarray(fits[0].weights))
+    alive = weakref.ref(tasks)
+    del tasks
+    gc.collect()
+    assert alive() is None
 
 
 def test_old_programs_make_room(monkeypatch, compilations):

@@ -14,7 +14,6 @@ from jaxmtfl._models.checking import (
     WarmStart,
     make_limits,
     make_objective,
-    parameter,
     read_warm_start,
     require_memory_for,
 )
@@ -23,6 +22,7 @@ from jaxmtfl._models.streamed.fitting import can_stream, fit_streamed
 from jaxmtfl._programs.arrays import on_host, possibly, xp
 from jaxmtfl._programs.batching import opaque
 from jaxmtfl._programs.compiling import driven
+from jaxmtfl._programs.remembering import remembering_with
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import FIRST_FAILURE
@@ -33,8 +33,6 @@ from jaxmtfl._solvers.terms import Term
 from jaxmtfl._stages import Rule, Stages, Staging, run_stages
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.gathering import in_memory
-
-__all__ = ["fit_terms", "make_limits", "make_objective", "parameter", "report"]
 
 F = TypeVar("F", bound=Fit)
 
@@ -59,7 +57,8 @@ def fit_terms(
         require_memory_for(tasks, objective, staging)
     start = read_warm_start(options.get("warm_start"), tasks, terms)
     inputs = tasks, objective, rule, start, limits
-    fit, parts = solve(*inputs, staging=staging, whole=not objective.is_declared)
+    with remembering_with(tasks):
+        fit, parts = solve(*inputs, staging=staging, whole=not objective.is_declared)
     return report(fit, model, tasks, limits), parts
 
 

@@ -15,6 +15,7 @@ from jaxmtfl._models.rules import BuiltInRule
 from jaxmtfl._programs.arrays import on_host
 from jaxmtfl._programs.buckets import padded
 from jaxmtfl._programs.compiling import program
+from jaxmtfl._programs.remembering import remembered
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._solvers.newton.small import is_small_lasso, rounded_small, small_engine
 from jaxmtfl._solvers.preparing import Prepared
@@ -40,11 +41,8 @@ def run_if_small(
     has_room = n_tasks * block.X[0].size <= _MAX_ENTRIES
     if not (on_host() and suits and has_room and prepared.valid):
         return None
-    block = rounded_small(block)
-    shape = block.norm.shape
-    prepared = prepared._replace(
-        design=replace(prepared.design, blocks=(block,)), x_mean=padded(prepared.x_mean, shape)
-    )
+    prepared = remembered(partial(_rounded, prepared), (block, prepared.x_mean), lambda: "rounded")
+    shape = prepared.x_mean.shape
     objective = replace(
         objective,
         penalty_factor=padded(objective.penalty_factor, shape[1:], fill=np.inf),
@@ -75,6 +73,12 @@ def run_if_small(
         np.asarray(released)[:n_features],
         jax.tree.map(cropped, history),
     )
+
+
+def _rounded(prepared: Prepared) -> Prepared:
+    block = rounded_small(prepared.design.blocks[0])
+    design = replace(prepared.design, blocks=(block,))
+    return prepared._replace(design=design, x_mean=padded(prepared.x_mean, block.norm.shape))
 
 
 @partial(program, static=("staging",))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 
@@ -12,6 +13,8 @@ from jaxmtfl._programs.arrays import on_host
 T = TypeVar("T")
 
 _MAX_ENTRIES = 12
+_MAX_KEPT_SIZE = 2**21
+_kept: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
 _entries: ContextVar[dict[Hashable, Any] | None] = ContextVar("entries", default=None)
 
 
@@ -19,6 +22,20 @@ _entries: ContextVar[dict[Hashable, Any] | None] = ContextVar("entries", default
 def remembering() -> Iterator[None]:
     """Let `remembered` keep its latest results until the block ends."""
     token = _entries.set({})
+    try:
+        yield
+    finally:
+        _entries.reset(token)
+
+
+@contextmanager
+def remembering_with(owner: Any) -> Iterator[None]:
+    """`remembering` for as long as a pytree lives, if its arrays are small and cannot change."""
+    leaves, entries = jax.tree.leaves(owner), _entries.get()
+    is_fixed = entries is None and all(isinstance(leaf, jax.Array) for leaf in leaves)
+    if is_fixed and sum(leaf.size for leaf in leaves) <= _MAX_KEPT_SIZE:
+        entries = _kept.setdefault(owner, {})
+    token = _entries.set(entries)
     try:
         yield
     finally:
@@ -33,7 +50,7 @@ def remembered(compute: Callable[[], T], arrays: Any, settings: Callable[[], Has
     places = [(leaf.ctypes.data, leaf.shape, leaf.strides) for leaf in jax.tree.leaves(arrays)]
     key = *places, settings()
     # An entry holds its arrays, so that no others can take their addresses.
-    entries[key] = entries.pop(key, None) or (compute(), arrays)
-    if len(entries) > _MAX_ENTRIES:
-        del entries[next(iter(entries))]
-    return entries[key][0]
+    entries[key] = entry = entries.pop(key, None) or (compute(), arrays)
+    for oldest in list(entries)[:-_MAX_ENTRIES]:
+        entries.pop(oldest, None)  # another thread may have been first
+    return entry[0]

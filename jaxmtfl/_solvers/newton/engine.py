@@ -90,8 +90,10 @@ def _unit_tasks(block: Block, objective: Objective) -> tuple[UnitTasks, Ladder]:
         tasks = Smooth.of(block, objective.loss, objective.has_level)
         return tasks, _open_ladder(n_rows, n_features + 1)
     if n_features <= min(n_rows, _MAX_NARROW):
-        return remembered(partial(NarrowSquares.of, block), block, tuple), Ladder((n_features,))
-    squares = remembered(partial(LeastSquares.of, block), block, tuple)
+        return remembered(partial(NarrowSquares.of, block), block, lambda: "narrow"), Ladder(
+            (n_features,)
+        )
+    squares = remembered(partial(LeastSquares.of, block), block, lambda: "wide")
     if objective.terms[0].ridge is not None:
         return squares, _open_ladder(n_rows, n_features)
     largest = min(n_features, 8 * math.ceil((n_rows + 2) / 8))  # a support is within the rank

@@ -8,11 +8,12 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmtfl._numerics import count, divide, epsilon, times
-from jaxmtfl._programs.arrays import indices_of_largest, inner_products
+from jaxmtfl._programs.arrays import indices_of_largest
 from jaxmtfl._programs.batching import each
 from jaxmtfl._programs.buckets import bucket
 from jaxmtfl._programs.control import loop
@@ -51,6 +52,8 @@ def small_engine(block: Block, objective: Objective, start: Point, limits: Limit
     unit, aim = tasks.scale * tasks.size, aim_for(limits.tol, is_exact=True)
     X = (block.X - block.mean[:, None]) * tasks.scale[:, None] * jnp.sqrt(block.weight)[..., None]
 
+    by_column = jax.lax.optimization_barrier(X.mT)  # rows gather several times faster
+
     def costs(objective: Objective) -> Array:
         return unit_prices(
             tasks, Rates(objective.strength(0)[None] * (n_tasks / 2), None, None)
@@ -67,12 +70,12 @@ def small_engine(block: Block, objective: Objective, start: Point, limits: Limit
         # Entries that stood in for a newly released column would only cost steps.
         spoilt = (free & (points == 0)).any(axis=1) | (count(points != 0, axis=1) > block.max_rank)
         points = jnp.where(spoilt[:, None] & ~free, 0, points)
-        gradient = jnp.einsum("tn,tnd->td", times(X, points) - tasks.target, X)
+        gradient = times(by_column, times(X, points) - tasks.target)
         # Unpenalised columns get a round in any case, which shows whether they are dependent.
         violation = jnp.where(free.any(axis=1), jnp.inf, violations(points, gradient, cost))
         first = _Rounds(points, gradient, violation, n_steps, jnp.zeros_like(spoilt), 0 * n_steps)
         solve_task = partial(_solve_task, aim, limits.max_steps)
-        last = each(solve_task, X, tasks.target, cost, block.max_rank, first)
+        last = each(solve_task, by_column, tasks.target, cost, block.max_rank, first)
 
         unpenalised = objective.unpenalised(0)[None]
         suspect = (unpenalised & (last.point == 0)).any() | last.dependent.any()
@@ -96,21 +99,28 @@ class _Rounds(NamedTuple):
 
 
 def _solve_task(
-    aim: Array, max_steps: Array, X: Array, y: Array, cost: Array, max_rank: Array, first: _Rounds
+    aim: Array,
+    max_steps: Array,
+    by_column: Array,
+    y: Array,
+    cost: Array,
+    max_rank: Array,
+    first: _Rounds,
 ) -> _Rounds:
-    size = min(X.shape)
+    size = min(by_column.shape)
 
     def next_round(now: _Rounds) -> _Rounds:
         chosen = indices_of_largest(priorities(now.point, now.gradient, cost, aim), size)
-        gram = Gram(inner_products(X.take(chosen, axis=1, mode="clip")))
+        columns = by_column.take(chosen, axis=0, mode="clip")
+        gram = Gram(columns @ columns.T)
         values = jnp.stack([now.gradient, now.point, cost]).take(chosen, axis=1, mode="clip")
         stops = max_rank, aim, aim, jnp.minimum(max_steps - now.n_steps, 8 * size)
         working_set = WorkingSet(
-            gram, jnp.zeros(size, X.dtype), values[0], values[1], values[2], *stops
+            gram, jnp.zeros(size, y.dtype), values[0], values[1], values[2], *stops
         )
         solved, n_steps, dependent = search(working_set)
         point = now.point.at[chosen].set(solved, unique_indices=True, mode="promise_in_bounds")
-        gradient = (X @ point - y) @ X
+        gradient = by_column @ (solved @ columns - y)
         violation = violations(point, gradient, cost)
         return _Rounds(
             point, gradient, violation, now.n_steps + n_steps, dependent, now.n_rounds + 1
