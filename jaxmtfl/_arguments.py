@@ -77,6 +77,14 @@ def as_key(seed: Any) -> jax.Array:
     return jax.random.key(int(seed)) if isinstance(seed, numbers.Integral) else seed
 
 
+def unbind(function: Any) -> tuple[Any, dict[str, Any]]:
+    """The function inside partials that bind only keywords, and those keywords."""
+    keywords: dict[str, Any] = {}
+    while isinstance(function, functools.partial) and not function.args:
+        function, keywords = function.func, function.keywords | keywords
+    return function, keywords
+
+
 def as_pytree(name: str, function: Callable[..., Any]) -> Partial:
     """`function` as a pytree whose bound floats and arrays are traced, not compiled in."""
     if not callable(function):

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl._arguments import as_pytree, nonnegative
+from jaxmtfl._arguments import as_pytree, nonnegative, unbind
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._programs.arrays import xp
 
@@ -148,14 +148,16 @@ class _Declared:
 
 def declares(kind: type[Loss]) -> Callable[[F], F]:
     """Attach a `Loss` to a function, whose keywords are that class's fields."""
-    return lambda function: cast(F, _Declared(function, kind))
+
+    def declare(function: F) -> F:
+        return cast(F, _Declared(function, kind))
+
+    return declare
 
 
 def as_loss(function: Callable[..., Array], dtype: Any) -> Loss:
     """The `Loss` that a function declares, with any bound parameters; else a plain one."""
-    inner, parameters = function, dict[str, Any]()
-    while isinstance(inner, functools.partial) and not inner.args:
-        inner, parameters = inner.func, inner.keywords | parameters
+    inner, parameters = unbind(function)
     if not isinstance(inner, _Declared):
         return PlainLoss(as_pytree("loss", function))
     fields = vars(inner.kind(**parameters))

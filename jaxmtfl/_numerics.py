@@ -36,14 +36,14 @@ def divide(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     zero = denominator == 0
     if not possibly(zero):
-        return numerator / denominator
+        return xp.divide(numerator, denominator)
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def sqrt(value: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     if on_host():
-        return np.sqrt(value)  # type: ignore[return-value]
+        return xp.sqrt(value)
     zero = value == 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))
 

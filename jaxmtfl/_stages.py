@@ -78,7 +78,7 @@ def run_stages(
 
 
 def _before_any(start: Point, staging: Staging) -> Stages:
-    (n_tasks, n_features), dtype, zero = start.parts[0].shape, start.level.dtype, np.int32(0)
+    (n_tasks, n_features), dtype, zero = start.parts[0].shape, start.level.dtype, xp.int32(0)
 
     def rows(*shape: int, dtype: Any = dtype) -> Array:
         return xp.zeros((staging.max_stages, *shape), dtype)
@@ -138,7 +138,7 @@ def _record(
     if xp.ndim(theta) != 0:
         raise ValueError(f"rule must return one number, not shape {xp.shape(theta)}.")
     theta = xp.where(prepared.valid, xp.asarray(theta, norms.dtype), xp.inf)
-    entry = History(n_stages=np.int32(1), theta=theta, row_norms=norms, released=norms >= theta)
+    entry = History(n_stages=xp.int32(1), theta=theta, row_norms=norms, released=norms >= theta)
     if not staging.keep_weights:
         return entry
     intercept = prepared.intercept(point.weights, point.level)

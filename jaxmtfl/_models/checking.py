@@ -38,7 +38,8 @@ def parameter(name: str, value: Any, tasks: Tasks, **bounds: Any) -> Array:
 
 def make_objective(tasks: Tasks, terms: Sequence[Term], options: Mapping[str, Any]) -> Objective:
     """The first stage's objective."""
-    factor, shape = options.get("penalty_factor"), (tasks.n_features,)
+    factor: Any = options.get("penalty_factor")
+    shape = (tasks.n_features,)
     if factor is None:
         factor = np.ones(shape, tasks.dtype)
     else:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import is_traced
@@ -27,7 +26,6 @@ from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._solvers.derivatives import Answer, differentiable
-from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._solvers.terms import Term
 from jaxmtfl._stages import Rule, Stages, Staging, run_stages
@@ -116,10 +114,12 @@ def _solve(
         unknown = [xp.isnan(leaf).any() for leaf in jax.tree.leaves((objective, rule, limits))]
         prepared = prepared._replace(valid=prepared.valid & ~xp.stack(unknown).any())
     if possibly(~prepared.valid):
-        means = (xp.where(prepared.valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean))
-        prepared = Prepared(prepared.design, *means, prepared.n_samples, prepared.valid)
+        x_mean, y_mean = (
+            xp.where(prepared.valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean)
+        )
+        prepared = prepared._replace(x_mean=x_mean, y_mean=y_mean)
 
-    point = Point(start.parts, np.zeros((), tasks.dtype))
+    point = Point(start.parts, start.intercept)
     point = point._replace(level=start.intercept - prepared.intercept(point.weights))
     point = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), point)
     inputs = prepared, objective, rule, point, limits, staging

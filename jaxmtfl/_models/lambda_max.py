@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
-from jaxmtfl._models.checking import make_limits, make_objective
+from jaxmtfl._models.checking import make_limits, make_objective, parameter
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.streamed.gradients import gradient_at
 from jaxmtfl._numerics import divide
@@ -47,7 +47,7 @@ def lambda_max(
     require_tasks(tasks)
     one_of("penalty", penalty, _TERMS)
     options = {"fit_intercept": fit_intercept, "penalty_factor": penalty_factor, "loss": loss}
-    objective = make_objective(tasks, [_TERMS[penalty](np.zeros((), tasks.dtype))], options)
+    objective = make_objective(tasks, [_TERMS[penalty](parameter("lam", 0, tasks))], options)
     null_fit = None
     if penalty_factor is not None or objective.has_level:
         factor = objective.penalty_factor
@@ -65,7 +65,7 @@ def lambda_max(
 def _dual_norm(tasks: Tasks, objective: Objective, null_fit: tuple[Array, ...] | None) -> Array:
     """The penalty's dual norm of the gradient at the fit without penalised features."""
     prepared = objective.prepare(tasks)
-    design, margin = prepared.design, 0
+    design, margin = prepared.design, xp.zeros((), tasks.dtype)
     point = Point((xp.zeros_like(design.norm),), xp.zeros_like(prepared.y_mean))
     if null_fit is not None:
         weights, intercept, margin = null_fit

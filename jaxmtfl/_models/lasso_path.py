@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._models.checking import make_limits, make_objective
+from jaxmtfl._programs.arrays import xp
 from jaxmtfl._programs.compiling import hosting
 from jaxmtfl._results.fit import Fit, History, Origin
 from jaxmtfl._results.status import Status
@@ -42,19 +43,19 @@ def lasso_path(tasks: Tasks, lams: Array, options: Mapping[str, Any]) -> Fit | N
         weights, optimality, n_steps = followed
         optimality = optimality.max(axis=0)
         status = status_code(Status.STALLED, ~(optimality <= limits.tol / 10))
-    norms, ones = np.abs(weights).sum(axis=0)[:, None], np.ones(len(lams), np.int32)
-    factor = np.tile(objective.penalty_factor, (len(lams), 1))
-    return Fit(
-        weights=weights.transpose(1, 2, 0),
-        intercept=prepared.y_mean - (weights @ prepared.x_mean[..., None])[..., 0].T,
-        status=status,
-        optimality=optimality,
-        n_steps=np.where(lams == lams.min(), n_steps.max(), 0 * ones),
-        history=History(
-            n_stages=ones,
-            theta=np.full((len(lams), 1), np.inf, tasks.dtype),
-            row_norms=norms,
-            released=np.zeros(norms.shape, bool),
-        ),
-        _origin=Origin(factor, objective.fit_intercept, squared_loss=True, model="lasso"),
-    )
+        norms, ones = xp.abs(weights).sum(axis=0)[:, None], xp.ones(len(lams), xp.int32)
+        factor = xp.tile(objective.penalty_factor, (len(lams), 1))
+        return Fit(
+            weights=weights.transpose(1, 2, 0),
+            intercept=prepared.y_mean - (weights @ prepared.x_mean[..., None])[..., 0].T,
+            status=status,
+            optimality=optimality,
+            n_steps=xp.where(lams == lams.min(), n_steps.max(), 0 * ones),
+            history=History(
+                n_stages=ones,
+                theta=xp.full((len(lams), 1), xp.inf, tasks.dtype),
+                row_norms=norms,
+                released=xp.zeros(norms.shape, bool),
+            ),
+            _origin=Origin(factor, objective.fit_intercept, squared_loss=True, model="lasso"),
+        )

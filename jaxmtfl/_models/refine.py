@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmtfl._losses import Squared
@@ -101,7 +100,7 @@ def _refine(limits: Limits, tasks: Tasks, fit: Fit, n_unseen: Array) -> Fit:
         intercept=xp.where(valid, prepared.intercept(weights + common), 0),
         optimality=xp.where(valid, optimality, xp.inf),
         status=xp.maximum(
-            failure_code(optimality, np.int32(0), limits),
+            failure_code(optimality, xp.int32(0), limits),
             status_code(Status.INVALID_INPUT, ~valid),
         ),
     )

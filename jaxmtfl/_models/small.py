@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxmtfl._models.rules import BuiltInRule
-from jaxmtfl._programs.arrays import on_host
+from jaxmtfl._programs.arrays import on_host, xp
 from jaxmtfl._programs.buckets import padded
 from jaxmtfl._programs.compiling import program
 from jaxmtfl._programs.remembering import remembered
@@ -67,10 +67,10 @@ def run_if_small(
         part = np.asarray(rows)[*index]
         return rows if part.shape == rows.shape else part
 
-    weights = np.asarray(solution.point.weights)[:, :n_features]
+    weights = xp.asarray(solution.point.weights)[:, :n_features]
     return Stages(
-        solution._replace(point=Point((weights,), np.zeros(n_tasks, weights.dtype))),
-        np.asarray(released)[:n_features],
+        solution._replace(point=Point((weights,), xp.zeros(n_tasks, weights.dtype))),
+        xp.asarray(released)[:n_features],
         jax.tree.map(cropped, history),
     )
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxmtfl._programs.arrays import indices_of_largest, on_host
+from jaxmtfl._programs.arrays import indices_of_largest, on_host, xp
 from jaxmtfl._programs.control import Ladder, branch, loop, varying_like
 from jaxmtfl._programs.threads import in_shares
 
@@ -110,7 +110,7 @@ def update_in_pieces(chosen: Array, function: Callable[[Array], T], batch: T, en
     """`update_where` for a function of an array of members, each of which reads some `entries`."""
     if not on_host():
         return update_where(chosen, lambda index: take(function(index[None]), 0), batch)
-    index, at_once = np.flatnonzero(chosen), max(_ENTRIES_AT_ONCE // entries, 1)
+    index, at_once = xp.flatnonzero(chosen), max(_ENTRIES_AT_ONCE // entries, 1)
     pieces = [index[first : first + at_once] for first in range(0, len(index), at_once)]
     return overwrite(batch, [(members, function(members)) for members in pieces])
 
@@ -134,7 +134,7 @@ def update_by_size(
             return take(ladder.climb(wanted[index], lambda size: begin(index[None], size)()), 0)
 
         return update_where(chosen, of_member, batch)
-    waiting, begun, parts = np.flatnonzero(chosen), deque[Any](), []
+    waiting, begun, parts = xp.flatnonzero(chosen), deque[Any](), []
     waiting = waiting[np.argsort(-wanted[waiting], kind="stable")]
     while len(waiting) or begun:
         if len(waiting) and len(begun) < _MAX_BEGUN:

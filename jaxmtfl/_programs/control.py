@@ -1,6 +1,7 @@
 """Loops and branches that the host runs as Python, and a trace stages as JAX's own."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -70,10 +71,10 @@ def varying_like(inputs: Any) -> Iterator[None]:
 
     JAX refuses a loop that starts from a constant and goes on with each device's own values.
     """
-    flag = None
+    flag: Any = None
     if jax.sharding.get_abstract_mesh().manual_axes:
         arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-        flag = reduce(jnp.logical_or, [jnp.zeros_like(a, bool, shape=()) for a in arrays], False)
+        flag = reduce(operator.or_, [jnp.zeros_like(a, bool, shape=()) for a in arrays], False)
     token = _varying.set(flag)
     try:
         yield

@@ -37,8 +37,8 @@ def to_device(values: T) -> T:
     """JAX arrays in place of NumPy's. Nothing is compiled, and memory may be shared."""
     leaves, structure = jax.tree.flatten(values)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return structure.unflatten(
-        leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves
+    return jax.tree.unflatten(
+        structure, (leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves)
     )
 
 
@@ -47,5 +47,5 @@ def _is_on_host(leaf: Any) -> bool:
         return False
     if not isinstance(leaf, jax.Array):
         return True
-    devices = leaf.sharding.device_set
+    devices: Any = leaf.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"

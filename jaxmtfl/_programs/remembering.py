@@ -42,7 +42,7 @@ def remembering_with(owner: Any) -> Iterator[None]:
         _entries.reset(token)
 
 
-def remembered(compute: Callable[[], T], arrays: Any, settings: Callable[[], Hashable]) -> T:
+def remembered(compute: Callable[[], T], arrays: Any, settings: Callable[[], Any]) -> T:
     """`compute()`, which depends only on the `settings()` and on arrays that never change."""
     entries = _entries.get()
     if entries is None or not on_host():

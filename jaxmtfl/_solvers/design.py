@@ -45,27 +45,12 @@ class Block(NamedTuple):
 
     def backward(self, values: Array, tasks: Any = slice(None)) -> Array:
         """The transpose of `forward`, for all tasks or for some."""
-        own_terms = self.mean[tasks] * values.sum(axis=-1, keepdims=True)
-        if not on_host():
-            product = values.reshape(len(self.X), -1, values.shape[-1]) @ self.X
-            return product.reshape(own_terms.shape) - own_terms
-        product, n_entries = np.empty_like(own_terms), len(values) * self.X[0].size
-
-        def of_features(share: slice) -> None:
-            np.matmul(values, self.X[0, :, share], out=product[:, share])
-
-        def of_tasks(share: slice) -> None:
-            if isinstance(tasks, slice):
-                np.matmul(values[share, None], self.X[share], out=product[share, None])
-                return
-            for row in range(share.start, share.stop):
-                np.matmul(values[row], self.X[tasks[row]], out=product[row])
-
-        if len(self.X) == 1:
-            in_shares(of_features, product.shape[1], n_entries // 4)
+        if on_host():
+            product = _host_products(self.X, values, tasks)
         else:
-            in_shares(of_tasks, len(values), n_entries)
-        return np.subtract(product, own_terms, out=product)  # type: ignore[return-value]
+            product = values.reshape(len(self.X), -1, values.shape[-1]) @ self.X
+        product = product.reshape(len(values), -1)
+        return product - self.mean[tasks] * values.sum(axis=-1, keepdims=True)
 
     def columns(self, tasks: Array, chosen: Array, by_column: Array | None = None) -> Array:
         """`(tasks, n, k)` centred columns, for a row of k `chosen` features for each task.
@@ -196,3 +181,24 @@ class Design:
             return each(run, block.X, block[1:], *arrays)
 
         return self.join(list(map(on_block, self.blocks, self.split(per_task))))
+
+
+def _host_products(X: Any, values: Any, tasks: Any) -> Any:
+    """Each row of `values` times its task's design, on all cores if the work is large."""
+    product, n_entries = np.empty((len(values), X.shape[2]), X.dtype), len(values) * X[0].size
+
+    def of_features(share: slice) -> None:
+        np.matmul(values, X[0, :, share], out=product[:, share])
+
+    def of_tasks(share: slice) -> None:
+        if isinstance(tasks, slice):
+            np.matmul(values[share, None], X[share], out=product[share, None])
+            return
+        for row in range(share.start, share.stop):
+            np.matmul(values[row], X[tasks[row]], out=product[row])
+
+    if len(X) == 1:
+        in_shares(of_features, X.shape[2], n_entries // 4)
+    else:
+        in_shares(of_tasks, len(values), n_entries)
+    return product

@@ -1,6 +1,5 @@
 """From the user's tasks to a `Design`: weights that sum to 1, and measured, centred columns."""
 
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -138,7 +137,8 @@ def _sums(X: Array, shares: Array, centre: bool) -> tuple[Array, Array]:
                 sums[0, designs] += share @ piece
         return sums
 
-    return tuple(functools.reduce(np.add, in_shares(of_share, len(starts), X.size // 2)))
+    total = xp.add.reduce(in_shares(of_share, len(starts), X.size // 2))
+    return total[0], total[1]
 
 
 def _mean(values: Array, weight: Array) -> Array:

@@ -1,6 +1,5 @@
 """Fits along a sequence of λ, each started from the one before."""
 
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._arguments import is_traced, unbind
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
@@ -59,8 +58,8 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
 
 def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit:
     """From the host. The tasks are prepared once, and the Lasso's own path is used if it can be."""
-    while isinstance(model, functools.partial) and not model.args:
-        model, options = model.func, model.keywords | options
+    model, bound = unbind(model)
+    options = bound | options
     followed = (
         lasso_path(tasks, lams, options) if model is lasso and not is_streamed(tasks) else None
     )

@@ -77,8 +77,10 @@ def newton_engine(prepared: Prepared, objective: Objective, start: Point, limits
             by_path = is_small_lasso(block, objective) and not isinstance(tasks, NarrowSquares)
             states[index], outcome = _solve(tasks, prices, state, limits, ladders[index], by_path)
             answers.append(_read_off(block, tasks, states[index], outcome, unpenalised, limits))
-        weights, level, *facts = design.join(answers)
-        return conclude(Point((weights,), level), *facts, limits), states
+        weights, level, optimality, n_steps, not_unique, separated = design.join(answers)
+        return conclude(
+            Point((weights,), level), optimality, n_steps, not_unique, separated, limits
+        ), states
 
     return Engine(list(map(_first_state, units, design.split(first))), solve)
 

@@ -116,7 +116,7 @@ def solve_working_sets(sets: WorkingSet) -> Callable[[], tuple[Array, Array, Arr
     (n_sets, n_columns), matrix = sets.start.shape, sets.curvature.matrix
     shape = sets_at_once(n_columns), capacity(n_columns)
     # Each array that crosses over takes as long as a step, so the small ones go as one.
-    packed = np.zeros((shape[0], 5, shape[1]), matrix.dtype)
+    packed: Any = np.zeros((shape[0], 5, shape[1]), matrix.dtype)
     for row, vector in enumerate(sets[1:5]):
         packed[:n_sets, row, :n_columns] = vector
     for column, number in enumerate(sets[5:]):

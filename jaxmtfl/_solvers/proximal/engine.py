@@ -69,7 +69,7 @@ def _solve(prepared: Prepared, objective: Objective, start: Point, limits: Limit
 
     def assess(point: Point, curvature: Array, separated: Array, n_steps: Array) -> _Rounds:
         priority, optimality = _assess(problem_at(point, separated), point)
-        return _Rounds(point, priority, optimality, curvature, separated, n_steps, np.int32(0))
+        return _Rounds(point, priority, optimality, curvature, separated, n_steps, xp.int32(0))
 
     def next_round(rounds: _Rounds) -> _Rounds:
         problem, separated = problem_at(rounds.point, rounds.separated), rounds.separated
@@ -85,7 +85,7 @@ def _solve(prepared: Prepared, objective: Objective, start: Point, limits: Limit
         return (rounds.optimality > limits.tol) & can_go_on & (rounds.idle < _PATIENCE)
 
     start = _usable_start(first, start, objective.has_level)
-    rounds = assess(start, xp.ones_like(limits.tol), none_separated, np.int32(0))
+    rounds = assess(start, xp.ones_like(limits.tol), none_separated, xp.int32(0))
     rounds = loop(unfinished, next_round, rounds)
     problem = problem_at(rounds.point, rounds.separated)
     point, optimality, not_unique = _shorten(problem, objective, rounds, limits.tol)
@@ -125,7 +125,7 @@ def _predictions(problem: Composite, point: Point) -> list[Array]:
     rows = where_true(_in_use(point))
     if isinstance(rows, slice) or 8 * len(rows) > problem.design.shape[1]:
         return problem.forward(point)
-    rows = rows if len(rows) else np.arange(1)
+    rows = rows if len(rows) else xp.arange(1)
     return replace(problem, design=problem.design.restricted(rows)).forward(_on_rows(point, rows))
 
 

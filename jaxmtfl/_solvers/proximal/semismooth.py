@@ -10,6 +10,7 @@ J couples the tasks only through one vector for each feature. So the tasks are e
 one, and leave a system over the features: for ℓ2 rows, the active ones; for a common part, all.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -148,10 +149,10 @@ def _outer_step(problem: Composite, limits: Limits, state: _Outer) -> _Outer:
     )
 
 
-def _bisect(decline: Any, promise: Array) -> Array:
+def _bisect(decline: Callable[[Array], Array], promise: Array) -> Array:
     """A step of at most 1 at which a falling slope, `promise` at 0, is nearly used up."""
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: Any) -> Any:
         low, high, _, n_tried, _ = state
         length = jnp.where(n_tried == 0, high, (low + high) / 2)
         left = decline(length)
@@ -178,7 +179,9 @@ def _model_holds(
 
 
 def _gains(costs: Costs, ahead: Point, steps: Point, shape: tuple[int, int]) -> _Gains:
-    diagonal, by_feature, by_task = jnp.zeros(shape, ahead.level.dtype), [], []
+    diagonal = jnp.zeros(shape, ahead.level.dtype)
+    by_feature: list[Array] = []
+    by_task: list[Array] = []
     for term, rows, part, step in zip(
         costs.terms, costs.rows, ahead.parts, steps.parts, strict=True
     ):
@@ -188,11 +191,11 @@ def _gains(costs: Costs, ahead: Point, steps: Point, shape: tuple[int, int]) -> 
         for vector, found in ((jacobian.by_feature, by_feature), (jacobian.by_task, by_task)):
             if vector is not None:
                 found.append(jnp.broadcast_to(sqrt(gain) * vector, shape))
-    stacks = (
+    across, along = (
         jnp.stack(vectors, axis=1) if vectors else diagonal[:, None][:, :0]
         for vectors in (by_feature, by_task)
     )
-    return _Gains(diagonal, *stacks, steps.level / (1 + 2 * steps.level * costs.level_ridge))
+    return _Gains(diagonal, across, along, steps.level / (1 + 2 * steps.level * costs.level_ridge))
 
 
 def _solve(design: Design, roots: list[Array], gains: _Gains, right: list[Array]) -> list[Array]:
