@@ -80,7 +80,7 @@ def test_old_programs_make_room(monkeypatch, compilations):
     compilations.clear()
     double(np.ones(5))
     assert not compilations
-    assert double(np.ones(1)) == 2
+    assert np.asarray(double(np.ones(1))) == 2
     assert len(compilations) == 1
 
 
