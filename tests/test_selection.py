@@ -1,4 +1,8 @@
-"""Paths, cross-validation, stability selection, `refine` and `autofit`."""
+"""Paths, cross-validation, stability selection and `refine`."""
+
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -92,33 +96,34 @@ def test_refine_mends_a_task_on_a_wrong_support():
     assert_close(refined.weights[:, task], truth[:, task], 0.005)
 
 
-def test_autofit_is_deterministic_and_explains_itself():
-    fit = mtfl.autofit(TASKS)
-    assert np.array_equal(fit.weights, mtfl.autofit(TASKS).weights)
-    assert np.array_equal(fit.weights != 0, TRUTH != 0)
-    summary = fit.summary([f"x{j}" for j in range(D)])
-    assert summary.startswith(f"Chose {fit.choice.structure}")
-    assert "3 of 20 features selected:\n  x0: all tasks" in summary
-    assert all(f"{candidate.error:.4g}" in summary for candidate in fit.candidates)
-    assert_close(jax.jit(mtfl.predict)(fit, X), mtfl.predict(fit, X))
+def test_cross_validation_scores_with_the_offset():
+    offset = 3 * draw(1)[1]
+    shifted, plain = (
+        mtfl.cross_validate(mtfl.lasso, tasks, {"lam": LAMS}, standardize=True, fit_intercept=True)
+        for tasks in (mtfl.make_tasks(X, Y + offset, offset=offset), TASKS)
+    )
+    assert_close(shifted.error, plain.error)
+    assert_close(shifted.out_of_fold, np.asarray(plain.out_of_fold) + offset)
 
 
-def test_autofit_answers_in_the_users_units():
-    x_unit, y_unit = np.geomspace(1e-4, 1e4, D), np.array([1e-3, 1, 1e5])
-    fit = mtfl.autofit(mtfl.make_tasks(X * x_unit + 5 * x_unit, (Y - 2) * y_unit[:, None]))
-    plain = mtfl.autofit(TASKS)
-    assert_close(np.asarray(fit.weights) * x_unit[:, None] / y_unit, plain.weights)
-    predicted = np.asarray(mtfl.predict(fit, (X + 5) * x_unit)) / y_unit[:, None] + 2
-    assert_close(predicted, mtfl.predict(plain, X))
+def test_stability_selection_is_the_same_traced_and_with_an_offset():
+    def shares(tasks):
+        return mtfl.stability_selection(mtfl.lasso, tasks, 0.5, n_subsamples=7).entries
+
+    offset = 3 * draw(1)[1]
+    assert_close(jax.jit(shares)(mtfl.make_tasks(X, Y + offset, offset=offset)), shares(TASKS))
 
 
-def test_autofit_finds_weights_that_the_tasks_share():
-    weights = np.random.default_rng(0).normal(size=D)
-    fit = mtfl.autofit(mtfl.make_tasks(X, X @ weights + 0.1 * draw(1)[0][..., 0]))
-    assert fit.choice.structure.startswith("common")
-    assert_close(fit.common, weights, 0.1)
+def test_two_threads_leave_the_warnings_as_they_were():
+    filters, both_inside = list(warnings.filters), threading.Barrier(2, timeout=60)
 
+    def model(tasks, **options):
+        both_inside.wait()
+        return mtfl.lasso(tasks, **options)
 
-def test_autofit_shows_progress(capsys):
-    mtfl.autofit(TASKS, progress=True)
-    assert "autofit" in capsys.readouterr().err
+    with ThreadPoolExecutor(2) as pool:
+        runs = [pool.submit(mtfl.cross_validate, model, TASKS, {"lam": [0.1]}) for _ in range(2)]
+    assert_same_fit(*(run.result().fit for run in runs))
+    assert warnings.filters == filters
+    with pytest.raises(mtfl.ConvergenceWarning):  # the tests' filters make it an error
+        mtfl.l21(TASKS, 1e-3, max_steps=2)

@@ -1,6 +1,8 @@
 """A blend of trials, with shares learned from their out-of-fold predictions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,44 +13,60 @@ from jaxmtfl._tuning.scoring import entrywise
 
 # The price of the shares' squared length, in held-out rows. It spreads them over trials that the
 # rows cannot tell apart.
-_SPREADING = 2
+_SPREADING = 25
 _LEAST_SHARE = 0.02
 
 
 def find_shares(validator: Validator, trials: Sequence[Trial]) -> np.ndarray:
-    """Non-negative shares that sum to 1. The first trial has all if no other is of use."""
-    from scipy.optimize import minimize  # slow to import
+    """Non-negative shares that sum to 1, for a blend whose error is no more than any trial's.
 
-    shares, rows = np.eye(len(trials))[0], validator.held_out
+    They minimise the blend's error plus its members' mean error. The second term keeps out poor
+    trials whose mistakes happen to cancel on these rows.
+    """
     usable = [index for index, trial in enumerate(trials) if not trial.n_failed]
-    if len(usable) < 2 or not trials[0].error > 0:
-        return shares
+    errors = np.array([trials[index].error for index in usable])
+    if len(usable) < 2 or not errors.min() > 0:
+        return np.eye(len(trials))[0]
+    rows = validator.held_out
     used = rows.weight > 0
     columns = np.column_stack([trials[index].out_of_fold[used] for index in usable])
-    worth = (rows.weight * validator.worth[rows.task])[used] / rows.weight.sum() / trials[0].error
-    price = _SPREADING / max(rows.totals().max(), np.bincount(rows.task[used]).max())
+    worth = (rows.weight * validator.worth[rows.task])[used] / rows.weight.sum()
 
-    def objective(shares: np.ndarray) -> tuple[float, np.ndarray]:
-        losses, slopes = (
-            entrywise(validator.loss, method, columns @ shares, rows.y[used], validator.tasks.dtype)
-            for method in ("__call__", "slope")
-        )
-        value = worth @ losses + price * shares @ shares
-        return value, (worth * slopes) @ columns + 2 * price * shares
+    def of_blend(method: str, shares: np.ndarray) -> np.ndarray:
+        loss, dtype = validator.loss, validator.tasks.dtype
+        return worth * entrywise(loss, method, columns @ shares, rows.y[used], dtype)
+
+    def objective(shares: np.ndarray, price: float) -> tuple[float, np.ndarray]:
+        value = (of_blend("__call__", shares).sum() + errors @ shares) / (2 * errors.min())
+        gradient = (of_blend("slope", shares) @ columns + errors) / (2 * errors.min())
+        return value + price * shares @ shares, gradient + 2 * price * shares
+
+    # The tasks' rows are neither all independent nor all the same rows.
+    n_rows = np.sqrt(rows.totals().max() * rows.weight.sum())
+    shares = np.zeros(len(trials))
+    shares[usable] = best = np.eye(len(usable))[errors.argmin()]
+    for price in _SPREADING / n_rows * np.array([1, 0.25, 0]):
+        found = _minimise_on_simplex(partial(objective, price=price), best)
+        if of_blend("__call__", found).sum() < errors.min():
+            shares[usable] = found
+            break
+    return shares
+
+
+def _minimise_on_simplex(objective: Callable[[np.ndarray], Any], start: np.ndarray) -> np.ndarray:
+    from scipy.optimize import minimize  # slow to import
 
     found = minimize(
         objective,
-        shares[usable],
+        start,
         jac=True,
         method="SLSQP",
-        bounds=[(0, 1)] * len(usable),
-        constraints={"type": "eq", "fun": lambda s: s.sum() - 1, "jac": np.ones_like},
+        bounds=[(0, 1)] * len(start),
+        constraints={"type": "eq", "fun": lambda shares: shares.sum() - 1, "jac": np.ones_like},
         options={"ftol": 1e-12, "maxiter": 300},
     ).x
     found = np.where(found >= _LEAST_SHARE, found, 0)
-    if found.any() and objective(found / found.sum())[0] < objective(shares[usable])[0]:
-        shares[usable] = found / found.sum()
-    return shares
+    return found / found.sum() if found.any() else start
 
 
 def blended(validator: Validator, fits: Sequence[Fit], shares: np.ndarray) -> Fit:

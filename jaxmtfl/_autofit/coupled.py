@@ -5,6 +5,7 @@ Every sample counts alike, so a small task leans on the others more than a large
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat
 
 _MAX_NEWTON_STEPS = 100
+_SMALL_DESIGN = 1000  # entries, below which padding costs less than another stack
 _WIDE_PRIOR = 10  # keeps an unpenalised column that separates the classes finite
 
 
@@ -73,34 +75,37 @@ class _Problem:
     penalty_factor: np.ndarray
 
     def __post_init__(self) -> None:
-        self.samples = Samples.of(self.tasks)
+        samples = Samples.of(self.tasks)
+        self.blocks, entries = _compact(self.tasks, samples)
+        self.samples = Samples(*(values[entries] for values in samples))
         total = self.samples.weight.sum()
         self.share = self.samples.weight / total
-        self.designs = [np.asarray(group.X, float) for group in self.tasks._groups]
         self.movable = np.append(np.isfinite(self.penalty_factor), self.fit_intercept)
 
-        # Twice the precision: along each direction of the loadings, and across them all.
+        # Twice the precision across the loadings, and how it differs along each of them.
         self.basis, lengths, _ = np.linalg.svd(self.prior.loadings, full_matrices=False)
         factor = 2 * np.where(self.movable[:-1], self.penalty_factor, 1) / self.prior.relevance
         weak = (factor == 0) * self.loss.classifies / (total * _WIDE_PRIOR**2)
-        self.along = factor / (self.prior.own + np.square(lengths))[:, None] + weak
+        factor, weak = np.append(factor, 0), np.append(weak, 0)
         self.across = factor / self.prior.own + weak
+        self.along = factor / (self.prior.own + np.square(lengths))[:, None] + weak - self.across
 
     def product(self, point: np.ndarray) -> np.ndarray:
         """Each sample's linear predictor, without the offset."""
-        parts = zip(self.tasks._packing.split(point), self.designs, strict=True)  # type: ignore[arg-type]
-        return flat(part[..., :-1] @ X.mT + part[..., -1:] for part, X in parts)
+        return np.concatenate([(point[tasks] @ X.mT).ravel() for tasks, X, _ in self.blocks])
 
-    def transposed(self, values: np.ndarray, designs: Any = None) -> np.ndarray:
+    def transposed(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `product`."""
-        parts = zip(unflat(self.tasks, values), designs or self.designs, strict=True)
-        sums = [np.concatenate([v @ X, v.sum(axis=-1, keepdims=True)], axis=-1) for v, X in parts]
-        return self.tasks._packing.join(sums)
+        sums = np.empty((self.tasks.n_tasks, len(self.movable)))
+        for tasks, X, entries in self.blocks:
+            sums[tasks] = values[entries].reshape(*tasks.shape, -1) @ X
+        return sums
 
     def pull(self, point: np.ndarray) -> np.ndarray:
         """The penalty's gradient, which is linear."""
-        apart = 2 * self.prior.intercept_ridge * (point[:, -1] - point[:, -1].mean())
-        return np.column_stack([self._scaled(point[:, :-1], self.along, self.across), apart])
+        pulled = self._scaled(point, self.along, self.across)
+        pulled[:, -1] = 2 * self.prior.intercept_ridge * (point[:, -1] - point[:, -1].mean())
+        return pulled
 
     def value(self, point: np.ndarray, predicted: np.ndarray) -> float:
         losses = self.loss(predicted, self.samples.y)
@@ -111,15 +116,37 @@ class _Problem:
         return (self.transposed(slopes) + self.pull(point)) * self.movable
 
     def preconditioner(self, curvature: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The inverse Hessian, if the tasks were alike and the features uncorrelated."""
-        squares = self.transposed(curvature, [np.square(X) for X in self.designs])
-        diagonal = squares[:, :-1].mean(axis=0) + 1e-12 * squares.max()
-        along, across = 1 / (diagonal + self.along), 1 / (diagonal + self.across)
-        level = 1 / (squares[:, -1] + 2 * self.prior.intercept_ridge)
-        return lambda v: np.column_stack([self._scaled(v[:, :-1], along, across), level * v[:, -1]])
+        """The inverse Hessian, if the tasks were alike and the features white."""
+        totals = np.bincount(self.samples.task, curvature)
+        across = 1 / (totals.mean() + self.across)
+        along = 1 / (totals.mean() + self.across + self.along) - across
+        across = np.tile(across, (len(totals), 1))
+        across[:, -1] = 1 / (totals + 2 * self.prior.intercept_ridge)
+        return partial(self._scaled, along=along, across=across)
 
     def _scaled(self, weights: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:
-        return across * weights + self.basis @ ((along - across) * (self.basis.T @ weights))
+        return across * weights + self.basis @ (along * (self.basis.T @ weights))
+
+
+def _compact(tasks: Tasks, samples: Samples) -> tuple[list[Any], np.ndarray]:
+    """Stacks of designs of like size, with a column of ones and few rows that have no weight.
+
+    Each comes with its tasks' numbers and its slice of the entries of `samples` that are returned.
+    """
+    blocks, kept, start = [], [], 0
+    for group, entries in zip(tasks._groups, unflat(tasks, np.arange(len(samples.y))), strict=True):
+        used = (samples.weight[entries] > 0).any(axis=1)
+        order, counts = np.argsort(~used, kind="stable"), used.sum(axis=1)
+        sizes = np.ceil(np.log(np.maximum(counts, 1 + _SMALL_DESIGN // tasks.n_features)) * 3)
+        for size in np.unique(sizes):
+            designs = np.flatnonzero(sizes == size)
+            rows = order[designs, : counts[designs].max()]
+            X = np.ones((*rows.shape, tasks.n_features + 1))
+            X[..., :-1] = np.asarray(group.X)[designs[:, None], rows]
+            kept.append(np.take_along_axis(entries[designs], rows[:, None], axis=2))
+            blocks.append((samples.task[kept[-1][..., 0]], X, slice(start, start + kept[-1].size)))
+            start += kept[-1].size
+    return blocks, flat(kept)
 
 
 def _minimise(

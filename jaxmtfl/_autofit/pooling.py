@@ -64,7 +64,10 @@ def _pool_intercepts(tasks: Tasks, fit: Fit) -> Fit:
     This is the random-intercept model, with its two variances estimated by moments. The tasks
     must have one origin for their features and one for their targets.
     """
-    if not (fit._origin.fit_intercept and fit._origin.squared_loss):
+    origin = fit._origin
+    if not (
+        origin.fit_intercept and origin.squared_loss and np.asarray(origin.penalty_factor).all()
+    ):
         return fit
     samples, intercept = Samples.of(tasks), np.asarray(fit.intercept)
     n_samples = samples.totals()

@@ -20,7 +20,7 @@ def plain_ridge(tasks: Tasks, ridge: float, **options: Any) -> Fit:
 
 
 def common_ridge(
-    tasks: Tasks, common_ridge: float, ridge: float, intercept_ridge: float, **options: Any
+    tasks: Tasks, common_ridge: float, ridge: float, intercept_ridge: float = 0.0, **options: Any
 ) -> Fit:
     """Shared weights at the price `common_ridge`, and departures from them at the price `ridge`."""
     loadings = np.full((tasks.n_tasks, 1), common_ridge**-0.5)
@@ -34,10 +34,10 @@ def related_ridge(
     pilot: Fit,
     common_ridge: float,
     ridge: float,
-    intercept_ridge: float,
     likeness: float,
     focus: float,
     strength: float,
+    intercept_ridge: float = 0.0,
     **options: Any,
 ) -> Fit:
     """`common_ridge` again, with a prior learned from its fit `pilot`.

@@ -2,14 +2,18 @@
 
 from jaxmtfl._autofit.validation import Setting, Trial, Validator
 
-# A structure is walked in coarse and in fine strides only if its error is within these factors of
-# the best structure's.
-_COARSE_WITHIN, _FINE_WITHIN = 30, 1.04
-_LEAST_GAIN = 1e-3  # relative; below it a plateau is not worth walking
+_FINE_WITHIN = 1.04  # only a structure within this factor of the best error takes fine strides
+_ANOTHER_SWEEP = 0.01  # the relative gain after which the axes are walked again
+_LEAST_GAIN = 1.5e-3  # relative; below it a plateau is not worth walking
 
 
-def tune(validator: Validator, start: Setting, near: Trial | None, best_error: float) -> Trial:
-    """Walk each axis while the error falls. The first fits start from those of `near`."""
+def tune(
+    validator: Validator, start: Setting, near: Trial | None, best_error: float, reach: float
+) -> Trial:
+    """Walk each axis while the error falls, unless it is above `reach` at the start.
+
+    The first fits start from those of `near`.
+    """
     best = validator.trial(start, near)
     seen = {tuple(start.position.values())}
 
@@ -19,10 +23,12 @@ def tune(validator: Validator, start: Setting, near: Trial | None, best_error: f
                 best = _walk(validator, best, name, sign * axis.strides[is_fine], seen)
         return best
 
-    before = None
-    # This ends, as no point of the bounded lattice is visited twice.
-    while best is not before and best.error <= _COARSE_WITHIN * best_error:
+    while best.error <= reach:  # ends, as no point of the bounded lattice is visited twice
         before, best = best, sweep(best, is_fine=False)
+        if not best.rank < (before.n_failed > 0, before.error * (1 - _ANOTHER_SWEEP)):
+            break
+    if best.error > reach:
+        return best
     return sweep(best, is_fine=True) if best.error <= _FINE_WITHIN * best_error else best
 
 

@@ -3,12 +3,13 @@
 Parameters apply to standardised tasks, so one range serves all data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxmtfl._autofit import priors
+from jaxmtfl._autofit.averaging import averaged
 from jaxmtfl._autofit.filling import filled
 from jaxmtfl._autofit.pooling import common_sparse, pooled_elastic_net
 from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
@@ -23,14 +24,14 @@ from jaxmtfl._tasks.container import Tasks
 class Axis(NamedTuple):
     """A parameter's search range: as powers of 10 of its unit, unless that is `"linear"`.
 
-    `"l1"`, `"l21"` and `"pooled"` are `lambda_max`. `"row"` is the weight of one sample, and
-    `"prior"` the ridge under which the features would explain as much as the noise.
+    `"l1"`, `"l21"` and `"pooled"` are `lambda_max`, and `"lam"` is λ. `"row"` is the weight of one
+    sample, and `"prior"` the ridge under which the features would explain as much as the noise.
     """
 
     low: float
     start: float
     high: float
-    unit: Literal["linear", "one", "row", "prior", "l1", "l21", "pooled"] = "one"
+    unit: Literal["linear", "one", "row", "prior", "l1", "l21", "pooled", "lam"] = "one"
     strides: tuple[float, float] = (0.5, 0.25)  # coarse and fine; 0 for none
 
 
@@ -43,6 +44,9 @@ class Structure(NamedTuple):
     axes: dict[str, Axis]
     targets: Literal["apart", "balanced", "together"]
     exact: bool = True  # else the folds are solved to a loose tolerance
+    reach: float = 3  # it is not tuned if it starts at more than this many times the best error
+    if_near: tuple[str, ...] = ()  # it is tried only if one of these structures is `within`
+    within: float = 1.05  # this many times the best error
     follows: str | None = None  # starts in that structure's units, and from its λ if that is lower
     builds_on: str | None = None  # is given that structure's parameters, and its fit as `pilot`
 
@@ -52,21 +56,26 @@ def _refined(tasks: Tasks, pilot: Fit, **_: Any) -> Fit:
 
 
 _LAM = Axis(-4, -0.5, 0.25, "l1")
-_COMMON_RIDGE = Axis(-5, 0, 4, "prior")
-_SLIGHT_RIDGE = Axis(-2, -1, 1, "prior", strides=(0.5, 0))
+_COMMON_RIDGE = Axis(-5, 0, 3, "prior")
+_SLIGHT_RIDGE = Axis(-0.5, 0.5, 1.5, "lam", strides=(0.5, 0))
 _ALIKE = "each task borrows from the tasks most like it"
 
 _RIDGE = Structure("ridge", "each task uses all features in its own way", tuned_ridge, {}, "apart")
 _ITERATED_RIDGE = _RIDGE._replace(
     fit=priors.plain_ridge, axes={"ridge": Axis(-5, 0, 4, "prior")}, exact=False
 )
-_LASSO = Structure("lasso", "each task has its own few features", lasso, {"lam": _LAM}, "balanced")
+_LASSO = Structure(
+    "lasso", "each task has its own few features", lasso, {"lam": _LAM}, "balanced", reach=30
+)
 _MULTISTAGE = Structure(
     "multistage",
     "a few features serve several tasks (MSMTFL-AT)",
     msmtfl_at,
     {"lam": _LAM._replace(start=-1), "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0))},
     "balanced",
+    reach=30,
+    if_near=("lasso", "adaptive ridge"),
+    within=1.07,
     follows="lasso",
 )
 _REFINED = Structure(
@@ -75,13 +84,23 @@ _REFINED = Structure(
     _refined,
     {},
     "balanced",
+    if_near=("lasso", "adaptive ridge", "multistage"),
     builds_on="multistage",
+)
+_AVERAGED = Structure(
+    "averaged",
+    "as refined, with the weights that are in doubt shrunk by their chance of being zero",
+    averaged,
+    {},
+    "together",
+    if_near=("refined",),
+    builds_on="refined",
 )
 _ADAPTIVE = Structure(
     "adaptive ridge",
     "all features count, and the same ones count most in all tasks",
     tuned_ridge,
-    {"rounds": Axis(1, 1, 4, "linear", strides=(0, 1))},
+    {"rounds": Axis(1, 1, 3, "linear", strides=(0, 2))},
     "apart",
     follows="ridge",
 )
@@ -93,7 +112,7 @@ _COMMON_DENSE = Structure(
     "the tasks share their weights, with small departures in all features",
     priors.common_ridge,
     {
-        "ridge": Axis(-3, 0.5, 5, "prior"),
+        "ridge": Axis(-3, 0.5, 3.5, "prior"),
         "common_ridge": _COMMON_RIDGE,
         "intercept_ridge": Axis(-3, 0, 3, "row", strides=(1, 0)),
     },
@@ -112,6 +131,8 @@ _RELATED = Structure(
     },
     "together",
     exact=False,
+    if_near=("common+ridge",),
+    within=1.5,
     builds_on="common+ridge",
 )
 _L21 = Structure(
@@ -121,47 +142,65 @@ _L21 = Structure(
     {"lam": Axis(-2.5, -0.5, 0.25, "l21")},
     "balanced",
     exact=False,
+    reach=10,
+    if_near=("lasso", "adaptive ridge", "multistage", "refined"),
+    within=1.07,
     follows="lasso",
 )
 _ELASTIC_NET = Structure(
     "elastic net",
     "each task has its own features, and keeps correlated ones together",
     lasso,
-    {"lam": _LAM, "ridge": _SLIGHT_RIDGE},
+    {"lam": _LAM._replace(low=-2.5), "ridge": _SLIGHT_RIDGE},
     "balanced",
+    reach=1.2,
+    if_near=("lasso",),
+    within=1.1,
     follows="lasso",
 )
 _COMMON_SPARSE = Structure(
     "common+sparse",
     "the tasks share their weights, with departures in a few features",
     common_sparse,
-    {"common_ridge": _COMMON_RIDGE, "lam": Axis(-2.5, -0.5, 0, "l1")},
+    {
+        "lam": Axis(-2.5, -0.5, 0, "l1", (0.5, 0)),
+        "common_ridge": _COMMON_RIDGE._replace(strides=(0.5, 0)),
+    },
     "together",
     exact=False,
+    if_near=("common+ridge", "related"),
+    within=1.5,
     follows="common+ridge",
 )
 _POOLED = Structure(
     "pooled",
     "all tasks have the same weights, on some of the features",
     pooled_elastic_net,
-    {"lam": Axis(-4, -1, 0, "pooled"), "ridge": _SLIGHT_RIDGE},
+    {"lam": Axis(-2, -1.5, 0, "pooled", (0.5, 0)), "ridge": _SLIGHT_RIDGE},
     "together",
+    if_near=("common+ridge", "related"),
+    within=1.5,
     follows="common+ridge",
 )
 
 
-def structures_for(tasks: Tasks, loss: Loss) -> list[Structure]:
+def structures_for(tasks: Tasks, loss: Loss, options: Mapping[str, Any]) -> list[Structure]:
     """Those that these tasks and this loss allow, each after any that it follows or builds on."""
-    sparse = [_L21, _ELASTIC_NET, _COMMON_SPARSE]
-    sparse += [] if tasks._packing.layout == "shared" else [_POOLED]
+    is_shared = tasks._packing.layout == "shared"
+    # A task's unpenalised weights are its own, and so is the intercept that goes with them.
+    can_pool = options["penalty_factor"].all()
+    convex = [_L21, _ELASTIC_NET, _COMMON_SPARSE, *([_POOLED] * bool(can_pool and not is_shared))]
+    common = _COMMON_DENSE
+    if not (can_pool and options["fit_intercept"]):
+        common = common._replace(axes={k: v for k, v in common.axes.items() if v.unit != "row"})
     if not loss.is_declared:
-        return [_LASSO, _MULTISTAGE, *sparse]
+        return [_LASSO, *(each._replace(if_near=()) for each in [_MULTISTAGE, *convex])]
     if not loss.is_quadratic:
-        return [_ITERATED_RIDGE, _LASSO, _COMMON_DENSE, _RELATED, _MULTISTAGE, *sparse]
+        return [_ITERATED_RIDGE, _LASSO, common, _RELATED, _MULTISTAGE, *convex]
     weight = np.asarray(tasks._groups[0].labelled_weight)
-    same_rows = tasks._packing.layout == "shared" and (weight == weight[:, :1]).all()
-    related = _ROTATED if same_rows else _RELATED
-    return [_RIDGE, _LASSO, _MULTISTAGE, _REFINED, _COMMON_DENSE, _ADAPTIVE, related, *sparse]
+    related = _ROTATED if is_shared and (weight == weight[:, :1]).all() else _RELATED
+    first = [_RIDGE, _LASSO, common, _ADAPTIVE, _MULTISTAGE, _REFINED, _AVERAGED]
+    return [*first, related, *convex]
 
 
 def with_labels_filled(structure: Structure) -> Structure:

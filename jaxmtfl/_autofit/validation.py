@@ -23,7 +23,7 @@ from jaxmtfl._tuning.scoring import summed_losses
 
 _CLEARLY_WORSE = 1.05  # a trial this far behind its rival after two folds is given up
 # A held-out error needs about three digits, so iterative fits of folds stop early.
-_FOLD_LIMITS = {"tol": 1e-4, "max_steps": 1000}
+_FOLD_LIMITS = {"tol": 3e-4, "max_steps": 1000}
 
 
 class Setting(NamedTuple):
@@ -93,8 +93,10 @@ class Validator:
         """The model's arguments."""
         found = self.parameters(setting.pilot.setting) if setting.pilot else {}
         for name, axis in setting.structure.axes.items():
-            place, is_linear = float(setting.position[name]), axis.unit == "linear"
-            found[name] = place if is_linear else 10**place * self._unit(axis.unit, setting.units)
+            found[name] = place = float(setting.position[name])
+            if axis.unit != "linear":
+                unit = found.get(axis.unit) or self._unit(axis.unit, setting.units)
+                found[name] = 10**place * unit
         return found
 
     def trial(self, setting: Setting, near: Trial | None, rival: Trial | None = None) -> Trial:
@@ -122,15 +124,15 @@ class Validator:
 
     def refit(self, trial: Trial) -> Fit:
         """The trial's setting on all rows, in the user's units."""
-        scaling, tasks = self.whole.in_units(trial.setting.units)
 
         def fit(trial: Trial) -> Fit:
             options = {**self.options, **self.parameters(trial.setting)}
             options |= {"pilot": fit(trial.setting.pilot)} if trial.setting.pilot else {}
+            _, tasks = self.whole.in_units(trial.setting.units)
             start = trial.fits[-1] if trial.fits else None
             return trial.setting.structure.fit(tasks, **options, warm_start=start)
 
-        return in_user_units(fit(trial), scaling)
+        return in_user_units(fit(trial), self.whole.measures.scaling(trial.setting.units))
 
     def _unit(self, name: str, units: Units) -> float:
         if name == "pooled":
