@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.splits import row_losses
 
 L1_SHARES = {"ridge": [0.0], "Lasso": [1.0], "elastic net": [0.1, 0.5, 0.9]}
-PATIENCE = 5  # the multi-task Lasso's path ends after so many λ without a gain
+PATIENCE = 5  # a path, whose end is slow, may stop after so many λ without a gain
 
 
 def baseline_predictions(split):
@@ -63,11 +63,12 @@ def _glmnet(l1_shares, is_logistic, X, y, X_test, folds):
         depth = 1e-6 if l1_share == 0 else 1e-2 if X.shape[1] > len(X) else 1e-4
         # glmnet raises if it cannot solve the first λ, so that one selects nothing in any fold.
         lams = largest / max(l1_share, 1e-3) * np.r_[10, np.geomspace(1, depth, 40)]
-        error = sum(
-            row_losses(path(l1_share, lams, X[a], y[a], X[b]), y[b, None], is_logistic).sum(axis=0)
-            for a, b in folds
-        )
-        trials.append((error.min(), l1_share, lams, error.argmin()))
+        for stop in (22, 31, 41):
+            found = [(path(l1_share, lams[:stop], X[a], y[a], X[b]), y[b, None]) for a, b in folds]
+            error = sum(row_losses(*pair, is_logistic).sum(axis=0) for pair in found)
+            if stop > error.argmin() + PATIENCE:
+                break
+        trials.append((error.min(), l1_share, lams[:stop], error.argmin()))
     _, l1_share, lams, best = min(trials, key=lambda trial: trial[0])
     return path(l1_share, lams, X, y, X_test)[:, best]
 
