@@ -126,3 +126,13 @@ def test_a_loss_that_closes_over_a_batched_value():
     for delta, weights in zip([0.2, 1.0], fits.weights, strict=True):
         declared = mtfl.l21(mtfl.make_tasks(X, Y), LAM, loss=partial(losses.huber, delta=delta))
         assert_close(weights, declared.weights)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, lambda f: jax.grad(jax.jit(f))])
+def test_a_derivative_in_what_a_loss_closes_over_is_refused(transform):
+    def total(scale):
+        tasks = mtfl.make_tasks(X, Y)
+        return mtfl.l21(tasks, LAM, loss=lambda p, y: scale * (p - y) ** 2).weights.sum()
+
+    with pytest.raises(ValueError, match=r"functools\.partial"):
+        transform(total)(1.0)

@@ -160,6 +160,12 @@ def opaque(function: Callable[..., T], *inputs: Any) -> T:
     )
 
 
+def captured_tracers(function: Callable[..., Any], *inputs: Any) -> list[Array]:
+    """The traced values that `function(*inputs)` reads from elsewhere than its inputs."""
+    consts = jax.make_jaxpr(function)(*inputs).consts
+    return [value for value in consts if isinstance(value, jax.core.Tracer)]
+
+
 def _traced(function: Callable[..., T], wide: bool, *inputs: Any) -> T:
     token = _wide.set(wide)
     try:
@@ -171,8 +177,7 @@ def _traced(function: Callable[..., T], wide: bool, *inputs: Any) -> T:
 
 def _member_by_member(function: Callable[..., T], *inputs: Any) -> T:
     run = jax.jit(partial(_traced, function, False))  # traced once for both uses
-    captured = jax.make_jaxpr(run)(*inputs).consts
-    if any(isinstance(value, jax.core.Tracer) for value in captured):
+    if captured_tracers(run, *inputs):
         return run(*inputs)  # a custom rule cannot batch what a user's function closes over
     return sequential_vmap(run)(*inputs)
 

@@ -11,6 +11,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, highest_precision
 from jaxmtfl._programs.arrays import on_host
+from jaxmtfl._programs.batching import captured_tracers
 from jaxmtfl._programs.control import varying_like
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.design import Design
@@ -29,7 +30,32 @@ def differentiable(
     tasks: Tasks, objective: Objective, solution: Solution, answer: Answer
 ) -> Answer:
     """`answer` itself, with the derivatives that it has as the optimum of `objective`."""
-    return answer if on_host() else _differentiable(tasks, objective, solution, answer)
+    if on_host():
+        return answer
+    if not objective.is_declared:
+        _out_of_reach(
+            captured_tracers(_call_each, objective, tasks._groups[0].y[0], solution.point)
+        )
+    return _differentiable(tasks, objective, solution, answer)
+
+
+def _call_each(objective: Objective, y: Array, point: Point) -> tuple[Array, Array]:
+    part = point.parts[0]
+    return objective.loss(y, y), objective.terms[0].prox(part, part[:1])
+
+
+@jax.custom_jvp
+def _out_of_reach(values: list[Array]) -> list[Array]:
+    """What a user's function closes over. Its derivative would be 0 without a word."""
+    return values
+
+
+@_out_of_reach.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise ValueError(
+        "The loss or prox closes over a value that is being differentiated. Bind it with "
+        "functools.partial, or hide it with jax.lax.stop_gradient."
+    )
 
 
 @jax.custom_jvp

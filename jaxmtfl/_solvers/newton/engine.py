@@ -18,7 +18,7 @@ from jaxmtfl._solvers.newton.faces import gram_limit
 from jaxmtfl._solvers.newton.homotopy import follow_path
 from jaxmtfl._solvers.newton.prices import Prices, Rates, UnitTasks, unit_prices
 from jaxmtfl._solvers.newton.rounds import Progress, run_rounds
-from jaxmtfl._solvers.newton.small import SMALL_ROWS, is_small_lasso
+from jaxmtfl._solvers.newton.small import is_small_lasso
 from jaxmtfl._solvers.newton.smooth import Smooth
 from jaxmtfl._solvers.newton.unit_tasks import LeastSquares, NarrowSquares
 from jaxmtfl._solvers.preparing import Prepared
@@ -59,28 +59,23 @@ def newton_engine(prepared: Prepared, objective: Objective, start: Point, limits
     has_level = not objective.loss.is_quadratic
     first = xp.column_stack([start.weights, start.level]) if has_level else start.weights
 
-    def solve(objective: Objective, states: list[_State]) -> tuple[Solution, list[_State]]:
-        def by_column(rate: Array) -> Array:
-            return padded(rate[None], (1, n_features + has_level))
+    def by_column(rate: Array) -> Array:
+        return padded(rate[None], (1, n_features + has_level))
 
-        cost, unpenalised = (
-            by_column(objective.strength(0) * (n_tasks / 2)),
-            objective.unpenalised(0),
-        )
-        ridge = (
-            None if objective.terms[0].ridge is None else by_column(objective.ridge(0) * n_tasks)
-        )
-        answers, states = [], list(states)
+    def solve(objective: Objective, states: list[_State]) -> tuple[Solution, list[_State]]:
+        cost, ridge = by_column(objective.strength(0) * (n_tasks / 2)), None
+        if objective.terms[0].ridge is not None:
+            ridge = by_column(objective.ridge(0) * n_tasks)
+        answers, states, unpenalised = [], list(states), objective.unpenalised(0)
         for index, (block, tasks) in enumerate(zip(design.blocks, units, strict=True)):
             rates = Rates(cost, ridge, guards[index] if objective.loss.classifies else None)
             prices, state = unit_prices(tasks, rates), states[index]
-            by_path = is_small_lasso(block, objective) and not isinstance(tasks, NarrowSquares)
-            states[index], outcome = _solve(tasks, prices, state, limits, ladders[index], by_path)
+            is_small = is_small_lasso(block, objective) and not isinstance(tasks, NarrowSquares)
+            states[index], outcome = _solve(tasks, prices, state, limits, ladders[index], is_small)
             answers.append(_read_off(block, tasks, states[index], outcome, unpenalised, limits))
         weights, level, optimality, n_steps, not_unique, separated = design.join(answers)
-        return conclude(
-            Point((weights,), level), optimality, n_steps, not_unique, separated, limits
-        ), states
+        point = Point((weights,), level)
+        return conclude(point, optimality, n_steps, not_unique, separated, limits), states
 
     return Engine(list(map(_first_state, units, design.split(first))), solve)
 
@@ -92,9 +87,8 @@ def _unit_tasks(block: Block, objective: Objective) -> tuple[UnitTasks, Ladder]:
         tasks = Smooth.of(block, objective.loss, objective.has_level)
         return tasks, _open_ladder(n_rows, n_features + 1)
     if n_features <= min(n_rows, _MAX_NARROW):
-        return remembered(partial(NarrowSquares.of, block), block, lambda: "narrow"), Ladder(
-            (n_features,)
-        )
+        narrow = remembered(partial(NarrowSquares.of, block), block, lambda: "narrow")
+        return narrow, Ladder((n_features,))
     squares = remembered(partial(LeastSquares.of, block), block, lambda: "wide")
     if objective.terms[0].ridge is not None:
         return squares, _open_ladder(n_rows, n_features)
@@ -140,11 +134,11 @@ def _solve(
     state: _State,
     limits: Limits,
     ladder: Ladder,
-    by_path: bool,
+    is_small: bool,
 ) -> tuple[_State, _Outcome]:
     """Solve one block's tasks from a state."""
     point, n_steps = state.point, xp.zeros(len(state.point), "int32")
-    if by_path and not on_host():  # where it would be one more kernel to compile
+    if is_small and not on_host():  # for the host the path would be one more kernel to compile
         cold = ~prices.free.any(axis=1) & (point == 0).all(axis=1)
 
         def along_path(index: Array) -> tuple[Array, Array]:
@@ -153,7 +147,7 @@ def _solve(
             return follow_path(X, tasks.target[index], prices.cost[index], limits.max_steps)
 
         point, n_steps = update_where(cold, along_path, (point, n_steps))
-    point = _usable_start(tasks, prices, point)
+    point = _usable_start(tasks, prices, point, is_small)
 
     stale, fitted = state.stale | (point != state.point).any(axis=1), state.fitted
     if possibly(stale):
@@ -168,7 +162,7 @@ def _solve(
     return _State(point, fitted, rounds.measures, none), outcome
 
 
-def _usable_start(tasks: UnitTasks, prices: Prices, point: Array) -> Array:
+def _usable_start(tasks: UnitTasks, prices: Prices, point: Array, is_small: bool) -> Array:
     """Drop from a warm start what would crowd the face or drown the residual in rounding."""
     if not possibly(point != 0):
         return point
@@ -176,8 +170,7 @@ def _usable_start(tasks: UnitTasks, prices: Prices, point: Array) -> Array:
     if prices.ridge is not None:
         room = room + count(prices.ridge > 0, axis=1)
     crowded = count((point != 0) | free, axis=1) > room
-    if tasks.block.y.shape[1] <= SMALL_ROWS and tasks.is_exact and prices.ridge is None:
-        # entries that stood in for a newly released column cost steps
+    if is_small:  # entries that stood in for a newly released column cost steps
         crowded |= (free & (point == 0)).any(axis=1)
     point = xp.where(crowded[:, None] & ~free, 0, point)
     sane = xp.abs(point).max(axis=1) < epsilon(point) ** -0.5

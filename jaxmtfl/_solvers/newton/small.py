@@ -27,7 +27,7 @@ from jaxmtfl._solvers.newton.unit_tasks import LeastSquares
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, status_code
 
 # On a design up to this size, starting a pass over it is much of the cost.
-SMALL_ROWS, _SMALL_ENTRIES = 62, 32_768
+_SMALL_ROWS, _SMALL_ENTRIES = 62, 32_768
 _MAX_ROUNDS = 12
 
 
@@ -35,7 +35,7 @@ def is_small_lasso(block: Block, objective: Objective) -> bool:
     """Whether a block is a plain Lasso that is best started by following its path."""
     n_rows, n_features = block.X.shape[1:]
     is_plain = objective.splits_by_task and objective.loss.is_quadratic
-    is_small = n_rows <= SMALL_ROWS and n_rows * n_features <= _SMALL_ENTRIES
+    is_small = n_rows <= _SMALL_ROWS and n_rows * n_features <= _SMALL_ENTRIES
     return is_plain and objective.terms[0].ridge is None and is_small
 
 

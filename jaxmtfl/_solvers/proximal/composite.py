@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxmtfl._losses import Loss
-from jaxmtfl._numerics import divide, root_mean_square
+from jaxmtfl._numerics import divide, minus, root_mean_square
 from jaxmtfl._programs.arrays import constant, xp
 from jaxmtfl._solvers.design import Design
 from jaxmtfl._solvers.preparing import Prepared
@@ -152,23 +152,24 @@ class Composite:
         """The loss's typical slope and curvature: `2 ‖y‖` and 2 if it is the squared one."""
         blocks, null = self.design.blocks, self.constant(self.null_level(has_level))
 
-        def typical(values: list[Array]) -> Array:
+        def sizes(values: list[Array]) -> Array:
             pairs = zip(values, blocks, strict=True)
-            sizes = [root_mean_square(xp.where(b.weight > 0, v, 0), b.weight) for v, b in pairs]
-            sizes_by_task = self.design.join(sizes)
-            return root_mean_square(sizes_by_task, xp.full_like(sizes_by_task, 1 / n_tasks))
+            found = [root_mean_square(xp.where(b.weight > 0, v, 0), b.weight) for v, b in pairs]
+            return self.design.join(found)
 
-        n_tasks = self.design.shape[0]
-        slope = typical(self._pointwise(self.loss.slope, null))
-        bend = divide(slope, typical([b.y - p for b, p in zip(blocks, null, strict=True)]))
+        def pooled(by_task: Array) -> Array:
+            return root_mean_square(by_task, xp.full_like(by_task, 1 / len(by_task)))
+
+        slopes, local = sizes(self._pointwise(self.loss.slope, null)), xp.zeros((), null[0].dtype)
         if not self.loss.is_declared:
             # A loss can be far steeper without features than near its optimum. Measured there,
             # a tolerance would pass anything.
             now = self.forward(near)
-            local = typical(self._pointwise(self.loss.curvature, now))
-            reach = typical(self._pointwise(self.loss.slope, now)) + local * typical(now)
-            kept = xp.where(slope > 0, xp.minimum(slope, reach), slope)
-            slope, bend = kept, xp.maximum(bend * divide(kept, slope), local)
+            curvatures = sizes(self._pointwise(self.loss.curvature, now))
+            reach = sizes(self._pointwise(self.loss.slope, now)) + curvatures * sizes(now)
+            slopes, local = xp.minimum(slopes, reach), pooled(curvatures)
+        slope, gap = pooled(slopes), pooled(sizes(minus([block.y for block in blocks], null)))
+        bend = xp.maximum(divide(slope, gap), local)
         # An overflow must show as NaN, where an infinite unit would make every gradient small.
         slope = xp.where(slope == 0, 1, xp.where(xp.isfinite(slope + bend), slope, xp.nan))
         return slope, xp.where(bend == 0, 2, bend)
