@@ -51,8 +51,8 @@ def _ridge(X, y, X_test, folds):
 
 def _glmnet(l1_shares, is_logistic, X, y, X_test, folds):
     def path(l1_share, lams, X, y, X_new):
-        if np.ptp(y) == 0:  # which glmnet refuses
-            return np.full((len(X_new), len(lams)), y[0])
+        if np.ptp(y) == 0 or not np.ptp(X, axis=0).any():  # which glmnet refuses
+            return np.full((len(X_new), len(lams)), y.mean())
         kind = LogitNet if is_logistic else ElasticNet
         model = kind(alpha=l1_share, lambda_path=lams, standardize=False, n_splits=0).fit(X, y)
         found = X_new @ model.coef_path_.reshape(X.shape[1], -1) + model.intercept_path_.ravel()

@@ -42,3 +42,9 @@ def test_parkinsons_example(data_folder):
     output = output_of(python("examples/parkinsons.py", table))
     assert "HNR" in output
     assert float(output.split("R²:")[1]) > 0.9
+
+
+def test_hiv_example_names_the_known_mutations(data_folder):
+    output = output_of(python("examples/hiv.py", data_folder / "npz" / "hiv.npz"))
+    assert re.search(r"3TC \(held-out R² 0\.[89].*184V", output)
+    assert re.search(r"TDF \(held-out .*65R", output)
