@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxmtfl._arguments import as_pytree, nonnegative, unbind
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._programs.arrays import xp
+from jaxmtfl._programs.pytrees import register_by_class
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,7 +40,7 @@ class Loss:
         raise NotImplementedError
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class Squared(Loss):
     """`losses.squared`."""
@@ -56,7 +57,7 @@ class Squared(Loss):
         return xp.full_like(prediction, 2)
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class Huber(Loss):
     """`losses.huber`."""
@@ -77,7 +78,7 @@ class Huber(Loss):
         return 2 * xp.where(distance <= self.delta, 1, caution * divide(self.delta, distance))
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class Logistic(Loss):
     """`losses.logistic`."""
@@ -99,7 +100,7 @@ class Logistic(Loss):
         return (1 - caution) * odds / xp.square(1 + odds) + caution / 4
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class PlainLoss(Loss):
     """A user's function, of which nothing is known but that it is smooth and convex."""

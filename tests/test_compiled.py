@@ -1,6 +1,7 @@
 """What eager calls compile, and the engines on XLA's ordinary code."""
 
 import gc
+import itertools
 import weakref
 
 import jax
@@ -9,14 +10,16 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmtfl as mtfl
+from jaxmtfl._losses import Logistic, Squared
 from jaxmtfl._programs import compiling
+from jaxmtfl._solvers.terms import PlainTerm, Term
 from reference import stages
-from tests.problems import LAM, assert_close, draw, output_of, python
+from tests.problems import LAM, MODELS, assert_close, draw, output_of, python
 
 
 @pytest.mark.parametrize(("dtype", "tol", "least"), [("float64", 3e-9, 15), ("float32", 3e-5, 13)])
 def test_each_engine_as_users_get_it(dtype, tol, least):
-    output = output_of(python("-m", "tests.as_users_compile", dtype, optimised=True))
+    output = output_of(python("-m", "tests.scripts.as_users_compile", dtype, optimised=True))
     rows = [line.split() for line in output.splitlines()]
     assert len(rows) == 4
     assert all(int(n_converged) >= least and float(worst) < tol for _, n_converged, worst in rows)
@@ -69,6 +72,14 @@ def test_tasks_keep_their_prepared_form_only_while_they_live():
     del tasks
     gc.collect()
     assert alive() is None
+
+
+def test_no_program_can_be_taken_for_that_of_another_loss_or_penalty():
+    """`jit` looks its programs up by these trees."""
+    tasks = mtfl.make_tasks(*draw()[:2])
+    kinds = [kind(1.0) for kind in Term.__subclasses__() if kind is not PlainTerm]
+    kinds += [Squared(), Logistic(), MODELS["rmtfl"](tasks, LAM), MODELS["dirty"](tasks, LAM)]
+    assert all(a != b for a, b in itertools.combinations(map(jax.tree.structure, kinds), 2))
 
 
 def test_old_programs_make_room(monkeypatch, compilations):

@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
 from jaxmtfl.sklearn import MTFLAutoClassifier, MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
@@ -42,6 +43,9 @@ class LongClassifier(WithTasks, MTFLClassifier):
     ]
 )
 def test_estimator(estimator, check):
+    is_binary = isinstance(estimator, LongClassifier)
+    if is_binary and "weight_equiv" in check.func.__name__ and sklearn.__version__[:4] == "1.6.":
+        pytest.skip("this scikit-learn codes two classes by the first row, which it then drops")
     check(estimator)
 
 

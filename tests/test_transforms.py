@@ -114,7 +114,7 @@ def test_every_model_is_exported_for_every_platform(shape):
 
 
 def test_fits_on_two_devices():
-    assert output_of(python("-m", "tests.on_two_devices")).split() == ["shard_map", "vmap"]
+    assert output_of(python("-m", "tests.scripts.on_two_devices")).split() == ["shard_map", "vmap"]
 
 
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21"])

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._programs.evaluating import evaluate
+from jaxmtfl._programs.pytrees import register_by_class
 from jaxmtfl._results.names import ModelName, Names
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import describe
@@ -92,7 +93,7 @@ class Fit(WarnsIfNarrowed):
         return describe(self)
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RobustFit(Fit):
     """A fit of `rmtfl`, with `weights = P + Q`."""
@@ -108,7 +109,7 @@ class RobustFit(Fit):
         return evaluate(lambda Q: (Q != 0).any(axis=-2), self.Q)
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DirtyFit(Fit):
     """A fit of `dirty`, with `weights = B + S`."""

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-import jax
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxmtfl import penalties
 from jaxmtfl._numerics import divide, sqrt
 from jaxmtfl._programs.arrays import xp
+from jaxmtfl._programs.pytrees import register_by_class
 
 
 class Jacobian(NamedTuple):
@@ -49,7 +49,7 @@ class Term:
         raise NotImplementedError
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class Entries(Term):
     """The sum of the absolute values."""
@@ -66,7 +66,7 @@ class Entries(Term):
         return penalties.row_norms(gradient.T, "max")
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class RowLengths(Term):
     """The sum over the features of the ℓ2 norm of their weights."""
@@ -84,7 +84,7 @@ class RowLengths(Term):
         return penalties.row_norms(gradient.T, "l2")
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class RowMaxima(Term):
     """The sum over the features of their largest absolute weight."""
@@ -105,7 +105,7 @@ class RowMaxima(Term):
         return penalties.row_norms(gradient.T, "l1")
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class TaskLengths(Term):
     """The sum over the tasks of the ℓ2 norm of their weights."""
@@ -123,7 +123,7 @@ class TaskLengths(Term):
         return penalties.row_norms(gradient, "l2")
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True)
 class Common(Term):
     """`(1, d)` weights that all tasks share, with a ridge alone."""
@@ -137,7 +137,7 @@ class Common(Term):
         return Jacobian(xp.zeros_like(part), by_feature=xp.ones_like(part))
 
 
-@jax.tree_util.register_dataclass
+@register_by_class
 @dataclass(frozen=True, kw_only=True)
 class PlainTerm(Term):
     """A user's penalty, given by its proximal map on the `(d, m)` matrix."""
