@@ -59,9 +59,15 @@ def exact_answers(case):
         return np.array(_runner(case)())
     if case.model == "l21":
         return np.array([PEERS["l21"]["celer"](case, d, lams, 1e-13) for d in _designs(case)])
-    return np.array(
-        [[stages.solve(d, lam, stages.jump_rule(d))[-1] for lam in lams] for d in _designs(case)]
-    )
+    return np.array([[_certified(X, y, lam) for lam in lams] for X, y, _ in case.draws])
+
+
+def _certified(X, y, lam):
+    """Our stages, replayed in the reference's loop, which checks each one and the rule."""
+    designs = stages.designs_of(X, y)
+    history = mtfl.msmtfl_at(mtfl.make_tasks(X, y), lam, keep_weights=True).history
+    parts = (p for W in np.asarray(history.weights) for p in np.hsplit(W, len(designs)))
+    return stages.solve(designs, lam, stages.jump_rule(designs), lambda *_: next(parts))[-1]
 
 
 def _error(case, weights, exact):

@@ -1,4 +1,4 @@
-"""The exact engine on Isolet: python examples/isolet.py [FOLDER]. Without one, it downloads."""
+"""The Lasso and MSMTFL-AT on Isolet: python examples/isolet.py [FOLDER]. Without one, it downloads."""
 
 import sys
 import time
