@@ -23,6 +23,7 @@ class Case(NamedTuple):
     call: str = "loop"
     ridge_share: float = 0.0
     logistic: bool = False
+    has_ties: bool = False  # dependent columns among those selected
 
 
 def _arrays(tasks):
@@ -99,7 +100,7 @@ CASES = {
     "paper": lambda: _paper(np.array([0.005]), "loop"),
     "paper-study": lambda: _paper(np.geomspace(0.002, 0.02, 10), "study"),
     "paper-vmap": lambda: _paper(np.geomspace(0.002, 0.02, 10), "vmap"),
-    "isolet": lambda: Case([(*jax.tree.map(_centred, _isolet()), np.array([0.04]))]),
+    "isolet": lambda: Case([(*jax.tree.map(_centred, _isolet()), np.array([0.04]))], has_ties=True),
     "wide": _wide,
     "school": lambda: _below_lambda_max(real_data.school()),
     "shared": lambda: _below_lambda_max(_shared(100, 500)),

@@ -73,6 +73,10 @@ def _certified(X, y, lam):
 def _error(case, weights, exact):
     if case.model == "net":
         return np.abs(_objectives(case, weights) / _objectives(case, exact) - 1).max()
+    if case.has_ties:  # its weights are not unique, so its fitted values are compared
+        (X, _, _), (found,) = case.draws[0], np.reshape(weights, exact.shape)[0]
+        ours, theirs = (np.concatenate(list(map(np.matmul, X, W.T))) for W in (exact[0, 0], found))
+        return np.abs(theirs - ours).max() / np.abs(ours).max()
     gaps = np.abs(np.reshape(weights, exact.shape) - exact).max(axis=(2, 3))
     return (gaps / np.abs(exact).max(axis=(1, 2, 3))[:, None]).max()
 
