@@ -1,4 +1,4 @@
-"""The Lasso and MSMTFL-AT on Isolet: python examples/isolet.py [FOLDER]. Without one, it downloads."""
+"""Two models on Isolet: python examples/isolet.py [FOLDER]. Without one, it downloads."""
 
 import sys
 import time
