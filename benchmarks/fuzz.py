@@ -26,6 +26,7 @@ SHAPES = [
     ((3, 30, 9), False, True),
     ((3, 12, 12), True, False),
     ((2, 70, 150), True, True),
+    ((17, 10, 24), False, True),
 ]
 MODELS = ("lasso", "msmtfl", "msmtfl_at", "elastic net", "common", "l21", "rmtfl", "dirty")
 # Each (model, loss, shape) and its share. A user's loss is compiled for each shape, so it has one.
@@ -34,6 +35,12 @@ CELLS |= {
     (model, loss, shape): 2
     for model in ("msmtfl_at", "elastic net", "l21")
     for loss in ("huber", "logistic")
+    for shape in SHAPES
+}
+CELLS |= {
+    (f"{model} path", loss, shape): 1
+    for model in ("lasso", "elastic net", "l21")
+    for loss in ("squared", "logistic")
     for shape in SHAPES
 }
 CELLS |= {(model, loss, SHAPES[3]): 5 for model in ("lasso", "l21") for loss in PLAIN_LOSSES}
@@ -49,7 +56,7 @@ def outcomes(n_problems, first_seed, dtypes):
             start = time.perf_counter()
             fit = jax.device_get(problem.solve(model))
             seconds = time.perf_counter() - start
-            error = violation(problem, model, fit)
+            error = violation(problem, model.removesuffix(" path"), fit)
             yield {
                 "dtype": dtype,
                 "model": model,

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -46,11 +47,20 @@ class Problem(NamedTuple):
         return self.loss in PLAIN_LOSSES
 
     def solve(self, model, **options):
-        """One of `MODELS`, or `"elastic net"` or `"common"`."""
+        """One of `MODELS`, or `"elastic net"` or `"common"`. With `" path"`, at a path's end."""
+        if model.endswith(" path"):
+            fits = self.path(model.removesuffix(" path"), self.lam * 2.0 ** np.arange(6), **options)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[0], fits)
         ridges = {"elastic net": "ridge", "common": "common_ridge"}
         if model in ridges:
             model, options = "lasso", options | {ridges[model]: self.ridge}
         return MODELS[model](self.tasks(), self.lam, **self.options, **options)
+
+    def path(self, model, lams, **options):
+        """The path of `"lasso"`, `"elastic net"` or `"l21"`."""
+        if model == "elastic net":
+            model, options = "lasso", options | {"ridge": self.ridge}
+        return mtfl.path(getattr(mtfl, model), self.tasks(), lams, **self.options, **options)
 
     def tasks(self):
         if self.shared:

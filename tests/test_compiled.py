@@ -31,7 +31,7 @@ def test_nearby_shapes_share_their_programs(n, d, compilations):
     jax.clear_caches()
     compilations.clear()
     for seed, factors in enumerate(np.random.default_rng(0).uniform(0.9, 1.1, (20, 2))):
-        X, y, _ = draw(seed, 5, *np.round(factors * (n, d)).astype(int))
+        X, y, _ = draw(seed, 20, *np.round(factors * (n, d)).astype(int))
         tasks = mtfl.make_tasks(X, y)
         fit = mtfl.msmtfl_at(tasks, 0.1 * float(mtfl.lambda_max(tasks)))
         assert fit.converged

@@ -32,7 +32,7 @@ def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
         [[2.0], [0.0]]
     """
     check_keywords(options, LassoOptions)
-    return fit_terms("lasso", tasks, _terms(tasks, lam, options), options)[0]
+    return fit_terms("lasso", tasks, lasso_terms(tasks, lam, options), options)[0]
 
 
 def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
@@ -94,10 +94,11 @@ def _in_stages(
 ) -> Fit:
     check_keywords(options, StageOptions)
     max_stages = whole_number("max_stages", options.get("max_stages", 10))
-    return fit_terms(model, tasks, _terms(tasks, lam, options), options, rule, max_stages)[0]
+    return fit_terms(model, tasks, lasso_terms(tasks, lam, options), options, rule, max_stages)[0]
 
 
-def _terms(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Term]:
+def lasso_terms(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Term]:
+    """The penalty terms that `LassoOptions` ask for."""
     row_norm = options.get("row_norm", "l1")
     one_of("row_norm", row_norm, _ROW_TERMS)
     ridge, common_ridge = options.get("ridge"), options.get("common_ridge")

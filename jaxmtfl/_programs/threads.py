@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -50,9 +51,16 @@ def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequ
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  JAX's LAPACK, which has to be loaded to be found
+def linalg() -> ModuleType:
+    """`scipy.linalg`, which is slow to import."""
+    import scipy.linalg
 
+    return scipy.linalg
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    linalg()  # its LAPACK, which JAX uses too, has to be loaded to be found
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -13,8 +13,7 @@ from jaxmtfl._arguments import is_traced, unbind
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
-from jaxmtfl._models.lasso_path import lasso_path
-from jaxmtfl._models.multistage import lasso
+from jaxmtfl._models.following import follow
 from jaxmtfl._models.streamed.screening import in_turn
 from jaxmtfl._programs.batching import overwrite, take
 from jaxmtfl._programs.compiling import program
@@ -23,6 +22,7 @@ from jaxmtfl._programs.host import is_eager, is_on_host, to_device, to_host
 from jaxmtfl._programs.remembering import remembering
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import Status
 from jaxmtfl._tasks.container import Tasks, is_streamed
 
 
@@ -46,7 +46,10 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
     require_memory(2 * size, "This path")
     if is_streamed(tasks) or (is_eager() and is_on_host((tasks, lams))):
         with counting_failures(), remembering():
-            fits = to_device(_walk(model, tasks, np.asarray(lams), options))
+            order = np.argsort(-np.asarray(lams), kind="stable")
+            fits = _walk(model, tasks, np.asarray(lams)[order], options)
+            is_sorted = (np.diff(order) == 1).all()
+            fits = to_device(fits if is_sorted else take(fits, np.argsort(order)))
     else:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
         jax.eval_shape(lambda: model(tasks, lams[0], **options))
@@ -57,25 +60,22 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
 
 
 def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit:
-    """From the host. The tasks are prepared once, and the Lasso's own path is used if it can be."""
+    """From the host, down the sorted `lams`. The tasks are prepared once."""
     model, bound = unbind(model)
     options = bound | options
-    followed = (
-        lasso_path(tasks, lams, options) if model is lasso and not is_streamed(tasks) else None
-    )
+    followed = follow(model, tasks, lams, options)
     if followed is not None:
         missed = [
             (index, model(tasks, lams[index], **options, warm_start=take(followed, index)))
-            for index in np.flatnonzero(followed.status)
+            for index in np.flatnonzero(followed.status == Status.STALLED)
         ]
         return overwrite(followed, missed)
 
     def fit_at(lam: Any, start: Any) -> Fit:
         return model(tasks, lam, **options | {"warm_start": start})
 
-    order = np.argsort(-lams, kind="stable")
-    fits = list(map(to_host, in_turn(tasks, lams[order], fit_at, options.get("warm_start"))))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(fits[i] for i in np.argsort(order)))
+    fits = map(to_host, in_turn(tasks, lams, fit_at, options.get("warm_start")))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
 
 
 @program

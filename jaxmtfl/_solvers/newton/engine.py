@@ -17,9 +17,10 @@ from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.newton.faces import gram_limit
 from jaxmtfl._solvers.newton.homotopy import follow_path
 from jaxmtfl._solvers.newton.prices import Prices, Rates, UnitTasks, unit_prices
-from jaxmtfl._solvers.newton.rounds import Progress, run_rounds
+from jaxmtfl._solvers.newton.rounds import run_rounds
 from jaxmtfl._solvers.newton.small import is_small_lasso
 from jaxmtfl._solvers.newton.smooth import Smooth
+from jaxmtfl._solvers.newton.steps import Progress
 from jaxmtfl._solvers.newton.unit_tasks import LeastSquares, NarrowSquares
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import (
@@ -53,23 +54,18 @@ class _Outcome(NamedTuple):
 
 def newton_engine(prepared: Prepared, objective: Objective, start: Point, limits: Limits) -> Engine:
     """The engine for one ℓ1 term, with or without a ridge, and any declared loss."""
-    design, (n_tasks, n_features) = prepared.design, prepared.design.shape
-    units, ladders = zip(*(_unit_tasks(block, objective) for block in design.blocks), strict=True)
+    design, n_tasks = prepared.design, len(prepared.n_samples)
+    units, ladders = zip(*(unit_tasks(block, objective) for block in design.blocks), strict=True)
     guards = design.split(n_tasks * separation_ridge(prepared.n_samples)[:, None])
     has_level = not objective.loss.is_quadratic
     first = xp.column_stack([start.weights, start.level]) if has_level else start.weights
 
-    def by_column(rate: Array) -> Array:
-        return padded(rate[None], (1, n_features + has_level))
-
     def solve(objective: Objective, states: list[_State]) -> tuple[Solution, list[_State]]:
-        cost, ridge = by_column(objective.strength(0) * (n_tasks / 2)), None
-        if objective.terms[0].ridge is not None:
-            ridge = by_column(objective.ridge(0) * n_tasks)
+        rates = rates_of(objective, design.shape)
         answers, states, unpenalised = [], list(states), objective.unpenalised(0)
         for index, (block, tasks) in enumerate(zip(design.blocks, units, strict=True)):
-            rates = Rates(cost, ridge, guards[index] if objective.loss.classifies else None)
-            prices, state = unit_prices(tasks, rates), states[index]
+            guard = guards[index] if objective.loss.classifies else None
+            prices, state = unit_prices(tasks, rates._replace(guard=guard)), states[index]
             is_small = is_small_lasso(block, objective) and not isinstance(tasks, NarrowSquares)
             states[index], outcome = _solve(tasks, prices, state, limits, ladders[index], is_small)
             answers.append(_read_off(block, tasks, states[index], outcome, unpenalised, limits))
@@ -80,7 +76,19 @@ def newton_engine(prepared: Prepared, objective: Objective, start: Point, limits
     return Engine(list(map(_first_state, units, design.split(first))), solve)
 
 
-def _unit_tasks(block: Block, objective: Objective) -> tuple[UnitTasks, Ladder]:
+def rates_of(objective: Objective, shape: tuple[int, int]) -> Rates:
+    """The penalty on each column of `(m, d)` weights, and none on the level's."""
+    n_tasks, n_columns = shape[0], shape[1] + (not objective.loss.is_quadratic)
+
+    def by_column(rate: Array) -> Array:
+        return padded(rate[None], (1, n_columns))
+
+    has_ridge = objective.terms[0].ridge is not None
+    ridge = by_column(objective.ridge(0) * n_tasks) if has_ridge else None
+    return Rates(by_column(objective.strength(0) * (n_tasks / 2)), ridge, None)
+
+
+def unit_tasks(block: Block, objective: Objective) -> tuple[UnitTasks, Ladder]:
     """A block's tasks in the form that suits them, and the sizes of their working sets."""
     n_rows, n_features = block.X.shape[1:]
     if not objective.loss.is_quadratic:
@@ -153,10 +161,10 @@ def _solve(
     if possibly(stale):
         fitted = tasks.fitted(point) if possibly(point != 0) else xp.zeros_like(fitted)
     none = xp.zeros_like(stale)
-    progress = Progress(point, fitted, n_steps, dependent=none, separated=none)
+    progress = Progress(point, fitted, n_steps, dependent=none, separated=none, for_kernel=none)
     rounds = run_rounds(tasks, prices, progress, state.measures, stale, limits, ladder)
 
-    point, fitted, n_steps, dependent, separated = rounds.progress
+    point, fitted, n_steps, dependent, separated, _ = rounds.progress
     suspect = (dependent | (prices.free & (point == 0)).any(axis=1)) & ~separated
     outcome = _Outcome(rounds.violation, n_steps, suspect, separated)
     return _State(point, fitted, rounds.measures, none), outcome

@@ -4,33 +4,20 @@ A round chooses the support and the worst violators, takes a Newton step on them
 gradient of all features afresh, and judges whether to go on.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxmtfl._numerics import count, epsilon, times
-from jaxmtfl._programs.arrays import indices_of_largest, possibly, put, xp
-from jaxmtfl._programs.batching import update_by_size, update_together
+from jaxmtfl._numerics import count, epsilon
+from jaxmtfl._programs.arrays import possibly, xp
+from jaxmtfl._programs.batching import update_together
 from jaxmtfl._programs.control import Ladder, loop
-from jaxmtfl._solvers.newton.faces import WorkingSet, capacity, sets_at_once, solve_working_sets
 from jaxmtfl._solvers.newton.prices import Prices, UnitTasks
-from jaxmtfl._solvers.newton.unit_tasks import Step
+from jaxmtfl._solvers.newton.steps import Outlook, Progress, improve
 from jaxmtfl._solvers.problem import Limits
 
 _PATIENCE = 4  # rounds without any progress before rounding is blamed
-_IN_USE, _PRESSING = 1e30, 1e18  # priorities: of the support, and of unpenalised violators
-
-
-class Progress(NamedTuple):
-    """Where each task stands."""
-
-    point: Array
-    fitted: Array
-    n_steps: Array
-    dependent: Array  # its unpenalised columns seem to be
-    separated: Array
 
 
 class Rounds(NamedTuple):
@@ -88,14 +75,6 @@ def violations(point: Array, gradient: Array, cost: Array) -> Array:
     return breach.max(axis=-1, initial=0)
 
 
-def priorities(point: Array, gradient: Array, cost: Array, aim: Array) -> Array:
-    """The order in which columns join a working set. That of most is their violation."""
-    urge = xp.abs(gradient) - cost
-    waiting = xp.where((cost == 0) & (urge > aim), _PRESSING * (1 + urge), urge)
-    # Unpenalised columns go first, where their pivots tell of their own dependence alone.
-    return xp.where(point == 0, waiting, _IN_USE / (1 + cost))
-
-
 def _with_ridge(
     prices: Prices, progress: Progress, measures: tuple[Array, Array]
 ) -> tuple[Array, Array, Array | None]:
@@ -110,62 +89,14 @@ def _with_ridge(
 def _improve(
     tasks: UnitTasks, prices: Prices, rounds: Rounds, aim: Array, max_steps: Array, ladder: Ladder
 ) -> Progress:
-    """A step for each running task, on a working set that leaves its support room to grow."""
     progress = rounds.progress
     if not possibly(rounds.running):
         return progress
     _, gradient, ridge = _with_ridge(prices, progress, rounds.measures)
-    n_features = gradient.shape[1]
-    priority = priorities(progress.point, gradient, prices.cost, aim)
-    n_kept = count(priority >= _PRESSING, axis=1)
-    n_waiting = count(priority > aim, axis=1) - n_kept
     max_rank = tasks.max_rank if ridge is None else tasks.max_rank + count(ridge > 0, axis=1)
     max_rank = xp.where(rounds.singly, 0, max_rank)
-
-    def begin(members: Array, size: int) -> Callable[[], Progress]:
-        violation = rounds.violation[members]
-        good_enough = aim + xp.zeros_like(violation)
-        negligible, chosen = good_enough, xp.arange(n_features)[None].repeat(len(members), axis=0)
-        if size < n_features:
-            chosen = indices_of_largest(priority[members], size)
-            # There is no use in solving past the violations that were left outside.
-            outside = priority[members[:, None], chosen].min(axis=1)
-            good_enough = xp.maximum(aim, xp.minimum(outside, violation / 2))
-
-        def pick(array: Array) -> Array:
-            return array[members] if size == n_features else array[members[:, None], chosen]
-
-        start, slope, cost, free = map(pick, (progress.point, gradient, prices.cost, prices.free))
-        own_ridge = xp.zeros_like(cost) if ridge is None else pick(ridge)
-        budget = xp.minimum(max_steps - progress.n_steps[members], 8 * size + 16)
-        step = Step(members, chosen, start, slope, cost, own_ridge, free, violation)
-        curvature, columns = tasks.model(step)
-        stops = max_rank[members], negligible, good_enough, budget
-        solved = solve_working_sets(WorkingSet(curvature, own_ridge, slope, start, cost, *stops))
-        return partial(_finish, tasks, progress, step, columns, solved)
-
-    def serve(wanted: int) -> tuple[int, int]:
-        return min(capacity(wanted), n_features), sets_at_once(wanted)
-
-    wanted = n_kept + 8 + xp.minimum(n_waiting, 16 + n_kept // 4)
-    return update_by_size(rounds.running, wanted, ladder, begin, progress, serve)
-
-
-def _finish(
-    tasks: UnitTasks, progress: Progress, step: Step, columns: Array, solved: Callable[[], tuple]
-) -> Progress:
-    """The progress of a step's tasks, from the minima of their working sets."""
-    members, (aim, n_steps, dependent) = step.tasks, solved()
-    # Weights this large are rounding error, blown up by nearly dependent columns.
-    sane = xp.abs(aim).max(axis=1, keepdims=True) < 0.01 / epsilon(aim)
-    point, separated = tasks.land(step, columns, xp.where(sane, aim, step.start))
-    return Progress(
-        put(progress.point[members], (xp.arange(len(members))[:, None], step.chosen), point),
-        times(columns, point),
-        progress.n_steps[members] + n_steps,
-        dependent,
-        progress.separated[members] | separated,
-    )
+    outlook = Outlook(gradient, ridge, rounds.violation, max_rank, aim, max_steps)
+    return improve(tasks, prices, progress, outlook, rounds.running, ladder)
 
 
 def _restart_if_full(progress: Progress, allowed: Array, ladder: Ladder) -> tuple[Progress, Array]:
@@ -179,7 +110,9 @@ def _restart_if_full(progress: Progress, allowed: Array, ladder: Ladder) -> tupl
     if not possibly(full):
         return progress, full
     point, fitted = (xp.where(full[:, None], 0, array) for array in progress[:2])
-    return progress._replace(point=point, fitted=fitted), full
+    return progress._replace(
+        point=point, fitted=fitted, for_kernel=progress.for_kernel | full
+    ), full
 
 
 def _judge(

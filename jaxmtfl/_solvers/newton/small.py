@@ -22,7 +22,8 @@ from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.newton.faces import Gram, WorkingSet, search
 from jaxmtfl._solvers.newton.homotopy import follow_path
 from jaxmtfl._solvers.newton.prices import Rates, unit_prices
-from jaxmtfl._solvers.newton.rounds import aim_for, priorities, violations
+from jaxmtfl._solvers.newton.rounds import aim_for, violations
+from jaxmtfl._solvers.newton.steps import priorities
 from jaxmtfl._solvers.newton.unit_tasks import LeastSquares
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, status_code
 

@@ -13,9 +13,10 @@ from jaxmtfl._programs.control import loop
 from jaxmtfl._programs.remembering import remembered
 from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.newton.faces import Columns, Gram, curvature_of
+from jaxmtfl._solvers.newton.unit_columns import UnitColumns
 from jaxmtfl._solvers.newton.unit_tasks import Step
 
-_SUFFICIENT = 0.01  # the share of the promised descent that a step must deliver
+SUFFICIENT = 0.01  # the share of the promised descent that a step must deliver
 
 
 @jax.tree_util.register_dataclass
@@ -28,9 +29,9 @@ class Smooth:
 
     block: Block
     loss: Loss
-    scale: Array  # (t, d + 1)
+    columns: UnitColumns
     size: Array  # (t, 1)
-    by_column: Array | None
+    per_size: Array  # its inverse, or 0
 
     is_exact = False
 
@@ -39,9 +40,15 @@ class Smooth:
         """Scale the tasks of a block."""
         null = xp.zeros_like(block.y) if block.offset is None else block.offset
         size = root_mean_square(loss.slope(null, block.y), block.weight)[:, None] / 2
-        scale = xp.concatenate([divide(1, block.norm), xp.full_like(size, has_level)], axis=1)
-        by_column = remembered(block.transposed, block.X, tuple)
-        return cls(block._replace(offset=null), loss, scale, size, by_column)
+        columns = remembered(
+            lambda: UnitColumns.with_level(block, has_level).for_gathers(), block, lambda: has_level
+        )
+        return cls(block._replace(offset=null), loss, columns, size, divide(1, size))
+
+    @property
+    def scale(self) -> Array:
+        """`(t, d + 1)` one over each column's length, or 0."""
+        return self.columns.scale
 
     @property
     def max_rank(self) -> Array:
@@ -53,23 +60,36 @@ class Smooth:
         weights = point * self.scale
         return self.block.forward(weights[:, :-1]) + weights[:, -1:]
 
+    def value(self, fitted: Array, tasks: Any) -> Array:
+        """The loss."""
+        total = (self.block.weight[tasks] * self.loss(*self._pairs(fitted, tasks))).sum(axis=-1)
+        return total * self.per_size[tasks, 0] * self.per_size[tasks, 0] / 2
+
+    def slope(self, fitted: Array, tasks: Any) -> Array:
+        """Its gradient in the fitted values."""
+        slope = self.loss.slope(*self._pairs(fitted, tasks))
+        return self.block.weight[tasks] * (slope * (self.per_size[tasks] / 2))
+
+    def bend(self, fitted: Array, tasks: Any, caution: Any) -> Array:
+        """Its curvature. Caution that fades with the violation keeps the convergence quadratic."""
+        curvature = self.loss.curvature(*self._pairs(fitted, tasks), caution)
+        return self.block.weight[tasks] * curvature / 2
+
+    def escapes(self, change: Array, tasks: Any) -> Array:
+        """Whether a change of the fitted values shows that the classes separate."""
+        return escapes(change, self.block.y[tasks], self.block.weight[tasks])
+
     def measure(self, point: Array, fitted: Array, tasks: Any) -> tuple[Array, Array]:
         """The loss and its gradient."""
-        slope = self.loss.slope(*self._pairs(fitted[tasks], tasks))
-        slope = self.block.weight[tasks] * divide(slope, 2 * self.size[tasks])
+        slope = self.slope(fitted[tasks], tasks)
         gradient = [self.block.backward(slope, tasks), slope.sum(axis=1, keepdims=True)]
-        return self._value(fitted[tasks], tasks), xp.concatenate(gradient, 1) * self.scale[tasks]
+        return self.value(fitted[tasks], tasks), xp.concatenate(gradient, 1) * self.scale[tasks]
 
     def model(self, step: Step) -> tuple[Gram | Columns, Array]:
-        """The curvature on a working set, and its unweighted columns."""
-        tasks, n_features = step.tasks, self.block.norm.shape[1]
-        columns = self.block.columns(tasks, xp.minimum(step.chosen, n_features - 1), self.by_column)
-        columns = xp.where((step.chosen == n_features)[:, None], 1, columns)
-        columns *= self.scale[tasks[:, None], step.chosen][:, None]
-        fitted, weight = times(columns, step.start), self.block.weight[tasks]
-        # Caution that fades with the violation keeps the convergence quadratic.
+        """The curvature on a working set, and the matrices that give its fitted values."""
+        columns = self.columns.take(step.tasks, step.chosen)
         caution = xp.minimum(step.violation, 1)[:, None]
-        bend = weight * self.loss.curvature(*self._pairs(fitted, tasks), caution) / 2
+        bend = self.bend(times(columns, step.start), step.tasks, caution)
         return curvature_of(columns * xp.sqrt(bend)[..., None]), columns
 
     def land(self, step: Step, columns: Array, aim: Array) -> tuple[Array, Array]:
@@ -83,20 +103,18 @@ class Smooth:
             # in which only some samples separate, once the other weights have settled.
             for direction in (point, point - step.start):
                 change = times(columns, xp.where(step.free, direction, 0))
-                separated |= escapes(
-                    change, self.block.y[step.tasks], self.block.weight[step.tasks]
-                )
+                separated |= self.escapes(change, step.tasks)
         return point, separated
 
     def _line_search(self, step: Step, aim: Array, fitted: Array, change: Array) -> Array:
         move = aim - step.start
         promise = step.gradient * move + step.cost * (xp.abs(aim) - xp.abs(step.start))
-        promise = _SUFFICIENT * xp.minimum(promise.sum(axis=1), 0)
+        promise = SUFFICIENT * xp.minimum(promise.sum(axis=1), 0)
 
         def value(length: Array) -> Array:
             point = step.start + length[:, None] * move
             price = (step.cost * xp.abs(point) + step.ridge * xp.square(point) / 2).sum(axis=1)
-            return price + self._value(fitted + length[:, None] * change, step.tasks)
+            return price + self.value(fitted + length[:, None] * change, step.tasks)
 
         before = value(xp.zeros_like(promise))
         rounding = 16 * epsilon(move) * (before + xp.abs(fitted).max(axis=1))
@@ -112,7 +130,3 @@ class Smooth:
     def _pairs(self, fitted: Array, tasks: Any) -> tuple[Array, Array]:
         assert self.block.offset is not None
         return self.size[tasks] * fitted + self.block.offset[tasks], self.block.y[tasks]
-
-    def _value(self, fitted: Array, tasks: Any) -> Array:
-        total = (self.block.weight[tasks] * self.loss(*self._pairs(fitted, tasks))).sum(axis=1)
-        return divide(divide(total, self.size[tasks, 0]), 2 * self.size[tasks, 0])

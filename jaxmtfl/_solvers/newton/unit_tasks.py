@@ -15,6 +15,7 @@ from jaxmtfl._programs.arrays import inner_products, possibly, xp
 from jaxmtfl._programs.batching import in_pieces
 from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.newton.faces import Columns, Gram, curvature_of
+from jaxmtfl._solvers.newton.unit_columns import UnitColumns
 
 
 class Step(NamedTuple):
@@ -28,6 +29,7 @@ class Step(NamedTuple):
     ridge: Array
     free: Array
     violation: Array  # (tasks,)
+    good_enough: Array  # the violation at which a step may end
 
 
 @jax.tree_util.register_dataclass
@@ -36,21 +38,26 @@ class LeastSquares:
     """Half the squared residual. One step on a working set is exact."""
 
     block: Block
-    scale: Array  # (t, d), one over a column's length, or 0
+    columns: UnitColumns
     size: Array  # (t, 1), the length of the targets
     target: Array
-    by_column: Array | None
 
     is_exact: ClassVar[bool] = True
 
     @classmethod
     def of(cls, block: Block, gathers: bool = True) -> "LeastSquares":
         """Scale the tasks of a block."""
-        size = root_mean_square(block.y, block.weight)[:, None]
-        target = xp.sqrt(block.weight) * divide(block.y, size)
-        return cls(
-            block, divide(1, block.norm), size, target, block.transposed() if gathers else None
+        size, columns = (
+            root_mean_square(block.y, block.weight)[:, None],
+            UnitColumns.weighted(block),
         )
+        target = xp.sqrt(block.weight) * divide(block.y, size)
+        return cls(block, columns.for_gathers() if gathers else columns, size, target)
+
+    @property
+    def scale(self) -> Array:
+        """`(t, d)` one over each column's length, or 0."""
+        return self.columns.scale
 
     @property
     def max_rank(self) -> Array:
@@ -61,28 +68,28 @@ class LeastSquares:
         """The linear image of a point from which `measure` works."""
         return xp.sqrt(self.block.weight) * self.block.forward(point * self.scale)
 
+    def value(self, fitted: Array, tasks: Any) -> Array:
+        """The loss."""
+        return xp.square(self.slope(fitted, tasks)).sum(axis=-1) / 2
+
+    def slope(self, fitted: Array, tasks: Any) -> Array:
+        """Its gradient in the fitted values."""
+        return fitted - self.target[tasks]
+
     def measure(self, point: Array, fitted: Array, tasks: Any) -> tuple[Array, Array]:
         """The loss and its gradient."""
-        residual = fitted[tasks] - self.target[tasks]
-        gradient = self.block.backward(xp.sqrt(self.block.weight[tasks]) * residual, tasks)
-        return xp.square(residual).sum(axis=1) / 2, gradient * self.scale[tasks]
+        slope = xp.sqrt(self.block.weight[tasks]) * self.slope(fitted[tasks], tasks)
+        gradient = self.block.backward(slope, tasks) * self.scale[tasks]
+        return self.value(fitted[tasks], tasks), gradient
 
     def model(self, step: Step) -> tuple[Gram | Columns, Array]:
         """The curvature on a working set, and the matrices that give its fitted values."""
-        columns = self.columns(step)
-        columns *= xp.sqrt(self.block.weight[step.tasks])[..., None]
+        columns = self.columns.take(step.tasks, step.chosen)
         return curvature_of(columns), columns
 
     def land(self, step: Step, columns: Array, aim: Array) -> tuple[Array, Array]:
         """Where a step to the model's minimum ends, and whether the classes separate."""
         return aim, xp.zeros(len(aim), bool)
-
-    def columns(self, step: Step) -> Array:
-        """`(tasks, n, k)` the working set's centred and scaled columns."""
-        scale = self.scale[step.tasks[:, None], step.chosen]
-        columns = self.block.columns(step.tasks, step.chosen, self.by_column)
-        columns *= scale[:, None]
-        return columns
 
 
 @jax.tree_util.register_dataclass
@@ -112,7 +119,7 @@ class NarrowSquares(LeastSquares):
             return times(columns.mT, wide.target[tasks]) * scale, gram
 
         target, gram = in_pieces(reduce, len(block.y), block.X[0].size)
-        return cls(block, wide.scale, wide.size, target, None, gram)
+        return cls(block, wide.columns, wide.size, target, gram)
 
     def fitted(self, point: Array) -> Array:
         return times(self.gram, point)

@@ -18,6 +18,7 @@ from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
 from jaxmtfl._solvers.proximal.accelerated import accelerate
 from jaxmtfl._solvers.proximal.composite import Composite
+from jaxmtfl._solvers.proximal.row_scales import by_scales, has_scales
 from jaxmtfl._solvers.proximal.semismooth import newton
 
 _SMALLEST_SET = 128
@@ -52,13 +53,16 @@ def proximal_engine(
     """The engine for any smooth convex loss and any terms."""
 
     def solve(objective: Objective, start: Point) -> tuple[Solution, Point]:
-        solution = _solve(prepared, objective, start, limits)
+        solution, _ = solve_from(prepared, objective, start, limits)
         return solution, solution.point
 
     return Engine(start, solve)
 
 
-def _solve(prepared: Prepared, objective: Objective, start: Point, limits: Limits) -> Solution:
+def solve_from(
+    prepared: Prepared, objective: Objective, start: Point, limits: Limits, forecast: Any = None
+) -> tuple[Solution, Array]:
+    """The solution, and each row's priority there. A `forecast` of those picks the first rows."""
     none_separated = xp.zeros(start.level.shape, bool)
     first = Composite.of(prepared, objective, none_separated, start)
 
@@ -85,11 +89,17 @@ def _solve(prepared: Prepared, objective: Objective, start: Point, limits: Limit
         return (rounds.optimality > limits.tol) & can_go_on & (rounds.idle < _PATIENCE)
 
     start = _usable_start(first, start, objective.has_level)
-    rounds = assess(start, xp.ones_like(limits.tol), none_separated, xp.int32(0))
+    one, zero = xp.ones_like(limits.tol), xp.int32(0)
+    if forecast is None:
+        rounds = assess(start, one, none_separated, zero)
+    else:
+        priority = xp.where(_in_use(start), xp.inf, forecast)
+        rounds = _Rounds(start, priority, one * xp.inf, one, none_separated, zero, zero)
     rounds = loop(unfinished, next_round, rounds)
     problem = problem_at(rounds.point, rounds.separated)
     point, optimality, not_unique = _shorten(problem, objective, rounds, limits.tol)
-    return conclude(point, optimality, rounds.n_steps, not_unique, rounds.separated, limits)
+    facts = optimality, rounds.n_steps, not_unique, rounds.separated
+    return conclude(point, *facts, limits), rounds.priority
 
 
 def _usable_start(problem: Composite, start: Point, has_level: bool) -> Point:
@@ -181,10 +191,28 @@ def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> _Move:
         return on(n_features)
     n_used, n_waiting = count(priority == xp.inf), count((priority > 0) & (priority < xp.inf))
     wanted = n_used + 16 + xp.minimum(n_waiting, 32 + n_used // 4)
+    if has_scales(problem):  # whose steps are few, so that each round should count
+        wanted = n_used + 16 + min(n_waiting, 96 + 3 * n_used // 2)
     return Ladder.of(_SMALLEST_SET, n_features, 3, _MAX_RUNGS).climb(wanted, on)
 
 
 def _minimise(
+    problem: Composite, start: Point, rounds: _Rounds, tol: Array, limits: Limits, has_room: bool
+) -> _Move:
+    """By the rows' scales where that can be done, and then as far as need be by other steps."""
+    n_before = rounds.n_steps
+    if has_scales(problem) and problem.design.shape[1] <= _MAX_NEWTON_ROWS:
+        start, n_steps, arrived = by_scales(
+            problem, start, Limits(tol, limits.max_steps - n_before)
+        )
+        if arrived:
+            return _Move(start, start, rounds.curvature, n_steps)
+        rounds = rounds._replace(n_steps=n_before + n_steps)
+    move = _by_gradient_steps(problem, start, rounds, tol, limits, has_room)
+    return move._replace(n_steps=move.n_steps + rounds.n_steps - n_before)
+
+
+def _by_gradient_steps(
     problem: Composite, start: Point, rounds: _Rounds, tol: Array, limits: Limits, has_room: bool
 ) -> _Move:
     """Gradient steps, for about as long as Newton's method would take; then that."""
