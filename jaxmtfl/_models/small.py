@@ -15,9 +15,11 @@ from jaxmtfl._models.rules import BuiltInRule
 from jaxmtfl._programs.arrays import on_host, xp
 from jaxmtfl._programs.buckets import padded
 from jaxmtfl._programs.compiling import program
+from jaxmtfl._programs.host import to_device
 from jaxmtfl._programs.remembering import remembered
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._solvers.newton.small import is_small_lasso, rounded_small, small_engine
+from jaxmtfl._solvers.design import Design
+from jaxmtfl._solvers.newton.small import SmallTasks, is_small_lasso, rounded_small, small_engine
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Stages, Staging, run_stages
@@ -41,7 +43,9 @@ def run_if_small(
     has_room = n_tasks * block.X[0].size <= _MAX_ENTRIES
     if not (on_host() and suits and has_room and prepared.valid):
         return None
-    prepared = remembered(partial(_rounded, prepared), (block, prepared.x_mean), lambda: "rounded")
+    prepared, tasks = remembered(
+        partial(_rounded, prepared), (block, prepared.x_mean), lambda: "rounded"
+    )
     shape = prepared.x_mean.shape
     objective = replace(
         objective,
@@ -51,6 +55,7 @@ def run_if_small(
     )
     solution, released, history = _run(
         prepared,
+        tasks,
         objective,
         rule.among(np.arange(shape[1]) < n_features),
         Point((padded(start.weights, shape),), start.level),
@@ -75,15 +80,17 @@ def run_if_small(
     )
 
 
-def _rounded(prepared: Prepared) -> Prepared:
+def _rounded(prepared: Prepared) -> tuple[Prepared, SmallTasks]:
+    """What the program reads of the tasks. As JAX arrays they cross over only once."""
     block = rounded_small(prepared.design.blocks[0])
-    design = replace(prepared.design, blocks=(block,))
-    return prepared._replace(design=design, x_mean=padded(prepared.x_mean, block.norm.shape))
+    x_mean, no_design = padded(prepared.x_mean, block.norm.shape), Design((), ())
+    return to_device((prepared._replace(design=no_design, x_mean=x_mean), SmallTasks.of(block)))
 
 
 @partial(program, static=("staging",))
 def _run(
     prepared: Prepared,
+    tasks: SmallTasks,
     objective: Objective,
     rule: BuiltInRule,
     start: Point,
@@ -91,5 +98,5 @@ def _run(
     max_stages: Any,
     staging: Staging,
 ) -> Stages:
-    engine = small_engine(prepared.design.blocks[0], objective, start, limits)
+    engine = small_engine(tasks, objective, start, limits)
     return run_stages(prepared, objective, rule, start, limits, staging, engine, max_stages)

@@ -55,7 +55,7 @@ def signed_minimum(
 
     point, reached, held = unbounded, start, np.zeros(len(start), bool)
     while (crosses := (signs * point < 0) & ~held).any():
-        reach = np.where(crosses, reached / (reached - point), np.inf)
+        reach = np.divide(reached, reached - point, out=np.full(len(start), np.inf), where=crosses)
         held |= ~(reach > reach.min())
         reached = np.where(held, 0, reached + reach.min() * (point - reached))
         point, _ = _pin(lower, unbounded, held.nonzero()[0])

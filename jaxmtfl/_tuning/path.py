@@ -25,6 +25,8 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._tasks.container import Tasks, is_streamed
 
+_NEAR = 1e-4  # in optimality
+
 
 def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
     """Fit `model(tasks, lam, **options)` for each of `lams`, with warm starts. Pure.
@@ -63,16 +65,19 @@ def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit
     """From the host, down the sorted `lams`. The tasks are prepared once."""
     model, bound = unbind(model)
     options = bound | options
-    followed = follow(model, tasks, lams, options)
-    if followed is not None:
-        missed = [
-            (index, model(tasks, lams[index], **options, warm_start=take(followed, index)))
-            for index in np.flatnonzero(followed.status == Status.STALLED)
-        ]
-        return overwrite(followed, missed)
 
     def fit_at(lam: Any, start: Any) -> Fit:
         return model(tasks, lam, **options | {"warm_start": start})
+
+    followed = follow(model, tasks, lams, options)
+    if followed is not None:
+        refitted: dict[int, Fit] = {}
+        for index in np.flatnonzero(followed.status == Status.STALLED):
+            # Once the path is lost, the last fit is the nearer start.
+            is_lost = index - 1 in refitted and not followed.optimality[index] < _NEAR
+            start = refitted[index - 1] if is_lost else take(followed, index)
+            refitted[index] = fit_at(lams[index], start)
+        return overwrite(followed, list(refitted.items()))
 
     fits = map(to_host, in_turn(tasks, lams, fit_at, options.get("warm_start")))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *fits)

@@ -9,14 +9,13 @@ from jax import Array
 from jaxmtfl._numerics import count, divide, epsilon
 from jaxmtfl._programs.arrays import on_host, possibly, xp
 from jaxmtfl._programs.batching import update_where
-from jaxmtfl._programs.buckets import padded
 from jaxmtfl._programs.control import Ladder
 from jaxmtfl._programs.remembering import remembered
 from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.newton.faces import gram_limit
 from jaxmtfl._solvers.newton.homotopy import follow_path
-from jaxmtfl._solvers.newton.prices import Prices, Rates, UnitTasks, unit_prices
+from jaxmtfl._solvers.newton.prices import Prices, UnitTasks, rates_of, unit_prices
 from jaxmtfl._solvers.newton.rounds import run_rounds
 from jaxmtfl._solvers.newton.small import is_small_lasso
 from jaxmtfl._solvers.newton.smooth import Smooth
@@ -65,7 +64,10 @@ def newton_engine(prepared: Prepared, objective: Objective, start: Point, limits
         answers, states, unpenalised = [], list(states), objective.unpenalised(0)
         for index, (block, tasks) in enumerate(zip(design.blocks, units, strict=True)):
             guard = guards[index] if objective.loss.classifies else None
-            prices, state = unit_prices(tasks, rates._replace(guard=guard)), states[index]
+            prices, state = (
+                unit_prices(tasks.scale, tasks.size, rates._replace(guard=guard)),
+                states[index],
+            )
             is_small = is_small_lasso(block, objective) and not isinstance(tasks, NarrowSquares)
             states[index], outcome = _solve(tasks, prices, state, limits, ladders[index], is_small)
             answers.append(_read_off(block, tasks, states[index], outcome, unpenalised, limits))
@@ -74,18 +76,6 @@ def newton_engine(prepared: Prepared, objective: Objective, start: Point, limits
         return conclude(point, optimality, n_steps, not_unique, separated, limits), states
 
     return Engine(list(map(_first_state, units, design.split(first))), solve)
-
-
-def rates_of(objective: Objective, shape: tuple[int, int]) -> Rates:
-    """The penalty on each column of `(m, d)` weights, and none on the level's."""
-    n_tasks, n_columns = shape[0], shape[1] + (not objective.loss.is_quadratic)
-
-    def by_column(rate: Array) -> Array:
-        return padded(rate[None], (1, n_columns))
-
-    has_ridge = objective.terms[0].ridge is not None
-    ridge = by_column(objective.ridge(0) * n_tasks) if has_ridge else None
-    return Rates(by_column(objective.strength(0) * (n_tasks / 2)), ridge, None)
 
 
 def unit_tasks(block: Block, objective: Objective) -> tuple[UnitTasks, Ladder]:

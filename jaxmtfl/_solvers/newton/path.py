@@ -17,9 +17,9 @@ from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.forecasts import extended, reaches
 from jaxmtfl._solvers.newton.descent import Descent, Subproblem, descend
-from jaxmtfl._solvers.newton.engine import rates_of, unit_tasks
+from jaxmtfl._solvers.newton.engine import unit_tasks
 from jaxmtfl._solvers.newton.homotopy import follow_path
-from jaxmtfl._solvers.newton.prices import Rates, UnitTasks, unit_prices
+from jaxmtfl._solvers.newton.prices import Rates, UnitTasks, rates_of, unit_prices
 from jaxmtfl._solvers.newton.rounds import aim_for, violations
 from jaxmtfl._solvers.newton.small import is_small_lasso, rounded_small
 from jaxmtfl._solvers.newton.steps import FEW_TASKS
@@ -61,7 +61,7 @@ def follow(
 
 
 def _by_descents(tasks: UnitTasks, rates: Rates, stops: Any, limits: Limits) -> _Followed:
-    prices, aim = unit_prices(tasks, rates), aim_for(limits.tol, tasks.is_exact)
+    prices, aim = unit_prices(tasks.scale, tasks.size, rates), aim_for(limits.tol, tasks.is_exact)
     ridges = xp.zeros_like(prices.cost) if prices.ridge is None else prices.ridge
     whole, n_features = tasks.columns.whole, tasks.block.X.shape[2]
     assert whole is not None
@@ -113,7 +113,7 @@ def _by_corners(block: Block, rates: Rates, stops: Array, limits: Limits) -> _Fo
 @kernel
 def _follow(block: Block, rates: Rates, stops: Array, max_steps: Array) -> tuple[Array, ...]:
     tasks = LeastSquares.of(block)
-    cost = unit_prices(tasks, rates).cost
+    cost = unit_prices(tasks.scale, tasks.size, rates).cost
 
     def of_task(index: Array) -> tuple[Array, ...]:
         X, y = block.task(index).unit_columns(), tasks.target[index]

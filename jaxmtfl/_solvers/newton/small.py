@@ -8,11 +8,10 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._numerics import count, divide, epsilon, times
+from jaxmtfl._numerics import count, divide, epsilon
 from jaxmtfl._programs.arrays import indices_of_largest
 from jaxmtfl._programs.batching import each
 from jaxmtfl._programs.buckets import bucket
@@ -21,7 +20,7 @@ from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.design import Block
 from jaxmtfl._solvers.newton.faces import Gram, WorkingSet, search
 from jaxmtfl._solvers.newton.homotopy import follow_path
-from jaxmtfl._solvers.newton.prices import Rates, unit_prices
+from jaxmtfl._solvers.newton.prices import rates_of, unit_prices
 from jaxmtfl._solvers.newton.rounds import aim_for, violations
 from jaxmtfl._solvers.newton.steps import priorities
 from jaxmtfl._solvers.newton.unit_tasks import LeastSquares
@@ -47,47 +46,51 @@ def rounded_small(block: Block) -> Block:
     return block.padded(bucket(n_rows + 2, 32), step * (5 if 40 < n_features <= 5 * step else 7))
 
 
-def small_engine(block: Block, objective: Objective, start: Point, limits: Limits) -> Engine:
-    """The engine for a block from `rounded_small`. It runs only under a trace."""
-    tasks, n_tasks = LeastSquares.of(block), len(block.y)
-    unit, aim = tasks.scale * tasks.size, aim_for(limits.tol, is_exact=True)
-    X = (block.X - block.mean[:, None]) * tasks.scale[:, None] * jnp.sqrt(block.weight)[..., None]
+class SmallTasks(NamedTuple):
+    """What the engine reads of `LeastSquares`."""
 
-    by_column = jax.lax.optimization_barrier(X.mT)  # rows gather several times faster
+    whole: Array  # (t, d, n), the unit columns
+    target: Array
+    scale: Array
+    size: Array
+    max_rank: Array
+
+    @classmethod
+    def of(cls, block: Block) -> "SmallTasks":
+        """On the host, from a block of `rounded_small`."""
+        tasks = LeastSquares.of(block, gathers=False)
+        return cls(tasks.columns.all(), tasks.target, tasks.scale, tasks.size, block.max_rank)
+
+
+def small_engine(tasks: SmallTasks, objective: Objective, start: Point, limits: Limits) -> Engine:
+    """The engine, which runs only under a trace."""
+    unit, aim = tasks.scale * tasks.size, aim_for(limits.tol, is_exact=True)
 
     def costs(objective: Objective) -> Array:
-        return unit_prices(
-            tasks, Rates(objective.strength(0)[None] * (n_tasks / 2), None, None)
-        ).cost
+        return unit_prices(tasks.scale, tasks.size, rates_of(objective, unit.shape)).cost
 
-    def first_guess(X: Array, y: Array, cost: Array, given: Array) -> tuple[Array, Array]:
+    def first_guess(columns: Array, y: Array, cost: Array, given: Array) -> tuple[Array, ...]:
         is_cold = ((cost > 0) & (given == 0)).all()
-        found, n_steps = follow_path(X, y, cost, jnp.where(is_cold, limits.max_steps, 0))
-        return given + found, n_steps
+        found, n_steps = follow_path(columns.T, y, cost, jnp.where(is_cold, limits.max_steps, 0))
+        point = given + found
+        return point, columns @ (point @ columns - y), n_steps
 
-    def solve(objective: Objective, state: tuple[Array, Array]) -> tuple[Solution, Any]:
-        (points, n_steps), cost = state, costs(objective)
-        free = cost == 0
-        # Entries that stood in for a newly released column would only cost steps.
-        spoilt = (free & (points == 0)).any(axis=1) | (count(points != 0, axis=1) > block.max_rank)
-        points = jnp.where(spoilt[:, None] & ~free, 0, points)
-        gradient = times(by_column, times(X, points) - tasks.target)
-        # Unpenalised columns get a round in any case, which shows whether they are dependent.
-        violation = jnp.where(free.any(axis=1), jnp.inf, violations(points, gradient, cost))
-        first = _Rounds(points, gradient, violation, n_steps, jnp.zeros_like(spoilt), 0 * n_steps)
-        solve_task = partial(_solve_task, aim, limits.max_steps)
-        last = each(solve_task, by_column, tasks.target, cost, block.max_rank, first)
+    def solve(objective: Objective, state: tuple[Array, ...]) -> tuple[Solution, Any]:
+        solve_task = partial(_solve_task, tasks.whole, aim, limits.max_steps)
+        inputs = jnp.arange(len(unit)), tasks.target, costs(objective), tasks.max_rank
+        last = each(solve_task, *inputs, *state)
 
         unpenalised = objective.unpenalised(0)[None]
         suspect = (unpenalised & (last.point == 0)).any() | last.dependent.any()
         optimality = last.violation.max()
         status = status_code(Status.STALLED, ~(optimality <= limits.tol) | suspect)
         point = Point((last.point * unit,), jnp.zeros_like(start.level))
-        solution = Solution(point, optimality, last.n_steps.max(), status, jnp.zeros_like(spoilt))
-        return solution, (last.point, 0 * n_steps)
+        separated = jnp.zeros_like(last.dependent)
+        solution = Solution(point, optimality, last.n_steps.max(), status, separated)
+        return solution, (last.point, last.gradient, 0 * last.n_steps)
 
     given = divide(start.weights, unit)
-    return Engine(each(first_guess, X, tasks.target, costs(objective), given), solve)
+    return Engine(each(first_guess, tasks.whole, tasks.target, costs(objective), given), solve)
 
 
 class _Rounds(NamedTuple):
@@ -100,24 +103,34 @@ class _Rounds(NamedTuple):
 
 
 def _solve_task(
+    whole: Array,
     aim: Array,
     max_steps: Array,
-    by_column: Array,
+    task: Array,
     y: Array,
     cost: Array,
     max_rank: Array,
-    first: _Rounds,
+    point: Array,
+    gradient: Array,
+    n_steps: Array,
 ) -> _Rounds:
-    size = min(by_column.shape)
+    size, free = min(whole.shape[1:]), cost == 0
+    # Entries that stood in for a newly released column would only cost steps.
+    spoilt = (free & (point == 0)).any() | (count(point != 0) > max_rank)
+    # Unpenalised columns get a round in any case, which shows whether they are dependent.
+    violation = jnp.where(spoilt | free.any(), jnp.inf, violations(point, gradient, cost))
+    point = jnp.where(spoilt & ~free, 0, point)
+    first = _Rounds(point, gradient, violation, n_steps, jnp.array(False), jnp.int32(0))
 
     def next_round(now: _Rounds) -> _Rounds:
+        by_column = whole[task]
         chosen = indices_of_largest(priorities(now.point, now.gradient, cost, aim), size)
         columns = by_column.take(chosen, axis=0, mode="clip")
-        gram = Gram(columns @ columns.T)
-        values = jnp.stack([now.gradient, now.point, cost]).take(chosen, axis=1, mode="clip")
+        start, price = jnp.stack([now.point, cost]).take(chosen, axis=1, mode="clip")
+        slope = columns @ (start @ columns - y)
         stops = max_rank, aim, aim, jnp.minimum(max_steps - now.n_steps, 8 * size)
         working_set = WorkingSet(
-            gram, jnp.zeros(size, y.dtype), values[0], values[1], values[2], *stops
+            Gram(columns @ columns.T), jnp.zeros(size, y.dtype), slope, start, price, *stops
         )
         solved, n_steps, dependent = search(working_set)
         point = now.point.at[chosen].set(solved, unique_indices=True, mode="promise_in_bounds")

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmtfl._numerics import divide
 from jaxmtfl._programs.arrays import on_host, xp
+from jaxmtfl._programs.buckets import aligned
 from jaxmtfl._solvers.design import Block
 
 _MAX_WHOLE, _MAX_WHOLE_A_TASK = 2**22, 2**19  # entries
@@ -34,19 +35,22 @@ class UnitColumns(NamedTuple):
 
     def for_gathers(self) -> "UnitColumns":
         """On the host, with a copy from which gathers are quicker."""
-        (n_tasks, n_columns), n_rows = self.scale.shape, self.block.y.shape[1]
-        entries = n_columns * n_rows
+        n_tasks, entries = len(self.scale), self.scale.shape[1] * self.block.y.shape[1]
         if not on_host() or entries > min(_MAX_WHOLE_A_TASK, _MAX_WHOLE // n_tasks):
             return self._replace(by_column=self.block.transposed())
+        return self._replace(whole=self.all())
+
+    def all(self) -> Array:
+        """On the host, `(t, d, n)` all columns."""
         block = self.block
-        whole: Any = np.empty((n_tasks, n_columns, n_rows), block.X.dtype)
+        whole: Any = aligned((*self.scale.shape, block.y.shape[1]), block.X.dtype)
         features = whole[:, : block.X.shape[2]]
         whole[:, block.X.shape[2] :] = 1
         np.subtract(block.X.mT, block.mean[..., None], out=features)
         whole *= self.scale[..., None]
         if self.root is not None:
             whole *= self.root[:, None]
-        return self._replace(whole=whole)
+        return whole
 
     def take(self, tasks: Array, chosen: Array) -> Array:
         """`(tasks, n, k)` for a row of k `chosen` columns for each task."""

@@ -20,7 +20,7 @@ def follow(prepared: Prepared, objective: Objective, stops: Any, limits: Limits)
     urges: list[Any] = []
     for stop, reach in zip(stops, reaches(stops), strict=True):
         forecast = None
-        if reach:
+        if reach and start.weights.any():
             start = _ahead(solutions[-2].point, solutions[-1].point, reach)
             forecast = xp.nan_to_num(
                 extended(urges[-2], urges[-1], reach), nan=-xp.inf, neginf=-xp.inf

@@ -19,7 +19,7 @@ from jaxmtfl._solvers.problem import Limits, Point
 from jaxmtfl._solvers.proximal.composite import Composite
 
 # Each design has its own factors, which beyond these sizes cost more than gradient steps.
-_MAX_DESIGNS, _MAX_SAMPLES = 8, 2048
+_MAX_DESIGNS, _MAX_FACTOR_ENTRIES = 8, 300_000
 _ENTRY_SHARE = 0.2  # of the worst violation: weaker ones mostly vanish with the first step
 _MAX_STEPS = 30
 _MAX_HALVINGS = 10
@@ -55,7 +55,7 @@ def has_scales(problem: Composite) -> bool:
         and is_plain
         and problem.loss.is_quadratic
         and sum(len(block.X) for block in blocks) <= _MAX_DESIGNS
-        and max(block.y.shape[1] for block in blocks) <= _MAX_SAMPLES
+        and sum(len(block.X) * block.y.shape[1] ** 2 for block in blocks) <= _MAX_FACTOR_ENTRIES
         and all(len(block.X) > 1 or (block.weight == block.weight[0]).all() for block in blocks)
         and rows.strength.all()
     )
