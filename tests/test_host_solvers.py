@@ -141,10 +141,10 @@ def test_few_tasks_compile_nothing(compilations):
     assert compilations
 
 
-def test_a_path_takes_about_one_step_for_each_lambda():
+def test_a_path_needs_no_step_while_the_supports_stay_the_same():
     problem = _problem()
-    fits = problem.path("lasso", _top(problem, "lasso") * np.geomspace(1, 0.02, 40))
-    assert np.mean(fits.n_steps) < 1.3
+    fits = problem.path("lasso", _top(problem, "lasso") * np.geomspace(1, 0.02, 60))
+    assert np.mean(fits.n_steps) < 0.85  # about 1 if each starts from the last solution
 
 
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
@@ -186,3 +186,4 @@ def test_a_path_out_of_steps_says_so(model):
     with pytest.warns(mtfl.ConvergenceWarning, match="on the path"):
         fits = _problem().path(model, [100, 0.001], max_steps=1)
     assert np.asarray(fits.status).tolist() == [Status.SOLVED, Status.STEP_LIMIT]
+    assert np.max(fits.n_steps) == 1

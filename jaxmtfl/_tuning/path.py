@@ -72,7 +72,7 @@ def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit
     followed = follow(model, tasks, lams, options)
     if followed is not None:
         refitted: dict[int, Fit] = {}
-        for index in np.flatnonzero(followed.status == Status.STALLED):
+        for index in np.flatnonzero(followed.status == Status.STALLED).tolist():
             # Once the path is lost, the last fit is the nearer start.
             is_lost = index - 1 in refitted and not followed.optimality[index] < _NEAR
             start = refitted[index - 1] if is_lost else take(followed, index)

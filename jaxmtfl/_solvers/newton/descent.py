@@ -44,6 +44,12 @@ class Descent(NamedTuple):
     stuck: bool
 
 
+class _Place(NamedTuple):
+    point: Any
+    fitted: Any
+    value: Any
+
+
 def descend(
     problem: Subproblem, start: Any, aim: Any, max_steps: Any, forecast: Any = None
 ) -> Descent:
@@ -52,77 +58,73 @@ def descend(
     A `forecast` of the last gradient tells better than the first which columns will enter.
     """
     tasks, task, columns, cost, ridge, free, _ = problem
-    point, move, support = start.astype(float), np.zeros(len(start)), start.nonzero()[0]
-    fitted = point[support] @ columns.take(support, axis=0)
-    value = _value(problem, slice(None), point, fitted)
-    n_free, least, fell = int(np.count_nonzero(free)), np.inf, True
-    dependent = arrived = False
+    support, max_steps = start.nonzero()[0], min(max_steps, _MAX_STEPS)
+    before = now = _place(problem, support, columns.take(support, axis=0), start[support])
+    least, dependent = np.inf, False
+    # Unpenalised columns get a step in any case, which shows whether they are dependent.
+    min_steps = int(np.count_nonzero(free) > 1)
 
-    for n_steps in range(min(max_steps, _MAX_STEPS) + 1):
-        gradient = columns @ tasks.slope(fitted, task) + ridge * point
-        signs, urge = np.sign(point), np.abs(gradient) - cost
-        violation = np.where(signs, np.abs(gradient + cost * signs), urge).max()
-        # Unpenalised columns get a step in any case, which shows whether they are dependent.
-        arrived = bool(violation <= aim and (n_steps > 0 or n_free < 2))
-        gains = fell or violation < least / 2
-        if arrived or not gains or n_steps == min(max_steps, _MAX_STEPS):
+    for n_steps in range(max_steps + 1):
+        gradient = columns @ tasks.slope(now.fitted, task) + ridge * now.point
+        signs = np.sign(now.point)
+        violation = np.where(signs, np.abs(gradient + cost * signs), np.abs(gradient) - cost).max()
+        arrived = bool(violation <= aim) and n_steps >= min_steps
+        gains = violation < least / 2 or now.value < before.value - _rounding(before)
+        if arrived or not gains or n_steps == max_steps:
             break
-        pull = gradient if n_steps or forecast is None else forecast
-        urge = urge if pull is gradient else np.abs(pull) - cost
-        least, face = min(least, violation), _face(problem, point, urge, aim, violation)
+        least, pull = min(least, violation), gradient if n_steps or forecast is None else forecast
+        face = _face(problem, now.point, np.abs(pull) - cost, aim, violation)
         if not 0 < len(face) <= gram_limit(columns.shape[1]):
             break
 
-        part, before, price = columns.take(face, axis=0), point[face], cost[face]
-        factor = factorise(_hessian(problem, part, ridge[face], fitted, violation))
+        part, entries, price = columns.take(face, axis=0), now.point[face], cost[face]
+        factor = factorise(_hessian(problem, part, ridge[face], now.fitted, violation))
         if factor is None:
             break
-        if n_free > 1:
-            dependent = bool((factor.pivots[price == 0] < epsilon(start) ** 0.5).any())
-        signs = np.sign(np.where(before, before, -pull[face])) * (price != 0)
+        dependent = bool((factor.pivots[price == 0] < epsilon(start) ** 0.5).any())
+        signs = np.sign(np.where(entries, entries, -pull[face])) * (price != 0)
         slope = gradient[face] + price * signs
-        after = signed_minimum(factor, slope, before, signs)
-
-        promise = SUFFICIENT * min(slope @ (after - before), 0)
-        rounding = _ROUNDING * (value + np.abs(fitted).max())
-        for _ in range(_MAX_HALVINGS):
-            new_fitted = after @ part
-            new_value = _value(problem, face, after, new_fitted)
-            if new_value <= value + promise + rounding:
-                break
-            after, promise = (before + after) / 2, promise / 2
-        else:
+        minimum = signed_minimum(factor, slope, entries, signs)
+        landed = _line_search(problem, now, face, part, slope, minimum)
+        if landed is None:
             break
-        move = np.zeros(len(start))
-        point[face], move[face] = after, after - before
-        fell, fitted, value = new_value < value - rounding, new_fitted, new_value
+        before, now = now, landed
 
-    separated = n_free > 0 and _separates(problem, point, move)
-    return Descent(
-        point, fitted, gradient, n_steps, dependent, separated, not (arrived or separated)
-    )
+    separated = _separates(problem, now.point, now.point - before.point)
+    stuck = not (arrived or separated)
+    return Descent(now.point, now.fitted, gradient, n_steps, dependent, separated, stuck)
+
+
+def _place(problem: Subproblem, face: Any, part: Any, entries: Any) -> _Place:
+    """The place of some entries on a face, whose columns are `part`."""
+    point, fitted = np.zeros(len(problem.cost)), entries @ part
+    point[face] = entries
+    price = problem.cost @ np.abs(point) + problem.ridge @ np.square(point) / 2
+    return _Place(point, fitted, problem.tasks.value(fitted, problem.task) + price)
+
+
+def _rounding(place: _Place) -> Any:
+    return _ROUNDING * (place.value + np.abs(place.fitted).max())
 
 
 def _face(problem: Subproblem, point: Any, urge: Any, aim: Any, violation: Any) -> Any:
     """The support, and those of the columns nearest to entering for which there is room."""
-    support = point.nonzero()[0]
+    support, free = point.nonzero()[0], problem.free
     spare = problem.max_rank - len(support)
-    # One column more than the rank can still take the place of another.
-    near = (
-        (urge > -np.minimum(_MARGIN * problem.cost, violation / 3)) | problem.free
-        if spare > 0
-        else urge > aim
-    )
+    if spare > 0:
+        near = free | (urge > -np.minimum(_MARGIN * problem.cost, violation / 3))
+    else:  # one column more than the rank can still take the place of another
+        near = urge > aim
     entering = (near & (point == 0)).nonzero()[0]
-    n_free = int(np.count_nonzero(problem.free[entering]))
+    n_free = int(np.count_nonzero(free[entering]))
     room = max(min(n_free + 32 + len(support) // 6, spare), 1)
     if len(entering) > room:
-        order = np.where(problem.free, np.inf, urge)[entering] if spare > n_free else urge[entering]
-        entering = entering[np.argpartition(-order, room)[:room]]
+        order = np.where(free, np.inf, urge) if spare > n_free else urge
+        entering = entering[np.argpartition(-order[entering], room)[:room]]
     face = np.concatenate([support, entering])
     # Unpenalised columns go first, where their pivots tell of their own dependence alone, and
     # those that are likely to be pinned go last.
-    return face[np.argsort(np.where(problem.free[face], -np.inf, -np.abs(point[face])))]
+    return face[np.argsort(np.where(free[face], -np.inf, -np.abs(point[face])))]
 
 
 def _hessian(problem: Subproblem, part: Any, ridge: Any, fitted: Any, violation: Any) -> Any:
@@ -133,9 +135,20 @@ def _hessian(problem: Subproblem, part: Any, ridge: Any, fitted: Any, violation:
     return hessian
 
 
-def _value(problem: Subproblem, entries: Any, point: Any, fitted: Any) -> Any:
-    price = problem.cost[entries] @ np.abs(point) + problem.ridge[entries] @ np.square(point) / 2
-    return problem.tasks.value(fitted, problem.task) + price
+def _line_search(
+    problem: Subproblem, now: _Place, face: Any, part: Any, slope: Any, entries: Any
+) -> _Place | None:
+    """Towards the model's minimum as far as the loss agrees, or `None` if it does not at all."""
+    promise, bound = (
+        SUFFICIENT * min(slope @ (entries - now.point[face]), 0),
+        now.value + _rounding(now),
+    )
+    for _ in range(_MAX_HALVINGS):
+        tried = _place(problem, face, part, entries)
+        if tried.value <= bound + promise:
+            return tried
+        entries, promise = (now.point[face] + entries) / 2, promise / 2
+    return None
 
 
 def _separates(problem: Subproblem, point: Any, move: Any) -> bool:

@@ -1,6 +1,7 @@
 """An objective as a smooth loss of linear predictions, plus costs that have a proximal map."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -189,3 +190,11 @@ class Composite:
         """The predictions without any feature."""
         pairs = zip(self.design.split(level[:, None]), self.design.blocks, strict=True)
         return [xp.broadcast_to(values, block.y.shape) for values, block in pairs]
+
+
+def on_rows(values: Any, rows: Any) -> Any:
+    """A point or costs on some of the features."""
+    cut = partial(jax.tree.map, lambda array: array[:, rows])
+    if isinstance(values, Point):
+        return values._replace(parts=cut(values.parts))
+    return values._replace(rows=cut(values.rows))

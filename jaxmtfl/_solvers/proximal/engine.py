@@ -1,33 +1,25 @@
-"""Rounds on the rows that matter: gradient steps first, and Newton's method if those drag on."""
+"""Rounds on the rows that matter, until the optimality conditions hold for all."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxmtfl._losses import escapes
 from jaxmtfl._numerics import count, divide, minus, select
 from jaxmtfl._programs.arrays import indices_of_largest, possibly, put, where_true, xp
-from jaxmtfl._programs.buckets import padded
-from jaxmtfl._programs.control import Ladder, branch, loop
+from jaxmtfl._programs.control import Ladder, loop
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
-from jaxmtfl._solvers.proximal.accelerated import accelerate
-from jaxmtfl._solvers.proximal.composite import Composite
-from jaxmtfl._solvers.proximal.row_scales import by_scales, has_scales
-from jaxmtfl._solvers.proximal.semismooth import newton
+from jaxmtfl._solvers.proximal.composite import Composite, on_rows
+from jaxmtfl._solvers.proximal.minimising import Move, minimise
+from jaxmtfl._solvers.proximal.row_scales import has_scales
 
 _SMALLEST_SET = 128
 _MAX_RUNGS = 3
-_FIRST_ROUND_STEPS = 400
 _PATIENCE = 20  # idle rounds before rounding is blamed
-_MAX_NEWTON_STEPS = 300  # in a round
-_MAX_NEWTON_ROWS = 2048
-_MAX_NEWTON_ENTRIES = 2**26  # in the tasks' factors
 
 
 class _Rounds(NamedTuple):
@@ -38,13 +30,6 @@ class _Rounds(NamedTuple):
     separated: Array
     n_steps: Array
     idle: Array  # rounds that ended at once, and yet left the optimality as it was
-
-
-class _Move(NamedTuple):
-    point: Point
-    previous: Point
-    curvature: Array
-    n_steps: Array
 
 
 def proximal_engine(
@@ -80,8 +65,10 @@ def solve_from(
         move = _improve(problem, rounds, limits)
         if objective.loss.classifies:
             separated = separated | _separated(problem, objective, move)
-        new = assess(move.point, move.curvature, separated, rounds.n_steps + move.n_steps)
-        is_idle = (move.n_steps < _PATIENCE) & (new.optimality > 0.9 * rounds.optimality)
+        new = assess(move.point, move.curvature, separated, move.n_steps)
+        is_idle = (move.n_steps - rounds.n_steps < _PATIENCE) & (
+            new.optimality > 0.9 * rounds.optimality
+        )
         return new._replace(idle=rounds.idle + is_idle.astype(np.int32))
 
     def unfinished(rounds: _Rounds) -> Array:
@@ -118,14 +105,6 @@ def _by_rows(problem: Composite) -> bool:
     return all(term.scope == "rows" for term in problem.costs.terms)
 
 
-def _on_rows(values: Any, rows: Any) -> Any:
-    """A point or costs on some of the features."""
-    cut = partial(jax.tree.map, lambda array: array[:, rows])
-    if isinstance(values, Point):
-        return values._replace(parts=cut(values.parts))
-    return values._replace(rows=cut(values.rows))
-
-
 def _in_use(point: Point) -> Array:
     return xp.stack([(part != 0).any(axis=0) for part in point.parts]).any(axis=0)
 
@@ -136,7 +115,7 @@ def _predictions(problem: Composite, point: Point) -> list[Array]:
     if isinstance(rows, slice) or 8 * len(rows) > problem.design.shape[1]:
         return problem.forward(point)
     rows = rows if len(rows) else xp.arange(1)
-    return replace(problem, design=problem.design.restricted(rows)).forward(_on_rows(point, rows))
+    return replace(problem, design=problem.design.restricted(rows)).forward(on_rows(point, rows))
 
 
 def _assess(problem: Composite, point: Point) -> tuple[Array, Array]:
@@ -154,30 +133,32 @@ def _assess(problem: Composite, point: Point) -> tuple[Array, Array]:
         ]
         priority = xp.where(_in_use(point), xp.inf, xp.stack(urges).max(axis=0))
     rows = where_true(~(priority <= 0))
-    return priority, _on_rows(costs, rows).violation(
-        _on_rows(point, rows), _on_rows(gradient, rows)
-    )
+    return priority, on_rows(costs, rows).violation(on_rows(point, rows), on_rows(gradient, rows))
 
 
-def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> _Move:
+def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> Move:
     """One round, on a working set that leaves the nonzero rows room to grow."""
     n_features, priority = problem.design.shape[1], rounds.priority
     data_size = sum(block.X.size for block in problem.design.blocks)
 
     aim = limits.tol / (2 + rounds.idle).astype(limits.tol.dtype)
 
-    def on(size: int) -> _Move:
+    def go_on(problem: Composite, start: Point, tol: Array, has_room: bool) -> Move:
+        so_far = Move(start, start, rounds.curvature, rounds.n_steps)
+        return minimise(problem, so_far, limits._replace(tol=tol), has_room)
+
+    def on(size: int) -> Move:
         if size == n_features:
-            return _minimise(problem, rounds.point, rounds, aim, limits, True)
+            return go_on(problem, rounds.point, aim, True)
         rows = indices_of_largest(priority, size)
         # There is no use in solving far past the violations that were left outside.
         outside = xp.minimum(priority[rows].min(), rounds.optimality)
         part = Composite(
-            problem.design.restricted(rows), problem.loss, _on_rows(problem.costs, rows)
+            problem.design.restricted(rows), problem.loss, on_rows(problem.costs, rows)
         )
         has_room = size**2 <= max(data_size, 2**17)  # for Newton's system over the rows
         tol = xp.maximum(aim, 0.3 * outside)
-        move = _minimise(part, _on_rows(rounds.point, rows), rounds, tol, limits, has_room)
+        move = go_on(part, on_rows(rounds.point, rows), tol, has_room)
 
         def spread(point: Point) -> Point:
             pairs = zip(rounds.point.parts, point.parts, strict=True)
@@ -196,65 +177,7 @@ def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> _Move:
     return Ladder.of(_SMALLEST_SET, n_features, 3, _MAX_RUNGS).climb(wanted, on)
 
 
-def _minimise(
-    problem: Composite, start: Point, rounds: _Rounds, tol: Array, limits: Limits, has_room: bool
-) -> _Move:
-    """By the rows' scales where that can be done, and then as far as need be by other steps."""
-    n_before = rounds.n_steps
-    if has_scales(problem) and problem.design.shape[1] <= _MAX_NEWTON_ROWS:
-        start, n_steps, arrived = by_scales(
-            problem, start, Limits(tol, limits.max_steps - n_before)
-        )
-        if arrived:
-            return _Move(start, start, rounds.curvature, n_steps)
-        rounds = rounds._replace(n_steps=n_before + n_steps)
-    move = _by_gradient_steps(problem, start, rounds, tol, limits, has_room)
-    return move._replace(n_steps=move.n_steps + rounds.n_steps - n_before)
-
-
-def _by_gradient_steps(
-    problem: Composite, start: Point, rounds: _Rounds, tol: Array, limits: Limits, has_room: bool
-) -> _Move:
-    """Gradient steps, for about as long as Newton's method would take; then that."""
-    n_features, price = problem.design.shape[1], _price_of_newton(problem) if has_room else None
-    design = problem.design.rounded()
-    widen = partial(jax.tree.map, lambda array: padded(array, (len(array), design.shape[1])))
-    problem = Composite(
-        design, problem.loss, problem.costs._replace(rows=widen(problem.costs.rows))
-    )
-    start = start._replace(parts=widen(start.parts))
-
-    # Rounds grow with the steps so far, so that their restarts lose little momentum.
-    left = limits.max_steps - rounds.n_steps
-    budget = xp.minimum(xp.maximum(rounds.n_steps, max(price or 0, _FIRST_ROUND_STEPS)), left)
-    point, curvature, n_steps = accelerate(problem, start, rounds.curvature, Limits(tol, budget))
-    move = _Move(point, start, curvature, n_steps)
-
-    def by_newton() -> _Move:
-        allowed = xp.minimum(left - n_steps, _MAX_NEWTON_STEPS)
-        best, previous, n_more = newton(problem, point, Limits(tol, allowed))
-        return _Move(best, previous, curvature, n_steps + n_more)
-
-    if price is not None:
-        move = branch((n_steps >= budget) & (n_steps < left), by_newton, partial(_Move, *move))
-    real = slice(n_features)
-    return move._replace(point=_on_rows(move.point, real), previous=_on_rows(move.previous, real))
-
-
-def _price_of_newton(problem: Composite) -> int | None:
-    """About the gradient steps that a run of Newton's method costs, if it can run."""
-    (n_tasks, n_features), blocks = problem.design.shape, problem.design.blocks
-    n_rows = max(block.y.shape[1] for block in blocks)
-    rank = min(n_rows, n_features)
-    known = problem.loss.is_declared and all(term.is_declared for term in problem.costs.terms)
-    if not known or n_features > _MAX_NEWTON_ROWS or n_tasks * rank**2 > _MAX_NEWTON_ENTRIES:
-        return None
-    # On a shared design a gradient step is a matrix product, and so several times cheaper.
-    speed = min(n_tasks / sum(len(block.X) for block in blocks), 4)
-    return round(speed * (2 * rank + n_features + n_features**2 / (6 * n_tasks * n_rows)))
-
-
-def _separated(problem: Composite, objective: Objective, move: _Move) -> Array:
+def _separated(problem: Composite, objective: Objective, move: Move) -> Array:
     """`(m,)` whether the point, or the way that it came, proves that a task has no optimum."""
     verdict = xp.zeros(move.point.level.shape, bool)
     for direction in (move.point, minus(move.point, move.previous)):
