@@ -128,6 +128,19 @@ def test_degenerate_paths_are_optimal(model):
             assert violation(problem._replace(lam=lam), model, fit) < 3e-9
 
 
+def test_unpenalised_rows_are_projected_out_of_an_l21_fit(dtype, compilations):
+    problem = _problem(dtype=dtype, lam=0.1)
+    problem.X[..., 1] = problem.X[..., 0]
+    problem.factor[:4] = 0
+    jax.clear_caches()
+    compilations.clear()
+    fit = jax.device_get(problem.solve("l21"))
+    assert not compilations
+    assert fit.status == Status.NOT_UNIQUE
+    assert violation(problem, "l21", fit) < TOLERANCES[dtype]
+    assert_close(fit.weights[0], fit.weights[1], 1e-4)
+
+
 def test_few_tasks_compile_nothing(compilations):
     squared, logistic = _problem(lam=0.1), _problem("logistic", lam=0.02)
     jax.clear_caches()

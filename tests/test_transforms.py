@@ -21,7 +21,8 @@ def test_jit_of_vmaps_equals_the_loop(model):
         tasks, _ = mtfl.datasets.synthetic(key, 3, 16, 20, zero_entries=0.2, columns="normal")
         if model == "refined":
             return mtfl.refine(tasks, mtfl.msmtfl_at(tasks, lam))
-        return MODELS[model](tasks, lam)
+        # An eager l21 takes other steps than a traced one, so they meet only near the optimum.
+        return MODELS[model](tasks, lam, tol=1e-12 if model == "l21" else None)
 
     keys, lams = jax.random.split(jax.random.key(0), 3), np.array([0.03, 0.3])
     fits = jax.jit(jax.vmap(jax.vmap(fit, (None, 0)), (0, None)))(keys, lams)
@@ -45,8 +46,9 @@ def test_new_values_do_not_compile_again(model, compilations):
     others = [mtfl.make_tasks(*draw(seed)[:2]) for seed in range(4)]
     values = [1, np.float32(0.3), 0.2, jnp.asarray(0.1)]
     _ = 2 * values[-1], 1.5 * values[-1]  # MODELS scales λ itself, which compiles a product
+    compilations.clear()
     first = MODELS[model](TASKS, LAM)
-    assert compilations
+    assert bool(compilations) == (model != "l21")  # which an eager call solves on the host
     compilations.clear()
     for tasks, value in zip(others, values, strict=True):
         MODELS[model](tasks, value, unit=value, warm_start=first, penalty_factor=np.arange(20))

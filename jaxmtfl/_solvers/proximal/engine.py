@@ -145,7 +145,7 @@ def _improve(problem: Composite, rounds: _Rounds, limits: Limits) -> Move:
 
     def go_on(problem: Composite, start: Point, tol: Array, has_room: bool) -> Move:
         so_far = Move(start, start, rounds.curvature, rounds.n_steps)
-        return minimise(problem, so_far, limits._replace(tol=tol), has_room)
+        return minimise(problem, so_far, limits._replace(tol=tol), has_room, rounds.idle)
 
     def on(size: int) -> Move:
         if size == n_features:

@@ -16,6 +16,7 @@ from jaxmtfl._solvers.proximal.row_scales import by_scales, has_scales
 from jaxmtfl._solvers.proximal.semismooth import newton
 
 _FIRST_ROUND_STEPS = 400
+_PATIENCE = 3
 _MAX_NEWTON_STEPS = 300  # in a round
 _MAX_NEWTON_ROWS = 2048
 _MAX_NEWTON_ENTRIES = 2**26  # in the tasks' factors
@@ -30,9 +31,12 @@ class Move(NamedTuple):
     n_steps: Array
 
 
-def minimise(problem: Composite, move: Move, limits: Limits, has_room: bool) -> Move:
-    """Go on by the rows' scales where that can be done, and then as far as need be otherwise."""
-    if has_scales(problem) and problem.design.shape[1] <= _MAX_NEWTON_ROWS:
+def minimise(problem: Composite, move: Move, limits: Limits, has_room: bool, idle: Array) -> Move:
+    """Go on by the rows' scales where that can be done, and then as far as need be otherwise.
+
+    Rounds that are `idle` show that rounding spoils the weights which the scales give.
+    """
+    if has_scales(problem) and problem.design.shape[1] <= _MAX_NEWTON_ROWS and idle < _PATIENCE:
         left = limits._replace(max_steps=limits.max_steps - move.n_steps)
         point, n_steps, arrived = by_scales(problem, move.point, left)
         move = Move(point, move.point, move.curvature, move.n_steps + n_steps)

@@ -6,11 +6,12 @@ scales each task is a ridge regression, whose residual is `r = (I + X V X')⁻¹
 many unknowns as rows are in use, however many tasks there are.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmtfl._numerics import divide
+from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._programs.arrays import on_host, xp
 from jaxmtfl._programs.threads import linalg
 from jaxmtfl._solvers.design import Block
@@ -24,6 +25,7 @@ _ENTRY_SHARE = 0.2  # of the worst violation: weaker ones mostly vanish with the
 _MAX_STEPS = 30
 _MAX_HALVINGS = 10
 _STILL_GOOD = 0.2  # a factor serves again if its step cut the violation to this share
+_DEPENDENT = 64  # rounding units of the data, in a singular value over the largest
 _ROUNDING = 64 * np.finfo(float).eps
 
 
@@ -44,20 +46,15 @@ class _Ridges(NamedTuple):
 
 def has_scales(problem: Composite) -> bool:
     """Whether the host can solve a problem in this way, and would gain by it."""
-    (term, *others), rows, blocks = (
-        problem.costs.terms,
-        problem.costs.rows[0],
-        problem.design.blocks,
-    )
+    (term, *others), blocks = problem.costs.terms, problem.design.blocks
     is_plain = term.row_norm == "l2" and term.ridge is None and not others
-    return bool(
+    return (
         on_host()
         and is_plain
         and problem.loss.is_quadratic
         and sum(len(block.X) for block in blocks) <= _MAX_DESIGNS
         and sum(len(block.X) * block.y.shape[1] ** 2 for block in blocks) <= _MAX_FACTOR_ENTRIES
         and all(len(block.X) > 1 or (block.weight == block.weight[0]).all() for block in blocks)
-        and rows.strength.all()
     )
 
 
@@ -67,12 +64,20 @@ def by_scales(problem: Composite, start: Point, limits: Limits) -> tuple[Point, 
     # In these units a violation is the one that the engine measures.
     per_unit = divide(1, rows.unit[0].astype(float))
     scale, cost = per_unit * (2 / design.shape[0]), rows.strength[0] * per_unit
-    cost[cost == 0] = 1
-    regressions = [each for block in design.blocks for each in _regressions(block, scale)]
     scales = divide(np.linalg.norm(start.weights.astype(float), axis=0), scale * cost)
-    weights, n_steps, arrived = _descend(regressions, cost, scales, limits)
+    regressions = [each for block in design.blocks for each in _regressions(block, scale)]
+    if not all(np.isfinite(part.sum()) for each in regressions for part in each):
+        return start, np.int32(0), False
+
+    free, rounding = (cost == 0) & (scale > 0), epsilon(start.level)
+    reduced, completions = zip(
+        *(_without(free, each, rounding) for each in regressions), strict=True
+    )
+    found, n_steps, arrived = _descend(reduced, np.where(cost == 0, 1, cost), scales, limits)
+    weights = np.vstack([complete(own).T for complete, own in zip(completions, found, strict=True)])
     ends = np.cumsum([len(block.y) for block in design.blocks])[:-1]
-    weights = design.join(xp.split(weights.T * scale, ends)).astype(start.level.dtype)
+    # Adding 0 leaves no negative zeros.
+    weights = design.join(xp.split(weights * scale + 0, ends)).astype(start.level.dtype)
     if not np.isfinite(weights).all():
         return start, np.int32(n_steps), False
     return start._replace(parts=(weights,)), np.int32(n_steps), arrived
@@ -89,14 +94,34 @@ def _regressions(block: Block, scale: Any) -> list[_Regression]:
     return found
 
 
+def _without(
+    free: Any, regression: _Regression, rounding: float
+) -> tuple[_Regression, Callable[[Any], Any]]:
+    """A regression with its unpenalised columns projected out, and how to put their weights in."""
+    (columns, targets), free = regression, free & regression.columns.any(axis=1)
+    if not free.any():
+        return regression, lambda weights: weights
+    lengths = np.linalg.norm(columns[free], axis=1, keepdims=True)
+    left, singular, basis = np.linalg.svd(columns[free] / lengths, full_matrices=False)
+    kept = singular > _DEPENDENT * rounding * singular[0]
+    inverse, basis = left[:, kept] / singular[kept] / lengths, basis[kept]
+
+    def complete(weights: Any) -> Any:
+        weights[free] = inverse @ (basis @ (targets.T - columns.T @ weights))
+        return weights
+
+    reduced = _Regression(*(rows - rows @ basis.T @ basis for rows in regression))
+    reduced.columns[free] = 0
+    return reduced, complete
+
+
 def _descend(
-    regressions: list[_Regression], cost: Any, scales: Any, limits: Limits
-) -> tuple[Any, int, bool]:
+    regressions: Sequence[_Regression], cost: Any, scales: Any, limits: Limits
+) -> tuple[list[Any], int, bool]:
     ridges, last = _ridges(regressions, cost, scales), np.inf
     face, max_steps = np.arange(0), min(int(limits.max_steps), _MAX_STEPS)
     for n_steps in range(max_steps + 1):
-        correlations = np.hstack(ridges.correlations)
-        length = np.linalg.norm(correlations, axis=1)
+        length = np.linalg.norm(np.hstack(ridges.correlations), axis=1)
         urge = length - cost
         violation = np.where(scales > 0, np.abs(urge), urge).max()
         if not violation > limits.tol or n_steps == max_steps:
@@ -120,7 +145,8 @@ def _descend(
         else:
             break
         scales, ridges = aim, tried
-    return scales[:, None] * correlations, n_steps, bool(violation <= limits.tol)
+    weights = [scales[:, None] * own for own in ridges.correlations]
+    return weights, n_steps, bool(violation <= limits.tol)
 
 
 def _compressed(regression: _Regression) -> _Regression:
@@ -132,7 +158,7 @@ def _compressed(regression: _Regression) -> _Regression:
     return _Regression(triangle[:n_columns], triangle[n_columns:])
 
 
-def _ridges(regressions: list[_Regression], cost: Any, scales: Any) -> _Ridges:
+def _ridges(regressions: Sequence[_Regression], cost: Any, scales: Any) -> _Ridges:
     used, lapack = scales.nonzero()[0], linalg().lapack
     factors, correlations, value = [], [], np.square(cost) @ scales
     for columns, targets in regressions:
@@ -147,7 +173,7 @@ def _ridges(regressions: list[_Regression], cost: Any, scales: Any) -> _Ridges:
 
 
 def _curvature(
-    regressions: list[_Regression], ridges: _Ridges, face: Any
+    regressions: Sequence[_Regression], ridges: _Ridges, face: Any
 ) -> tuple[Factor | None, Any]:
     """The factor of the Hessian on a face, in the units that make its diagonal 1, and those."""
     total: Any = None
