@@ -14,7 +14,7 @@ from jaxmtfl._solvers.newton.prices import UnitTasks
 from jaxmtfl._solvers.newton.smooth import SUFFICIENT, Smooth
 from jaxmtfl._solvers.pinning import factorise, signed_minimum
 
-_MAX_STEPS = 30
+_MAX_STEPS = 100
 _MAX_HALVINGS = 30
 _MARGIN = 0.04  # a column joins a step once its gradient is within this share of its cost
 _ROUNDING = 16 * np.finfo(float).eps
@@ -60,17 +60,19 @@ def descend(
     tasks, task, columns, cost, ridge, free, _ = problem
     support, max_steps = start.nonzero()[0], min(max_steps, _MAX_STEPS)
     before = now = _place(problem, support, columns.take(support, axis=0), start[support])
-    least, dependent = np.inf, False
-    # Unpenalised columns get a step in any case, which shows whether they are dependent.
-    min_steps = int(np.count_nonzero(free) > 1)
+    least, dependent, many_free = np.inf, False, np.count_nonzero(free) > 1
 
     for n_steps in range(max_steps + 1):
         gradient = columns @ tasks.slope(now.fitted, task) + ridge * now.point
         signs = np.sign(now.point)
         violation = np.where(signs, np.abs(gradient + cost * signs), np.abs(gradient) - cost).max()
-        arrived = bool(violation <= aim) and n_steps >= min_steps
+        # Unpenalised columns get a step in any case, which shows whether they are dependent.
+        arrived = bool(violation <= aim and (n_steps or not many_free))
         gains = violation < least / 2 or now.value < before.value - _rounding(before)
         if arrived or not gains or n_steps == max_steps:
+            break
+        # Along a single free column the gradient soon vanishes, so one test at the end will do.
+        if many_free and _separates(problem, before, now):
             break
         least, pull = min(least, violation), gradient if n_steps or forecast is None else forecast
         face = _face(problem, now.point, np.abs(pull) - cost, aim, violation)
@@ -90,7 +92,7 @@ def descend(
             break
         before, now = now, landed
 
-    separated = _separates(problem, now.point, now.point - before.point)
+    separated = _separates(problem, before, now)
     stuck = not (arrived or separated)
     return Descent(now.point, now.fitted, gradient, n_steps, dependent, separated, stuck)
 
@@ -151,9 +153,9 @@ def _line_search(
     return None
 
 
-def _separates(problem: Subproblem, point: Any, move: Any) -> bool:
+def _separates(problem: Subproblem, before: _Place, now: _Place) -> bool:
     tasks, free = problem.tasks, problem.free.nonzero()[0]
     if not isinstance(tasks, Smooth) or not tasks.loss.classifies:
         return False
-    changes = np.stack([point[free], move[free]]) @ problem.columns[free]
+    changes = np.stack([now.point, now.point - before.point])[:, free] @ problem.columns[free]
     return bool(tasks.escapes(changes, problem.task).any())
