@@ -13,7 +13,7 @@ import jaxmtfl as mtfl
 from jaxmtfl import losses
 from reference import real_data
 from reference.optimality import violation
-from reference.random_problems import Problem
+from reference.random_problems import Problem, random_problem
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw
 
 X, Y, _ = draw(noise=0.5)
@@ -42,6 +42,15 @@ def test_coupled_models_converge_where_gradient_steps_crawl(model):
     fit = problem.solve(model, max_steps=2000)
     assert fit.converged
     assert violation(problem, model, fit) < 3e-9
+
+
+@pytest.mark.parametrize(("model", "loss"), [("l21", "huber"), ("rmtfl", "squared")])
+def test_coupled_models_converge_when_each_task_has_its_own_units(model, loss):
+    for seed in range(8):
+        problem = random_problem(seed, (17, 10, 24), "mixed units", fit_intercept=True, loss=loss)
+        fit = problem.solve(model)
+        assert fit.converged
+        assert violation(problem, model, fit) < 3e-9
 
 
 @pytest.mark.parametrize("model", ["elastic net", "l21"])

@@ -25,6 +25,7 @@ from jaxmtfl._programs.control import loop, varying
 from jaxmtfl._solvers.design import Block, Design
 from jaxmtfl._solvers.problem import Limits, Point
 from jaxmtfl._solvers.proximal.composite import Composite, Costs
+from jaxmtfl._solvers.terms import Term
 
 _FIRST_REACH = 100.0
 _MAX_INNER_STEPS = 15
@@ -84,12 +85,33 @@ def _violation(problem: Composite, point: Point) -> Array:
     return problem.costs.violation(point, problem.backward(problem.slope(problem.forward(point))))
 
 
+def _metric_at(problem: Composite, point: Point) -> Point:
+    """Step sizes that are longer for a row whose weights lie on its smallest columns.
+
+    A reach long enough for such a row would drown the others in rounding.
+    """
+    metric, squares = problem.costs.metric, jnp.square(problem.design.norm)
+    squares = divide(squares, squares.mean(axis=0, keepdims=True))
+
+    def stretched(term: Term, step: Array, part: Array) -> Array:
+        if term.scope != "rows":
+            return step
+        shares = jnp.square(divide(part, jnp.abs(part).max(axis=0, keepdims=True)))
+        return (
+            step * jnp.maximum(divide(shares.sum(axis=0), (shares * squares).sum(axis=0)), 1)[None]
+        )
+
+    return metric._replace(
+        parts=tuple(map(stretched, problem.costs.terms, metric.parts, point.parts))
+    )
+
+
 def _outer_step(problem: Composite, limits: Limits, state: _Outer) -> _Outer:
     point, costs = state.point, problem.costs
     predictions = problem.forward(point)
     slope = problem.slope(predictions)
     roots = list(map(jnp.sqrt, problem.curvature(predictions, jnp.minimum(state.violation, 1))))
-    steps = jax.tree.map(lambda size: size * state.reach, costs.metric)
+    steps = jax.tree.map(lambda size: size * state.reach, _metric_at(problem, point))
 
     def pull(dual: list[Array]) -> Point:
         pulled = problem.backward(list(map(jnp.multiply, roots, dual)))
