@@ -53,8 +53,8 @@ def follow(model: Model, tasks: Tasks, lams: Array, options: Mapping[str, Any]) 
 
 def _fits(model: str, prepared: Prepared, objective: Objective, found: Solution) -> Fit:
     weights, n_fits = found.point.weights, len(found.status)
-    norms = xp.stack([row_norms(each.T, objective.terms[0].row_norm) for each in weights])[:, None]
-    intercept = xp.stack(list(map(prepared.intercept, weights, found.point.level)))
+    norms = row_norms(weights.mT, objective.terms[0].row_norm)[:, None]
+    intercept = prepared.intercept(weights, found.point.level)
     is_finite = xp.isfinite(norms.sum(axis=(1, 2)) + intercept.sum(axis=1))
     factor = xp.tile(objective.penalty_factor, (n_fits, 1))
     return Fit(

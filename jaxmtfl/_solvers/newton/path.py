@@ -4,9 +4,9 @@ A small plain Lasso goes from corner to corner of its path, in a kernel. Any oth
 λ from where the last two solutions point.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmtfl._programs.arrays import xp
@@ -115,15 +115,11 @@ def _follow(block: Block, rates: Rates, stops: Array, max_steps: Array) -> tuple
     tasks = LeastSquares.of(block)
     cost = unit_prices(tasks.scale, tasks.size, rates).cost
 
-    def of_task(index: Array) -> tuple[Array, ...]:
-        X, y = block.task(index).unit_columns(), tasks.target[index]
-        points, n_steps = follow_path(X, y, cost[index], max_steps, stops)
-        gradient = (points @ X.T - y[None]) @ X
-        unit = tasks.scale[index] * tasks.size[index]
-        return (
-            points * unit[None],
-            violations(points, gradient, stops[:, None] * cost[index][None]),
-            n_steps,
-        )
-
-    return each(of_task, jnp.arange(len(cost)))
+    X = (block.X - block.mean[:, None]) * tasks.scale[:, None] * xp.sqrt(block.weight)[..., None]
+    points, n_steps = each(
+        partial(follow_path, max_steps=max_steps, stops=stops), X, tasks.target, cost
+    )
+    # For all tasks at once, as XLA hands each product and maximum of this size to its threads.
+    gradient = (points @ X.mT - tasks.target[:, None]) @ X
+    optimality = violations(points, gradient, stops[None, :, None] * cost[:, None])
+    return points * (tasks.scale * tasks.size)[:, None], optimality, n_steps
