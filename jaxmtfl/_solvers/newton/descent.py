@@ -141,10 +141,8 @@ def _line_search(
     problem: Subproblem, now: _Place, face: Any, part: Any, slope: Any, entries: Any
 ) -> _Place | None:
     """Towards the model's minimum as far as the loss agrees, or `None` if it does not at all."""
-    promise, bound = (
-        SUFFICIENT * min(slope @ (entries - now.point[face]), 0),
-        now.value + _rounding(now),
-    )
+    promise = SUFFICIENT * min(slope @ (entries - now.point[face]), 0)
+    bound = now.value + _rounding(now)
     for _ in range(_MAX_HALVINGS):
         tried = _place(problem, face, part, entries)
         if tried.value <= bound + promise:

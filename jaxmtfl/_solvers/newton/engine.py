@@ -64,10 +64,8 @@ def newton_engine(prepared: Prepared, objective: Objective, start: Point, limits
         answers, states, unpenalised = [], list(states), objective.unpenalised(0)
         for index, (block, tasks) in enumerate(zip(design.blocks, units, strict=True)):
             guard = guards[index] if objective.loss.classifies else None
-            prices, state = (
-                unit_prices(tasks.scale, tasks.size, rates._replace(guard=guard)),
-                states[index],
-            )
+            prices = unit_prices(tasks.scale, tasks.size, rates._replace(guard=guard))
+            state = states[index]
             is_small = is_small_lasso(block, objective) and not isinstance(tasks, NarrowSquares)
             states[index], outcome = _solve(tasks, prices, state, limits, ladders[index], is_small)
             answers.append(_read_off(block, tasks, states[index], outcome, unpenalised, limits))

@@ -110,9 +110,8 @@ def _restart_if_full(progress: Progress, allowed: Array, ladder: Ladder) -> tupl
     if not possibly(full):
         return progress, full
     point, fitted = (xp.where(full[:, None], 0, array) for array in progress[:2])
-    return progress._replace(
-        point=point, fitted=fitted, for_kernel=progress.for_kernel | full
-    ), full
+    for_kernel = progress.for_kernel | full
+    return progress._replace(point=point, fitted=fitted, for_kernel=for_kernel), full
 
 
 def _judge(

@@ -47,10 +47,8 @@ class LeastSquares:
     @classmethod
     def of(cls, block: Block, gathers: bool = True) -> "LeastSquares":
         """Scale the tasks of a block."""
-        size, columns = (
-            root_mean_square(block.y, block.weight)[:, None],
-            UnitColumns.weighted(block),
-        )
+        size = root_mean_square(block.y, block.weight)[:, None]
+        columns = UnitColumns.weighted(block)
         target = xp.sqrt(block.weight) * divide(block.y, size)
         return cls(block, columns.for_gathers() if gathers else columns, size, target)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmtfl._memory import TooLargeError, capacity, format_bytes
+from jaxmtfl._programs.threads import linalg
 
 _LEAST_VARIANCE = 1e-4  # of a column's mean square; below it the sparse sums lose too many digits
 COPIES = 4
@@ -76,12 +77,10 @@ def require_room(n_rows: int, n_columns: int, itemsize: int) -> None:
 
 def _centred_sample(covariance: np.ndarray) -> np.ndarray:
     """Equally likely rows with mean 0 and this covariance, which is overwritten."""
-    from scipy.linalg.lapack import dpstrf  # slow to import
-
     spread = np.sqrt(covariance.diagonal())
     for unit in (spread[:, None], spread):
         covariance /= np.where(unit > 0, unit, 1)
-    factor, order, rank, _ = dpstrf(covariance.T, overwrite_a=True)
+    factor, order, rank, _ = linalg().lapack.dpstrf(covariance.T, overwrite_a=True)
     size = max(rank, 1) + 1
     sample = np.zeros((size, len(spread)))
     sample[:rank] = np.triu(factor[:rank])[:, np.argsort(order)]
