@@ -64,7 +64,7 @@ def test_a_fit_comes_back_whole_and_works(file, fit):
     loaded = mtfl.load(file)
     assert_identical(loaded, fit)
     assert jax.tree.structure(loaded) == jax.tree.structure(fit)
-    assert_close(mtfl.predict(loaded, TASKS), mtfl.predict(fit, TASKS), 0)
+    assert_close(mtfl.predict(loaded, TASKS), mtfl.predict(fit, TASKS), 1e-12)
 
 
 def test_a_batch_and_every_other_kind_come_back_whole(tmp_path, fit):

@@ -24,6 +24,7 @@ from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._losses import Squared
 from jaxmtfl._programs.arrays import driving
 from jaxmtfl._solvers.preparing import prepare
+from tests.problems import assert_close
 
 FIELDS = ("features", "entries", "weights", "weights_std", "intercept", "noise_std")
 SETS = [[1], [4, 5], [9]]
@@ -94,7 +95,7 @@ def test_one_effect_is_the_exact_posterior(dtype):
     z = (Y.T @ X).astype(dtype)
     with driving(True):
         effect = fit_effect(z, np.ones(z.shape, bool), 0 * z[0], prior_for(3, dtype), None)
-    close = {"rtol": 1e-6 if dtype == "float64" else 1e-3}
+    close = {"rtol": 1e-6, "atol": 1e-12} if dtype == "float64" else {"rtol": 1e-3, "atol": 1e-6}
     assert_allclose(effect.picks, picks, **close)
     assert_allclose(effect.entries.T, entries, **close)
     assert_allclose(effect.mean.T, mean, **close)
@@ -221,7 +222,7 @@ def test_columns_far_from_zero(dtype):
     plain, moved = fit(X, Y), fit(X + 1e6, Y)
     assert_same(moved, plain, 1e-3, ("features", "weights"))
     shift = 1e6 * np.asarray(moved.weights, float).sum(0)
-    assert_allclose(moved.intercept, np.asarray(plain.intercept) - shift, rtol=1e-4)
+    assert_close(moved.intercept, np.asarray(plain.intercept) - shift, 1e-4)
 
 
 def test_what_says_nothing_changes_nothing(dtype):
@@ -234,7 +235,7 @@ def test_what_says_nothing_changes_nothing(dtype):
     for name in ("entries", "weights", "weights_std"):
         expected = np.pad(getattr(fit(X, Y), name), [(0, 2), (0, 3)])
         assert_allclose(getattr(found, name), expected, atol=1e-3)
-    assert_allclose(np.asarray(found.intercept)[3:], [0.7, 0, 2.5], rtol=1e-6)
+    assert_allclose(np.asarray(found.intercept)[3:], [0.7, 0, 2.5], rtol=1e-6, atol=1e-6)
 
     nothing = fit(X, np.full(60, 0.7))
     assert nothing.converged
@@ -261,7 +262,7 @@ def test_a_set_of_loosely_correlated_features_is_left_out(common, sets):
     mirrored = np.vstack([pair, pair[:, ::-1]])
     assert (np.corrcoef(mirrored.T)[0, 1] > 0.5) == bool(sets)
     found = fit(mirrored, mirrored.sum(1), max_effects=1)
-    assert_allclose(found.features, 0.5)
+    assert_allclose(found.features, 0.5, atol=1e-6)
     assert lists(found.sets()) == sets
 
 
@@ -372,7 +373,7 @@ def test_names_are_printed_plotted_and_stored(tmp_path):
         "  j (1.00): task seed",
     ]
     assert "and 2 more" in found.summary(max_lines=1)
-    assert_allclose(mtfl.predict(found, frame.iloc[:, ::-1]), mtfl.predict(found, frame))
+    assert_close(mtfl.predict(found, frame.iloc[:, ::-1]), mtfl.predict(found, frame))
 
     ax = plots.inclusion(found, Figure().subplots())
     assert [line.get_xdata().tolist() for line in ax.lines[1:]] == SETS

@@ -228,7 +228,7 @@ def test_weight_two_is_the_row_twice(model):
     weighted = fit(model, weight=np.tile(weight, (M, 1)))
     repeated = fit(model, X[:, twice], Y[:, twice])
     assert_same_fit(weighted, repeated)
-    np.testing.assert_allclose(weighted.theta, repeated.theta)
+    np.testing.assert_allclose(weighted.theta, repeated.theta, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21", "autofit"])

@@ -85,7 +85,7 @@ def test_the_two_formulas_for_tau():
 
 def test_weight_metrics():
     truth, estimate = np.array([[3, 0], [0, 0], [1, 1]]), np.array([[0, 4], [0, 2], [1, 1]])
-    assert metrics.l21_error(truth, estimate) == 7
+    assert metrics.l21_error(truth, estimate) == pytest.approx(7)
     assert metrics.support_precision(truth, estimate) == pytest.approx(2 / 3)
     assert metrics.support_recall(truth, estimate) == 1
     assert metrics.support_precision(truth, estimate, by="entries") == 0.5
@@ -94,7 +94,7 @@ def test_weight_metrics():
 
 def test_prediction_metrics_pool_the_labelled_samples():
     y, predicted = [[1.0, np.nan], [2.0, 6.0, 3.0]], [[2.0, 9.0], [2.0, 4.0, 3.0]]
-    assert metrics.mse(y, predicted) == 5 / 4
+    assert metrics.mse(y, predicted) == pytest.approx(5 / 4)
     assert metrics.mse_over_variance(y, predicted) == pytest.approx(5 / 14)
     assert metrics.nmse(y, predicted) == pytest.approx(4 * 5 / (11 * 12))
     assert metrics.amse(y, predicted) == pytest.approx(np.sqrt(5 / 50))

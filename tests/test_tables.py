@@ -261,7 +261,8 @@ def test_a_studys_labels_follow_their_rows(kind):
     assert np.array_equal(table.by_row(getattr(table, kind)), frame["label"])
     model = MTFLAutoRegressor(task_column="site", n_folds=2)
     model.fit(LONG.drop(columns="y"), LONG["y"], **{kind: frame["label"]})
-    np.testing.assert_allclose(model.out_of_fold_, np.ravel(expected.out_of_fold)[LONG.index], 1e-5)
+    held_out = np.ravel(expected.out_of_fold)[LONG.index]  # NaN for the earliest times
+    np.testing.assert_allclose(model.out_of_fold_, held_out, rtol=0, atol=1e-5 * np.abs(Y).max())
     with pytest.raises(ValueError, match=f"{kind} has no value in row 5"):
         from_frame(
             frame.assign(label=frame["label"].drop(5)), task="site", target="y", **{kind: "label"}

@@ -8,6 +8,7 @@ import jaxmtfl as mtfl
 from jaxmtfl._results.fit import Origin
 from jaxmtfl._tasks.container import keep_rows
 from jaxmtfl.datasets import train_test_split
+from tests.problems import assert_close
 
 LAYOUTS = ["stacked", "list", "shared"]
 
@@ -46,9 +47,9 @@ def test_predictions_add_the_offset(layout):
     plain = flat(product(weights)) + 1
     assert np.array_equal(flat(tasks.offset), flat(offset))
     for predict in (mtfl.predict, jax.jit(mtfl.predict)):
-        np.testing.assert_allclose(flat(predict(fit, X, offset)), plain + flat(offset))
-        np.testing.assert_allclose(flat(predict(fit, tasks)), plain + flat(offset))
-        np.testing.assert_allclose(flat(predict(fit, tasks, 2.0)), plain + 2)
+        assert_close(flat(predict(fit, X, offset)), plain + flat(offset))
+        assert_close(flat(predict(fit, tasks)), plain + flat(offset))
+        assert_close(flat(predict(fit, tasks, 2.0)), plain + 2)
 
 
 def test_offsets_are_checked():
