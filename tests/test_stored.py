@@ -5,12 +5,14 @@ import json
 import pickle
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
 import jaxmtfl as mtfl
-from tests.problems import ROOT, assert_close, output_of, python
+from tests.problems import ROOT, assert_close, assert_same_fit, output_of, python
 from tests.public_surface import public_objects, surface
+from tests.release_pickles import LAM, answers, contents
 
 STORED = ROOT / "tests" / "stored"
 RELEASES = sorted(STORED.glob("*.json"))
@@ -18,6 +20,29 @@ RELEASES = sorted(STORED.glob("*.json"))
 
 def unpickled(name):
     return pickle.loads((STORED / name).read_bytes())
+
+
+RECORDS = {
+    f"{file.name.partition('-')[0]}: {name}": record
+    for file in sorted(STORED.glob("*-records.pickle"))
+    for name, record in unpickled(file.name).items()
+}
+
+
+def assert_holds(today, released, is_stored, place=""):
+    """Today's contents may have more attributes than the release's."""
+    if isinstance(released, dict):
+        for key, value in released.items():
+            assert key in today, f"{place}/{key} is gone"
+            assert_holds(today[key], value, is_stored, f"{place}/{key}")
+    elif np.asarray(released).dtype.kind == "f":
+        # Even stored values may be read through a computed property.
+        tol = 1e-3 if np.asarray(released).dtype == np.float32 else 1e-6
+        tol *= 1e-3 if is_stored else 1
+        atol = tol * np.abs(released).max(initial=0, where=np.isfinite(released))
+        np.testing.assert_allclose(today, released, 0, atol, err_msg=place, strict=True)
+    else:
+        np.testing.assert_array_equal(today, released, err_msg=place)
 
 
 def accepts_old_calls(today, released):
@@ -44,6 +69,30 @@ def test_every_function_and_class_pickled_by_reference_loads(release):
     for name, reference in json.loads(release.read_text())["pickled"].items():
         assert pickle.loads("c{}\n{}\n.".format(*reference.split()).encode()) is today[name]
         assert pickle.loads(pickle.dumps(today[name])) == today[name]
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_a_pickle_loads_whole(name):
+    value = pickle.loads(RECORDS[name]["pickle"])
+    assert type(value).__name__ == RECORDS[name]["class"]
+    assert repr(value)
+    for copy in (value, pickle.loads(pickle.dumps(value)), jax.tree.map(lambda leaf: leaf, value)):
+        assert_holds(contents(copy), RECORDS[name]["contents"], is_stored=True)
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_a_pickle_answers_as_it_did(name):
+    value = pickle.loads(RECORDS[name]["pickle"])
+    assert_holds(contents(answers(value)), RECORDS[name]["answers"], is_stored=False)
+
+
+def test_a_pickled_fit_is_refined_and_starts_another():
+    tasks, fit, refined = (
+        pickle.loads(RECORDS[f"0.2.0: {name}"]["pickle"])
+        for name in ("tasks, named, shared", "lasso", "refine")
+    )
+    assert_same_fit(mtfl.refine(tasks, fit), refined)
+    assert_same_fit(mtfl.lasso(tasks, LAM, warm_start=fit), mtfl.lasso(tasks, LAM))
 
 
 def test_old_pickles_predict_as_they_did():
