@@ -2,6 +2,7 @@
 
 A peer is a function of the case, its designs, the values of λ and a tolerance, and returns one
 weight matrix for each λ. All get warm starts where they take them, and columns in Fortran order.
+The case also carries `n_threads`, for a peer that has threads of its own.
 """
 
 from functools import partial
@@ -110,10 +111,56 @@ def _glmnet_path(keeps_products, case, designs, lams, tol):
     return np.transpose(columns)
 
 
+def _adelie_options(case, tol):
+    whole_path = {"early_exit": False, "max_iters": 10**8}
+    return whole_path | {"tol": tol, "n_threads": case.n_threads, "progress_bar": False}
+
+
+def _adelie_net_path(keeps_products, case, designs, lams, tol):
+    """Tasks on one design share its matrix object, or its Gram matrix."""
+    import adelie
+
+    n_tasks, total = sum(Y.shape[1] for _, Y in designs), 1 + 2 * case.ridge_share
+    scaled = total * lams * n_tasks / (1 if case.logistic else 2)  # it halves the squared loss
+    options = _adelie_options(case, tol) | {"alpha": 1 / total, "lmda_path": scaled}
+    wrap = partial(adelie.matrix.dense, n_threads=case.n_threads)
+    family = adelie.glm.binomial if case.logistic else adelie.glm.gaussian
+    columns = []
+    for X, Y in designs:
+        if keeps_products:
+            centred = X - (means := X.mean(axis=0))
+            gram = wrap((centred.T @ centred / len(X)).T, method="cov")
+        else:
+            matrix = wrap(X, method="naive")
+        for y in np.ascontiguousarray(Y.T):
+            if keeps_products:
+                weights = adelie.gaussian_cov(gram, y @ centred / len(X), **options).betas.toarray()
+                intercepts = y.mean() - weights @ means
+            else:
+                state = adelie.grpnet(matrix, family(y), irls_tol=tol, **options)
+                weights, intercepts = state.betas.toarray(), state.intercepts
+            if len(weights) < len(lams):
+                return np.full((len(lams), X.shape[1] + 1, n_tasks), np.nan)
+            columns.append(np.column_stack([weights, intercepts]))
+    return np.stack(columns, axis=-1)
+
+
+def _adelie_l21_path(case, designs, lams, tol):
+    import adelie
+
+    ((X, Y),) = designs
+    model = {"penalty": np.ones(X.shape[1]), "lmda_path": lams / 2, "intercept": False}
+    family = adelie.glm.multigaussian(np.ascontiguousarray(Y))
+    state = adelie.grpnet(X, family, **model, **_adelie_options(case, tol))
+    return state.betas.toarray().reshape(-1, X.shape[1], Y.shape[1])
+
+
 PEERS = {
     "net": {
         "glmnet, covariance": partial(_glmnet_path, True),
         "glmnet, naive": partial(_glmnet_path, False),
+        "adelie, naive": partial(_adelie_net_path, False),
+        "adelie, covariance": partial(_adelie_net_path, True),
     },
     "msmtfl_at": {
         "lars_path": partial(_in_stages, _lars),
@@ -125,5 +172,16 @@ PEERS = {
         "celer": partial(_l21_path, "celer"),
         "MultiTaskLasso": partial(_l21_path, "sklearn"),
         "skglm": partial(_l21_path, "skglm"),
+        "adelie": _adelie_l21_path,
     },
 }
+WITHOUT_TOLERANCE = ("lars_path",)
+
+
+def peers_of(case):
+    """The covariance methods are for the squared loss only."""
+    return [name for name in PEERS[case.model] if not (case.logistic and "covariance" in name)]
+
+
+def is_adelie(name):
+    return name.startswith("adelie")
