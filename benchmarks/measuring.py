@@ -54,9 +54,13 @@ def _send_result(sender, function, arguments):
     sender.send(function(*arguments))
 
 
-def in_fresh_process(function, *arguments, timeout=None):
-    """`function(*arguments)` with nothing compiled or cached yet; `None` if it runs out of time."""
-    context = multiprocessing.get_context("spawn")
+def in_fresh_process(function, *arguments, timeout=None, preload=()):
+    """`function(*arguments)` with nothing compiled or cached yet; `None` if it runs out of time.
+
+    The modules in `preload` are imported once for all such processes.
+    """
+    context = multiprocessing.get_context("forkserver" if preload else "spawn")
+    context.set_forkserver_preload(list(preload))
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_send_result, args=(sender, function, arguments))
     process.start()
@@ -81,11 +85,11 @@ def _with_package_from(folder, dtype, function, arguments):
     return function(*arguments)
 
 
-def in_version(folder, function, *arguments, dtype="float64", timeout=None):
+def in_version(folder, function, *arguments, dtype="float64", **options):
     """`in_fresh_process`, with the jaxmtfl in `folder` and no disk cache."""
     sys.path.insert(0, str(folder))  # which the fresh process inherits
     try:
         job = folder, dtype, function, arguments
-        return in_fresh_process(_with_package_from, *job, timeout=timeout)
+        return in_fresh_process(_with_package_from, *job, **options)
     finally:
         sys.path.remove(str(folder))
