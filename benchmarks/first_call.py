@@ -1,162 +1,142 @@
-"""The time to a first answer in a fresh process with no disk cache, beside the last release.
+"""First and warm times in fresh processes with no disk cache, beside the last release.
 
-python -m benchmarks.first_call [PART ...] [--repeats 3] [--dtype float64] [--no-release]
+python -m benchmarks.first_call [PART ...] [--modes jit eager] [--repeats 3] [--no-release]
 
-Only the measured processes import jaxmtfl, each from the folder that it is given.
+It fails if a fit does not converge, or if versions or modes give different answers.
 """
 
 import argparse
 import compileall
 import sys
 import tempfile
-import time
-from pathlib import Path
-from statistics import median
+from statistics import geometric_mean, median
 
-import jax
 import numpy as np
 
-from benchmarks.measuring import (
-    ROOT,
-    in_fresh_process,
-    peak_bytes,
-    resident_bytes,
-    timed,
-    unpack_release,
-)
+from benchmarks.calls import BOTH, CALLS, Timing, time_call
+from benchmarks.measuring import ROOT, in_version, unpack_release
+from benchmarks.shapes import SHAPES, many_shapes
+from reference import real_data
 
+AGREEMENT = {"float64": 1e-5, "float32": 1e-2}  # relative to the largest target
+COMPILED = [name for name, call in CALLS.items() if "jit" in call.modes]
 
-def draw(sizes, n_features, noise, seed=0):
-    """Standard normal columns; a tenth of the rows of W, at most 20, are a fifth full."""
-    rng, shape = np.random.default_rng(seed), (min(n_features // 10, 20), len(sizes))
-    weights = rng.uniform(-10, 10, shape) * (rng.random(shape) < 0.2)
-    X = [rng.standard_normal((n, n_features)) for n in sizes]
-    y = [
-        x[:, : len(w)] @ w + noise * rng.standard_normal(len(x))
-        for x, w in zip(X, weights.T, strict=True)
-    ]
-    return (np.stack(X), np.stack(y)) if len(set(sizes)) == 1 else (X, y)
-
-
-def paper():
-    return *draw([30] * 20, 200, 0.005), 0.005 * np.sqrt(np.log(200 * 20) / 30)
-
-
-def isolet():
-    """15 % of each group, centred; `None` without the data."""
-    from reference import real_data
-
-    if not (real_data.FOLDER / "isolet").is_dir():
-        return None
-    tasks, rng = real_data.isolet(), np.random.default_rng(0)
-    rows = [rng.permutation(len(y))[: round(0.15 * len(y))] for y in tasks.y]
-    parts = [
-        [np.asarray(a, float)[r] for a, r in zip(v, rows, strict=True)] for v in (tasks.X, tasks.y)
-    ]
-    return *([a - a.mean(axis=0) for a in arrays] for arrays in parts), 0.04
-
-
-def ragged():
-    return *draw(np.geomspace(20, 2000, 10).round().astype(int), 200, 0.1), 0.04
-
-
-def autofit():
-    return *paper()[:2], None
-
-
-# Each part, and the share of the release's time that it is meant to stay within.
-PARTS = {
-    "paper": (paper, 0.4),
-    "isolet": (isolet, 0.4),
-    "ragged": (ragged, 0.25),
-    "autofit": (autofit, 0.4),
+# The most that each ratio is meant to be. First, today's time over the release's:
+MEAN_FIRST_JIT_AIM = 0.4
+FIRST_AIMS = {(name, "jit"): 0.6 for name in COMPILED} | {
+    (name, "eager"): 0.15 for name in ("paper", "isolet-gradient", "isolet-plain-logistic")
+}
+WARM_AIMS = {
+    ("paper", "jit"): 1,
+    **{(name, "eager"): 4 for name in ("paper", "paper-l21", "refine", "autofit")},  # small tasks
+    **{(name, "eager"): 1.3 for name in ("isolet", "isolet-logistic", "ragged")},
+}
+# Then one warm time over another, in the same version:
+PAIR_AIMS = {
+    **{((name, "jit"), (name, "eager")): 1.5 if "isolet" in name else None for name in COMPILED},
+    (("paper-gradient", "jit"), ("paper", "jit")): 2,
+    (("paper-gradient", "eager"), ("paper", "eager")): None,
+    (("isolet-plain-logistic", "eager"), ("isolet-logistic", "eager")): 2,
 }
 
 
-def _import_from(folder, dtype):
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    sys.path.insert(0, str(folder))
-    import jaxmtfl
-
-    assert Path(jaxmtfl.__file__).is_relative_to(folder)
-    return jaxmtfl
-
-
-def _answer(mtfl, X, y, lam):
-    tasks = mtfl.make_tasks(X, y)
-    fit = mtfl.autofit(tasks, progress=False) if lam is None else mtfl.msmtfl_at(tasks, lam)
-    return mtfl.predict(fit, X), bool(fit.converged)
-
-
-def first_answer(folder, dtype, problem):
-    """The seconds to import jaxmtfl after JAX, those to the predictions, and the predictions."""
-    mtfl, importing = timed(lambda: _import_from(folder, dtype))
-    (predictions, converged), seconds = timed(lambda: _answer(mtfl, *problem))
-    assert converged
-    return importing, seconds, np.concatenate([np.asarray(p) for p in predictions])
-
-
-def many_shapes(dtype, n_fits):
-    """Fits with m 5, n from 50 to 150 and d from 100 to 2,000, all different. Linux only."""
-    mtfl, rng = _import_from(ROOT, dtype), np.random.default_rng(0)
-    seconds, n_maps = [], []
-    for d in rng.choice(np.arange(100, 2001), n_fits, replace=False):
-        X, y = draw([rng.integers(50, 151)] * 5, d, 0.1, seed=d)
-        start = time.perf_counter()
-        _, converged = jax.block_until_ready(_answer(mtfl, X, y, 0.04))
-        seconds.append(time.perf_counter() - start)
-        n_maps.append(len(Path("/proc/self/maps").read_text().splitlines()))
-        assert converged
-    return (
-        f"{n_fits} shapes: {sum(seconds):.1f} s, or {sum(seconds) / seconds[0]:.1f} first calls of "
-        f"{seconds[0]:.2f} s; {n_maps[-1]:,} memory maps (at most {max(n_maps):,}); "
-        f"{resident_bytes() / 1e9:.2f} GB (at most {peak_bytes() / 1e9:.2f})"
-    )
-
-
-def compare(part, folders, dtype, repeats):
-    """Medians over runs that take turns, so that other load falls on both versions alike."""
-    make, aim = PARTS[part]
-    if (problem := make()) is None:
-        return f"{part}: skipped, as the data is absent (see docs/data.md)"
+def measure(name, mode, folders, dtype, repeats):
+    """Each version's medians, over runs that take turns so that other load falls on both alike."""
+    problem = CALLS[name].problem()
     rounds = [
-        [in_fresh_process(first_answer, f, dtype, problem) for f in folders] for _ in range(repeats)
+        [in_version(folder, time_call, name, mode, problem, dtype=dtype) for folder in folders]
+        for _ in range(repeats)
     ]
-    today, *release = [
-        (median(run[0] for run in runs), median(run[1] for run in runs), runs[0][2])
+    return [
+        Timing(
+            median(run.first for run in runs),
+            median(run.warm for run in runs),
+            runs[0].answer,
+            all(run.converged for run in runs),
+        )
         for runs in zip(*rounds, strict=True)
     ]
-    line = f"{part}: {today[1]:.2f} s after an import of {today[0]:.2f} s"
-    for importing, seconds, predictions in release:
-        gap = np.abs(today[2] - predictions).max() / np.abs(predictions).max()
-        line += (
-            f"; release {seconds:.2f} s after {importing:.2f} s; ratio {today[1] / seconds:.2f} "
-            f"(aim {aim}); predictions differ by {gap:.0e}"
-        )
-    return line
 
 
-def main():
-    known = [*PARTS, "shapes"]
+def judged(ratio, aim):
+    verdict = "" if aim is None else f" (aim {aim}: {'met' if ratio <= aim else 'MISSED'})"
+    return f"{ratio:.2f}{verdict}"
+
+
+def describe(key, today, release=None):
+    first, warm = f"first {today.first:.2f} s", f"warm {1e3 * today.warm:.1f} ms"
+    if release:
+        first_ratio = judged(today.first / release.first, FIRST_AIMS.get(key))
+        warm_ratio = judged(today.warm / release.warm, WARM_AIMS.get(key))
+        first += f", release {release.first:.2f} s, ratio {first_ratio}"
+        warm += f", release {1e3 * release.warm:.1f} ms, ratio {warm_ratio}"
+    return f"{', '.join(key)}\n  {first}\n  {warm}"
+
+
+def ratios(timings):
+    """Those that the measured parts allow."""
+    compiled = [timings.get((name, "jit"), []) for name in COMPILED]
+    if all(len(versions) == 2 for versions in compiled):
+        mean = geometric_mean(today.first / release.first for today, release in compiled)
+        yield f"first under jit / release, geometric mean: {judged(mean, MEAN_FIRST_JIT_AIM)}"
+    for (above, below), aim in PAIR_AIMS.items():
+        if above in timings and below in timings:
+            pairs = zip(timings[above], timings[below], strict=True)
+            today, *release = (one.warm / other.warm for one, other in pairs)
+            line = f"warm {' '.join(above)} / {' '.join(below)}: {judged(today, aim)}"
+            yield line + "".join(f"; release {ratio:.2f}" for ratio in release)
+
+
+def largest_gap(timings, name):
+    """Between all answers to one problem, whatever the version, the mode or the loss's form."""
+    twins = {name, name.replace("plain-", "")}
+    answers = [t.answer for (part, _), each in timings.items() if part in twins for t in each]
+    return np.ptp(answers, axis=0).max()
+
+
+def parse_arguments():
+    known = [*CALLS, *SHAPES]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=known, help=f"any of {', '.join(known)}")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
-    parser.add_argument("--shapes", type=int, default=200, help="the number of shapes")
-    parser.add_argument("--no-release", action="store_true", help="measure this checkout only")
+    add = parser.add_argument
+    add("parts", nargs="*", default=known, help=f"any of {', '.join(known)}")
+    add("--modes", nargs="+", choices=BOTH, default=BOTH)
+    add("--repeats", type=int, default=3)
+    add("--dtype", choices=AGREEMENT, default="float64")
+    add("--shapes", type=int, default=200, help="the number of shapes")
+    add("--patience", type=float, default=300, help="seconds for all shapes")
+    add("--no-release", action="store_true", help="measure this checkout only")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(known):
         parser.error(f"unknown parts: {', '.join(unknown)}")
+    if min(arguments.repeats, arguments.shapes) < 1:
+        parser.error("--repeats and --shapes must be at least 1")
+    return arguments
+
+
+def main():
+    arguments, timings, wrong = parse_arguments(), {}, []
+    dtype = arguments.dtype
+    compileall.compile_dir(ROOT / "jaxmtfl", quiet=1)  # as pip does
     with tempfile.TemporaryDirectory() as scratch:
         folders = [ROOT] if arguments.no_release else [ROOT, unpack_release(scratch)]
-        for folder in folders:  # as pip does
-            compileall.compile_dir(folder / "jaxmtfl", quiet=1)
-        for part in arguments.parts:
-            if part == "shapes":
-                print(in_fresh_process(many_shapes, arguments.dtype, arguments.shapes))
-            else:
-                print(compare(part, folders, arguments.dtype, arguments.repeats), flush=True)
+        for name in (name for name in CALLS if name in arguments.parts):
+            if name.startswith("isolet") and not (real_data.FOLDER / "isolet").is_dir():
+                print(f"{name}: skipped, as the data is absent (see docs/data.md)")
+                continue
+            for mode in (mode for mode in CALLS[name].modes if mode in arguments.modes):
+                found = timings[name, mode] = measure(name, mode, folders, dtype, arguments.repeats)
+                gap = largest_gap(timings, name)
+                print(
+                    f"{describe((name, mode), *found)}\n  answers differ by {gap:.0e}", flush=True
+                )
+                if not (gap <= AGREEMENT[dtype] and all(each.converged for each in found)):
+                    wrong.append(f"{name} {mode}")
+    print("", *ratios(timings), sep="\n", flush=True)
+    for name in (name for name in SHAPES if name in arguments.parts):
+        limits = arguments.shapes, arguments.patience
+        print(in_version(ROOT, many_shapes, name, *limits, dtype=dtype), flush=True)
+    if wrong:
+        sys.exit(f"Different answers, or no convergence: {', '.join(wrong)}")
 
 
 if __name__ == "__main__":
