@@ -66,7 +66,11 @@ def in_fresh_process(function, *arguments, timeout=None, preload=()):
     process.start()
     sender.close()  # so that a crash ends the wait
     try:
-        return receiver.recv() if receiver.poll(timeout) else None
+        if not receiver.poll(timeout):
+            return None
+        result = receiver.recv()
+        process.join(1)  # time to release its locks
+        return result
     except EOFError:
         raise ChildProcessError(f"The process of {function.__name__} failed.") from None
     finally:
