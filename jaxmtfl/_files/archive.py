@@ -6,6 +6,7 @@ import math
 import os
 import secrets
 import shutil
+import stat
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -79,4 +80,5 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
         raise
     finally:
         if draft.exists():
+            draft.chmod(stat.S_IWRITE)  # Windows deletes no read-only file
             draft.unlink()
