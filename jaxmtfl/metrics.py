@@ -4,7 +4,7 @@ Targets and predictions may have any of y's layouts. They are pooled over all ta
 samples whose target is NaN are left out.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxmtfl._arguments import one_of
 from jaxmtfl._programs.evaluating import evaluate
 from jaxmtfl._programs.host import namespace
+from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, warn_of_row_order
 from jaxmtfl._tasks.reading import floating_dtype, read_array, read_columns, read_task_names
 
@@ -81,10 +82,9 @@ def amse(y: Any, predicted: Any) -> Array:
 
 def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:
     """`formula(y, predicted, mean)`, where `mean` averages over the labelled samples."""
-    tasks = list(y) if isinstance(y, Mapping) else None
+    tasks = list(y) if is_dict(y) else None
     y, predicted = (
-        in_order("The estimate", side, tasks) if isinstance(side, Mapping) else side
-        for side in (y, predicted)
+        in_order("The estimate", side, tasks) if is_dict(side) else side for side in (y, predicted)
     )
     if isinstance(y, list | tuple) and isinstance(predicted, list | tuple):
         for truth, estimate in zip(y, predicted, strict=False):

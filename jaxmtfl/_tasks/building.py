@@ -1,6 +1,6 @@
 """`make_tasks`: three layouts in, one pytree out."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxmtfl._programs.host import is_on_host, namespace
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks
+from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import warn_of_row_order
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import (
@@ -116,7 +117,7 @@ def warn_of_rows(packing: Packing, names: Names, **arguments: Any) -> None:
     """`warn_of_row_order` for each task, of arguments that have been read in this layout."""
     per_task: dict[str, list[Any]] = {}
     for name, value in arguments.items():
-        if isinstance(value, Mapping):
+        if is_dict(value):
             per_task[name] = [value[task] for task in names.tasks or value]
         elif packing.layout == "list" and isinstance(value, list | tuple):
             per_task[name] = list(value)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmtfl._tasks.streamed.matrices import is_sparse
 from jaxmtfl._tasks.values import plain, real_numbers
 
 _NO_TABLE = np.ndarray | np.generic | jax.Array | Sequence | Mapping | float | int | None
@@ -84,6 +85,11 @@ class Table:
         if len(blocks) == 1:
             return blocks[0]
         return np.hstack(blocks) if blocks else np.empty((len(self), 0))
+
+
+def is_dict(value: Any) -> bool:
+    """Whether `value` is a mapping, other than SciPy's DOK matrices, which inherit from dict."""
+    return isinstance(value, Mapping) and not is_sparse(value)
 
 
 def is_labelled(value: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Hashable, Mapping, Sequence, ValuesView
+from collections.abc import Hashable, Sequence, ValuesView
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jaxmtfl._arguments import is_traced
 from jaxmtfl._memory import require_memory
 from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names, listed
-from jaxmtfl._tasks.frames import Table, as_numpy, is_labelled
+from jaxmtfl._tasks.frames import Table, as_numpy, is_dict, is_labelled
 from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, task_columns
 from jaxmtfl._tasks.packing import Layout
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
@@ -66,7 +66,7 @@ def read_array(name: str, value: Any) -> Any:
 
 def read_designs(X: Any, features: Labels | None = None, stream: bool | None = None) -> Designs:
     """X in any layout. If a fit's `features` are given, a table's columns are matched to them."""
-    if isinstance(X, Mapping):
+    if is_dict(X):
         if not X:
             raise ValueError("X holds no task. Give at least one.")
         return _read_design_list(list(X.values()), tuple(map(plain, X)), features, stream)
@@ -86,7 +86,7 @@ def read_designs(X: Any, features: Labels | None = None, stream: bool | None = N
 
 def read_task_names(y: Any, layout: Layout) -> tuple[Hashable, ...] | None:
     """The names that y gives its tasks: the keys of a dict, or the columns beside a shared X."""
-    if isinstance(y, Mapping):
+    if is_dict(y):
         return tuple(map(plain, y))
     table = Table.of(y) if layout == "shared" else None
     return None if table is None else table.names
@@ -101,7 +101,7 @@ def read_per_sample(
     """
     if layout == "list" and tasks and is_labelled(value) and set(value.index) == set(tasks):
         value = dict(value.items())  # a Series of arrays, as from `groupby`
-    if isinstance(value, Mapping) and value:
+    if is_dict(value) and value:
         sizes = [sizes[0]] * len(value) if layout == "shared" else sizes
         vectors = _read_vector_list(name, in_order(name, value, tasks), sizes, tasks)
         return vectors if layout == "list" else namespace(vectors).stack(vectors)
