@@ -14,6 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from jaxmtfl._tables.estimator import TaskEstimator
 from jaxmtfl._tasks.frames import Table, as_numpy
 from jaxmtfl._tasks.matching import task_columns, warn_of_row_order
+from jaxmtfl._tasks.values import unmasked
 
 
 class TaskClassifier(ClassifierMixin, TaskEstimator):
@@ -64,8 +65,7 @@ class TaskClassifier(ClassifierMixin, TaskEstimator):
         if (table := Table.of(y)) is not None:
             places = task_columns("y", table.names, self._target_names)
             return np.column_stack([as_numpy(table.column(at)) for at in places])
-        if np.ma.isMaskedArray(y):
-            return np.where(np.ma.getmaskarray(y), None, y.data)  # type: ignore[call-overload]
+        y = unmasked(y)
         if isinstance(y, list | tuple) and np.asarray(y).dtype.kind == "U":
             return np.array(y, object)  # or a NaN among texts would be the class "nan"
         return y.toarray() if issparse(y) else as_numpy(y)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.frames import Table, as_series
-from jaxmtfl._tasks.values import plain
+from jaxmtfl._tasks.values import plain, unmasked
 
 
 def require_table(frame: Any) -> Table:
@@ -71,6 +71,7 @@ def label_column(table: Table, name: Hashable) -> pd.Series:
 
 def as_labels(values: Any, name: Hashable) -> pd.Series:
     """A vector of any library as a pandas Series, which keeps the order of its categories."""
+    values = unmasked(values)
     series = None if isinstance(values, pd.Series) else as_series(values)
     if series is not None:
         values = list(map(_hashable, series.to_list()))

@@ -25,6 +25,7 @@ from jaxmtfl._tasks.frames import Table
 from jaxmtfl._tasks.matching import warn_of_row_order
 from jaxmtfl._tasks.reading import read_array, read_columns, read_task_names
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
+from jaxmtfl._tasks.values import unmasked
 
 
 class _Rows(NamedTuple):
@@ -200,7 +201,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         return _Rows(pd.DataFrame(X, columns=names, copy=False) if has_names else X, labels)
 
     def _take_array_apart(self, X: Any) -> _Rows:
-        labels = None
+        X, labels = unmasked(X, np.nan), None
         if self.task_column is not None and issparse(X) and is_worth_streaming([X]):
             X, place = X.tocsr(), self._task_place(range(X.shape[1]))
             labels = pd.Series(X[:, [place]].toarray().ravel(), name=self.task_column)
@@ -213,7 +214,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             columns = self._columns if is_as_fitted else range(cells.shape[1])
             place = self._task_place(columns)  # type: ignore[arg-type]
             labels = pd.Series(cells[:, place], name=self.task_column).infer_objects()
-            X = np.delete(X if np.ma.isMaskedArray(X) else cells, place, axis=1)
+            X = np.delete(cells, place, axis=1)
         return _Rows(read_array("X", X) if _would_be_misread(X) else X, labels)
 
 
@@ -222,9 +223,9 @@ def _working_dtype(X: Any) -> type:
 
 
 def _would_be_misread(X: Any) -> bool:
-    """scikit-learn drops a mask, and reads dates and text as numbers, without a word."""
+    """scikit-learn reads dates and text as numbers without a word."""
     if not isinstance(X, np.ndarray):
         return False
     if X.dtype == object:
         return any(isinstance(cell, str | np.datetime64 | np.timedelta64) for cell in X.flat)
-    return np.ma.isMaskedArray(X) or X.dtype.kind in "mM"
+    return X.dtype.kind in "mM"

@@ -10,7 +10,7 @@ from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import is_labelled
 from jaxmtfl._tasks.matching import match
-from jaxmtfl._tasks.values import plain
+from jaxmtfl._tasks.values import plain, unmasked
 
 
 def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -> tuple[Any, Any]:
@@ -50,6 +50,7 @@ def names_of(fit: Any) -> Names:
 
 def by_feature(name: str, value: Any, names: Names) -> Any:
     """A dict or a pandas Series keyed by features, as a list in their order; else `value`."""
+    value = unmasked(value, np.nan)
     is_keyed = isinstance(value, Mapping) or is_labelled(value)
     if not is_keyed or names.features is None or getattr(value, "ndim", 1) != 1:
         return value

@@ -19,7 +19,7 @@ from jaxmtfl._tasks.packing import Layout
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
 from jaxmtfl._tasks.streamed.design import require_eager
 from jaxmtfl._tasks.streamed.matrices import is_sparse
-from jaxmtfl._tasks.values import plain, real_numbers
+from jaxmtfl._tasks.values import plain, real_numbers, unmasked
 
 
 class Designs(NamedTuple):
@@ -48,11 +48,10 @@ def read_array(name: str, value: Any) -> Any:
     if is_sparse(value):
         require_memory(8 * math.prod(value.shape), f"Sparse {name} as a dense array")
         value = value.toarray()
-    elif isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), np.nan, real_numbers(value.data, name))
     elif (table := Table.of(value)) is not None:
         return table.matrix(name)
     try:
+        value = unmasked(value, np.nan)
         if isinstance(value, jax.Array):
             array: Any = to_host(value)
         elif isinstance(value, list | tuple) and is_traced(value):

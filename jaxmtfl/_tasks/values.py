@@ -1,6 +1,7 @@
 """Which values count as numbers, in an array or in a table's column."""
 
 import sys
+from collections import deque
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,10 +43,29 @@ def real_numbers(array: Any, name: str, column: str = "", parse_text: bool = Tru
     raise ValueError(f"{name} must hold real numbers, not {held}. Encode it first.")
 
 
+def unmasked(value: Any, gap: float | None = None) -> Any:
+    """`value` with `gap` for each masked number, at any depth: NumPy would drop the masks."""
+    if not _has_mask(value):
+        return value
+    if not np.ma.isMaskedArray(value):
+        return [unmasked(item, gap) for item in value]
+    if not np.ma.is_masked(value):
+        return value.data
+    kind = value.dtype.kind
+    filler: Any = value.dtype.type("NaT") if kind in "mM" else gap if kind in "biuf" else None
+    return np.where(value.mask, filler, value.data)[()]
+
+
 def plain(label: Any) -> Any:
     """A label as Python writes it."""
     is_time = isinstance(label, np.datetime64 | np.timedelta64)  # whose item may be an integer
     return label.item() if isinstance(label, np.generic) and not is_time else label
+
+
+def _has_mask(value: Any) -> bool:
+    if isinstance(value, list | tuple | deque):
+        return any(map(_has_mask, value))
+    return isinstance(value, np.ma.MaskedArray)
 
 
 def _missing_kinds() -> tuple[type, ...]:

@@ -9,6 +9,7 @@ from jaxmtfl._arguments import is_traced
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import as_numpy
 from jaxmtfl._tasks.matching import in_order
+from jaxmtfl._tasks.values import unmasked
 from jaxmtfl._tuning.samples import flat
 
 
@@ -45,6 +46,7 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
 
 
 def _read_vector(name: str, labels: Any, n_rows: int) -> np.ndarray:
+    labels = unmasked(labels)
     if isinstance(labels, list | tuple) and not all(isinstance(v, int) for v in labels):
         values = np.fromiter(labels, object)  # NumPy would read a NaN among texts as "nan"
     else:
