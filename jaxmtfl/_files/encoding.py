@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import decimal
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
 from jaxmtfl._results.names import Names
 from jaxmtfl._studies.results import Study
+from jaxmtfl._tasks.values import plain
 from jaxmtfl._tuning.cross_validation import CrossValidation
 from jaxmtfl._tuning.stability import Stability
 
@@ -25,11 +27,29 @@ VERSION = 1
 RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)
 KINDS = {kind.__name__: kind for kind in (*RESULTS, History, Origin, Names, Candidate)}
 
+
+def _read_float(text: str) -> float:
+    return plain(float(text))
+
+
+def _read_datetime(text: str) -> datetime.datetime:
+    """Only pandas' subclass has nanoseconds, and equals a zoned time during a clock change."""
+    time = datetime.datetime.fromisoformat(text)
+    if time.tzinfo is None and not re.search(r"\.\d{7}", text):
+        return time
+    try:
+        import pandas
+
+        return pandas.Timestamp(text)
+    except (ImportError, ValueError):  # pandas is absent, or does not reach so far
+        return time
+
+
 # Values that JSON lacks: their type, and how they are read from their text. Subclasses come first.
 _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
-    "float": (float, float),
+    "float": (float, _read_float),
     "decimal": (decimal.Decimal, decimal.Decimal),
-    "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
+    "datetime": (datetime.datetime, _read_datetime),
     "date": (datetime.date, datetime.date.fromisoformat),
     "time": (datetime.time, datetime.time.fromisoformat),
     "datetime64": (np.datetime64, np.datetime64),

@@ -9,7 +9,7 @@ from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import is_labelled
-from jaxmtfl._tasks.matching import match
+from jaxmtfl._tasks.matching import are_disjoint, comparable, match
 from jaxmtfl._tasks.values import plain, unmasked
 
 
@@ -55,7 +55,7 @@ def by_feature(name: str, value: Any, names: Names) -> Any:
     if not is_keyed or names.features is None or getattr(value, "ndim", 1) != 1:
         return value
     keys, values = [plain(key) for key, _ in value.items()], [item for _, item in value.items()]
-    if not isinstance(value, Mapping) and set(keys).isdisjoint(names.features):
+    if not isinstance(value, Mapping) and are_disjoint(keys, names.features):
         return value
     return [values[at] for at in match(names.features, keys, "features", "the tasks", name)]
 
@@ -65,7 +65,10 @@ def warn_of_other_order(fit: Any, names: Names, name: str) -> None:
     known = getattr(fit, "_names", None) or Names()
     pairs = {"features": (known.features, names.features), "tasks": (known.tasks, names.tasks)}
     for kind, (fitted, given) in pairs.items():
-        if fitted and given and fitted != given and set(fitted) == set(given):
+        if not fitted or not given or fitted == given:
+            continue
+        old, new = comparable(fitted), comparable(given)
+        if old != new and set(old) == set(new):
             warn(
                 f"{name} has the {kind} of the tasks in another order, and is read by position. "
                 "Build both from the same order."

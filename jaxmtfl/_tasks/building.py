@@ -13,7 +13,7 @@ from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.frames import is_dict
-from jaxmtfl._tasks.matching import warn_of_row_order
+from jaxmtfl._tasks.matching import in_order, warn_of_row_order
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import (
     Designs,
@@ -118,7 +118,7 @@ def warn_of_rows(packing: Packing, names: Names, **arguments: Any) -> None:
     per_task: dict[str, list[Any]] = {}
     for name, value in arguments.items():
         if is_dict(value):
-            per_task[name] = [value[task] for task in names.tasks or value]
+            per_task[name] = in_order(name, value, names.tasks)
         elif packing.layout == "list" and isinstance(value, list | tuple):
             per_task[name] = list(value)
     for task in range(min(map(len, per_task.values()), default=1)):

@@ -2,21 +2,37 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import UTC, datetime
 from itertools import product
 from typing import Any
 
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.frames import is_labelled
+from jaxmtfl._tasks.values import plain
 
 Labels = Sequence[Hashable]
+
+
+def comparable(names: Iterable[Hashable]) -> list[Hashable]:
+    """The names in a form that is equal, and hashes alike, after a file or a pickle."""
+
+    def key(name: Any) -> Hashable:
+        if isinstance(name, tuple):
+            return tuple(map(key, name))
+        name = plain(name)
+        # In the hour that a clock change repeats, a time does not match itself in another zone.
+        return name.astimezone(UTC) if isinstance(name, datetime) and name.tzinfo else name
+
+    return [name if type(name) in (str, int) else key(name) for name in names]
 
 
 def places_of(wanted: Labels, found: Labels) -> list[int] | None:
     """Where each wanted name is among those found, unless one is absent or ambiguous."""
     if tuple(wanted) == tuple(found):
         return list(range(len(found)))
+    wanted, found = comparable(wanted), comparable(found)
     counts, place = Counter(found), {name: at for at, name in enumerate(found)}
     if len(set(wanted)) < len(wanted) or any(counts[name] != 1 for name in wanted):
         return None
@@ -51,9 +67,14 @@ def match(wanted: Labels, found: Labels, kind: str, wanter: str, holder: str) ->
     return list(range(len(found)))
 
 
+def are_disjoint(names: Labels, others: Labels) -> bool:
+    """Whether they have no name in common."""
+    return set(comparable(names)).isdisjoint(comparable(others))
+
+
 def task_columns(name: str, columns: Labels, tasks: Labels | None) -> list[int]:
     """A table's columns in the order of `tasks` if they are named after them, else in their own."""
-    if tasks is None or len(tasks) != len(columns) or set(tasks).isdisjoint(columns):
+    if tasks is None or len(tasks) != len(columns) or are_disjoint(tasks, columns):
         return list(range(len(columns)))
     return match(tasks, columns, "columns", "the targets", name)
 
@@ -62,12 +83,13 @@ def in_order(name: str, values: Mapping[Hashable, Any], tasks: Labels | None) ->
     """The values of a dict with an entry for each task, in the order of `tasks` if given."""
     if tasks is None:
         return list(values.values())
-    if set(values) != set(tasks):
+    by_key, keys = dict(zip(comparable(values), values.values(), strict=True)), comparable(tasks)
+    if set(by_key) != set(keys):
         raise ValueError(
             f"{name} has the tasks {listed(list(values))}, but must have {listed(tasks)}: they "
             f"differ in {listed(_without(tasks, list(values)) + _without(list(values), tasks))}."
         )
-    return [values[task] for task in tasks]
+    return [by_key[key] for key in keys]
 
 
 def warn_of_row_order(**arguments: Any) -> None:
@@ -82,5 +104,5 @@ def warn_of_row_order(**arguments: Any) -> None:
 
 
 def _without(names: Labels, others: Labels) -> list[Hashable]:
-    known = set(others)
-    return [name for name in names if name not in known]
+    known = set(comparable(others))
+    return [name for name, key in zip(names, comparable(names), strict=True) if key not in known]

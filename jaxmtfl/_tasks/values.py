@@ -2,6 +2,7 @@
 
 import sys
 from collections import deque
+from collections.abc import Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -57,9 +58,21 @@ def unmasked(value: Any, gap: float | None = None) -> Any:
 
 
 def plain(label: Any) -> Any:
-    """A label as Python writes it."""
+    """A label as Python writes it. NaN, NaT and NA become one object, which containers can find."""
+    if type(label) is tuple:
+        return tuple(map(plain, label))
+    if label is not None and isinstance(label, Hashable) and is_missing(label):
+        return np.nan
     is_time = isinstance(label, np.datetime64 | np.timedelta64)  # whose item may be an integer
     return label.item() if isinstance(label, np.generic) and not is_time else label
+
+
+def is_missing(label: Any) -> bool:
+    """Whether `label` is `None`, NaN, NaT or NA."""
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA is neither true nor false
+        return True
 
 
 def _has_mask(value: Any) -> bool:

@@ -9,7 +9,7 @@ from jaxmtfl._arguments import is_traced
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import as_numpy
 from jaxmtfl._tasks.matching import in_order
-from jaxmtfl._tasks.values import unmasked
+from jaxmtfl._tasks.values import is_missing, unmasked
 from jaxmtfl._tuning.samples import flat
 
 
@@ -56,16 +56,9 @@ def _read_vector(name: str, labels: Any, n_rows: int) -> np.ndarray:
             f"{name} has shape {values.shape}, but X has {n_rows} rows. Give one value a row."
         )
     values = values.reshape(-1)
-    missing = list(map(_is_missing, values)) if values.dtype == object else values != values
+    missing = list(map(is_missing, values)) if values.dtype == object else values != values
     if np.any(missing):
         raise ValueError(f"{name} has no value in row {np.argmax(missing)}. Give every row one.")
     if getattr(getattr(labels, "dtype", None), "ordered", False):
         return np.asarray(labels.dtype.categories.get_indexer(values))  # not in alphabetical order
     return values
-
-
-def _is_missing(value: Any) -> bool:
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas' NA is neither true nor false
-        return True
