@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmtfl._memory import require_memory
 from jaxmtfl._programs.host import is_eager
+from jaxmtfl._tasks.streamed.mapped import for_pickle
 from jaxmtfl._tasks.streamed.matrices import Matrix, SparseMatrix, as_matrix
 
 
@@ -95,6 +96,9 @@ class Streamed:
 
     def __iter__(self) -> Iterator[Design]:
         return iter(self.designs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Streamed, (self.designs, self.dtype, for_pickle(self.stack))
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
         raise TypeError("This call needs X in memory. Give make_tasks stream=False.")

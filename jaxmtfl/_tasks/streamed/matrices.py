@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._programs.threads import in_shares, single_threaded_blas
+from jaxmtfl._tasks.streamed.mapped import for_pickle
 
 _TILE = 128, 2048  # across and along the order in memory; as float64 it stays in the cache
 _MAX_TAKEN = 1e8  # entries; a product with more columns than this holds is a pass
@@ -21,6 +22,9 @@ class DenseMatrix:
         self.n_passes = 0
         # The columns last read, as reading even a few may touch every page of a file.
         self._kept = np.empty(0, int), np.empty((len(values), 0), values.dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseMatrix, (for_pickle(self.values),)
 
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         """`vectors @ X`."""
