@@ -23,6 +23,7 @@ from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import Table
 from jaxmtfl._tasks.matching import warn_of_row_order
+from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.reading import read_array, read_columns, read_task_names
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
 from jaxmtfl._tasks.values import unmasked
@@ -143,6 +144,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         if is_worth_streaming([X]):
             return self._streamed_response(X, numbers)
         if numbers is None:
+            warn_of_missing_codes([X], self._columns)
             return X @ self.coef_.T + self.intercept_
         return predict_rows(X, numbers, self.coef_, self.intercept_)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.reading import read_array
 from jaxmtfl._tasks.values import plain
 
@@ -96,7 +97,9 @@ def predict_rows(
     X: np.ndarray, numbers: np.ndarray, coefficients: np.ndarray, intercept: np.ndarray
 ) -> np.ndarray:
     """Each row's prediction by its own task's `(m, d)` coefficients."""
-    return np.einsum("nd,nd->n", read_array("X", X), coefficients[numbers]) + intercept[numbers]
+    X = read_array("X", X)
+    warn_of_missing_codes([X], None)
+    return np.einsum("nd,nd->n", X, coefficients[numbers]) + intercept[numbers]
 
 
 def _sorted(labels: pd.Series) -> list[Hashable]:

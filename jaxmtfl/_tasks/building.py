@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmtfl._arguments import is_traced
 from jaxmtfl._memory import require_memory
 from jaxmtfl._programs.host import is_on_host, namespace
 from jaxmtfl._results.names import Names
@@ -14,6 +15,7 @@ from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset,
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, warn_of_row_order
+from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import (
     Designs,
@@ -57,6 +59,15 @@ def make_tasks(
         >>> make_tasks([np.ones((5, 3)), np.ones((8, 3))], [np.ones(5), np.ones(8)])
         Tasks(2 tasks, 5 to 8 rows, 3 features, list)
     """
+    tasks = build_tasks(X, y, sample_weight, offset, stream, is_new=True)
+    warn_of_rows(tasks._packing, tasks._names, X=X, y=y, sample_weight=sample_weight, offset=offset)
+    return tasks
+
+
+def build_tasks(
+    X: Any, y: Any, sample_weight: Any, offset: Any, stream: bool | None, *, is_new: bool
+) -> Tasks:
+    """`make_tasks`. An X that is not new comes from other tasks, and has had its warnings."""
     designs = read_designs(X, stream=stream)
     layout, sizes, n_features = designs.layout, designs.sizes, designs.n_features
     names = replace(designs.names, tasks=designs.names.tasks or read_task_names(y, layout))
@@ -75,7 +86,7 @@ def make_tasks(
     groups = []
     for members, stack, target, weight, known in zip(
         packing.members,
-        pack_designs(designs, packing, dtype, names),
+        pack_designs(designs, packing, dtype, names, is_new),
         _pack_samples(targets, packing, dtype),
         _pack_like_y("sample_weight", weights, packing, dtype, names),
         pack_offset(offset, packing, dtype, names),
@@ -86,11 +97,12 @@ def make_tasks(
         check_samples(group, _labels(members, names))
         placed = stack if designs.streamed else _to_device(stack, X)
         groups.append(jax.tree.map(_to_device, group._replace(X=placed)))
-    warn_of_rows(packing, names, X=X, y=y, sample_weight=sample_weight, offset=offset)
     return Tasks(tuple(groups), packing, names)
 
 
-def pack_designs(designs: Designs, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
+def pack_designs(
+    designs: Designs, packing: Packing, dtype: np.dtype, names: Names, is_new: bool = True
+) -> list[Any]:
     """Each group's X, checked."""
     if designs.streamed:
         each = [Design(as_matrix(values)) for values in designs.arrays]
@@ -100,6 +112,9 @@ def pack_designs(designs: Designs, packing: Packing, dtype: np.dtype, names: Nam
     else:
         stacks = _pack(designs.arrays, packing, dtype)
     check_features(stacks, packing, names)
+    if is_new and not is_traced(stacks):
+        held = [one.values for one in each] if designs.streamed else list(map(np.asarray, stacks))
+        warn_of_missing_codes(held, names.features)
     return stacks
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxmtfl._memory import TooLargeError, capacity, format_bytes
-from jaxmtfl._tasks.building import make_tasks
+from jaxmtfl._tasks.building import build_tasks
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.choosing import MAX_DENSE_BYTES
 from jaxmtfl._tasks.streamed.design import Design, require_eager
@@ -54,7 +54,7 @@ def gather(tasks: Tasks, columns: np.ndarray, shorten: Shorten | None = None) ->
     with jax.enable_x64(
         tasks.dtype == np.float64
     ):  # a part may be in float64 though the tasks are not
-        return make_tasks(X[0] if is_shared else X, y, weight, known, stream=False)
+        return build_tasks(X[0] if is_shared else X, y, weight, known, stream=False, is_new=False)
 
 
 def in_memory(tasks: Tasks, call: str) -> Tasks:
@@ -70,5 +70,6 @@ def in_memory(tasks: Tasks, call: str) -> Tasks:
             "cross_validate(msmtfl_at, tasks, grid), or lasso or l21, which stream X. Then "
             "make_tasks of the selected columns serves every call."
         )
-    dense = make_tasks(tasks.X, tasks.y, tasks.sample_weight, tasks.offset, stream=False)
+    arrays = tasks.X, tasks.y, tasks.sample_weight, tasks.offset
+    dense = build_tasks(*arrays, stream=False, is_new=False)
     return replace(dense, _names=tasks._names)
