@@ -1,6 +1,8 @@
-"""Reading `groups`, `times` and `folds`: one label a row, of any type that can be sorted."""
+"""Reading `groups`, `times` and `folds`: one label a row."""
 
+import re
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -36,13 +38,51 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
             _read_vector(f"{name} of task {task}", values, packing.sizes[task])
             for task, values in enumerate(per_task)
         ]
-    try:
-        distinct, places = np.unique(np.concatenate(vectors), return_inverse=True)
-    except TypeError as error:
-        raise ValueError(f"{name} must hold values of one type that can be sorted.") from error
+    distinct, places = _number(name, vectors)
     if packing.layout == "shared":
         return distinct, np.tile(places, tasks.n_tasks)
     return distinct, flat(packing.pad(np.split(places, np.cumsum(packing.sizes)[:-1]), int))
+
+
+def _number(name: str, vectors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        has_text = any(vector.dtype.kind in "SUT" for vector in vectors)
+        values = np.concatenate(vectors, dtype=object if has_text else None)  # 1 is not "1"
+        if values.dtype != object:
+            return np.unique(values, return_inverse=True)
+        if name == "times":
+            values = np.fromiter(map(_as_time, values), object)
+        distinct = _in_any_order(set(values)) if name == "groups" else sorted(set(values))
+    except TypeError as error:
+        raise ValueError(f"{name} must hold values of one type that can be sorted.") from error
+    place = {label: at for at, label in enumerate(distinct)}
+    return np.fromiter(distinct, object), np.array([place[label] for label in values])
+
+
+def _in_any_order(labels: set[Any]) -> list[Any]:
+    """The same order in every process, which a set of texts does not have."""
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=repr)
+
+
+def _as_time(label: Any) -> Any:
+    """Text as the time that it spells, as its alphabetical order need not be that of time."""
+    if not isinstance(label, str | bytes):
+        return label
+    text = written = label.decode("latin-1") if isinstance(label, bytes) else str(label)
+    if re.fullmatch(r"\d{4}(-\d\d)?", text):  # a year or a month
+        text = f"{text}-01-01"[:10]
+    elif re.match(r"\d\d:", text):  # a time of day
+        text = f"0001-01-02T{text}"
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(
+            f"times has the text {written!r}, which is not ISO 8601 like '2021-01-15'. Parse it "
+            "first, as with pandas.to_datetime or float."
+        ) from None
 
 
 def _read_vector(name: str, labels: Any, n_rows: int) -> np.ndarray:
