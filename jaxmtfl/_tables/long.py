@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.building import make_tasks
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, with_row_indexes
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.reading import read_array
 from jaxmtfl._tasks.values import plain
@@ -54,11 +54,13 @@ class LongRows:
                     "zero sample_weight. Drop its rows."
                 )
         parts = [None if a is None else [a[r] for r in self.rows] for a in (X, y, weight, offset)]
-        return replace(make_tasks(*parts), _names=table_names(features, self.tasks))
+        tasks = replace(make_tasks(*parts), _names=table_names(features, self.tasks))
+        return with_row_indexes(tasks, [{"the table": self.index[rows]} for rows in self.rows])
 
     def split_labels(self, name: str, labels: pd.Series) -> list[pd.Series]:
         """`groups`, `times` or `folds`, laid out like the tasks' y."""
-        _require_labels(labels.set_axis(self.index), f"{name} has no value")
+        labels = labels.set_axis(self.index)
+        _require_labels(labels, f"{name} has no value")
         return [labels.iloc[rows] for rows in self.rows]
 
     def in_table_order(self, values: Sequence[Any]) -> np.ndarray:

@@ -12,9 +12,9 @@ from jaxmtfl._memory import require_memory
 from jaxmtfl._programs.host import is_on_host, namespace
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
-from jaxmtfl._tasks.container import Group, Tasks
+from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
 from jaxmtfl._tasks.frames import is_dict
-from jaxmtfl._tasks.matching import in_order, warn_of_row_order
+from jaxmtfl._tasks.matching import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import (
@@ -60,8 +60,8 @@ def make_tasks(
         Tasks(2 tasks, 5 to 8 rows, 3 features, list)
     """
     tasks = build_tasks(X, y, sample_weight, offset, stream, is_new=True)
-    warn_of_rows(tasks._packing, tasks._names, X=X, y=y, sample_weight=sample_weight, offset=offset)
-    return tasks
+    given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
+    return with_row_indexes(tasks, warn_of_rows(tasks._packing, tasks._names, **given))
 
 
 def build_tasks(
@@ -128,16 +128,24 @@ def pack_offset(offset: Any, packing: Packing, dtype: np.dtype, names: Names) ->
     return offsets
 
 
-def warn_of_rows(packing: Packing, names: Names, **arguments: Any) -> None:
-    """`warn_of_row_order` for each task, of arguments that have been read in this layout."""
+def warn_of_rows(packing: Packing, names: Names, **arguments: Any) -> list[dict[str, Any]]:
+    """`warn_of_row_order` for each task, of arguments that have been read in this layout.
+
+    Returns:
+        For each task, or once for all, the first index, which the others were compared with.
+    """
     per_task: dict[str, list[Any]] = {}
     for name, value in arguments.items():
         if is_dict(value):
             per_task[name] = in_order(name, value, names.tasks)
-        elif packing.layout == "list" and isinstance(value, list | tuple):
+        elif packing.layout != "shared" and isinstance(value, list | tuple):
             per_task[name] = list(value)
+    firsts = []
     for task in range(min(map(len, per_task.values()), default=1)):
-        warn_of_row_order(**arguments | {name: parts[task] for name, parts in per_task.items()})
+        indexes = indexes_of(arguments | {name: parts[task] for name, parts in per_task.items()})
+        warn_of_index_order(indexes)
+        firsts.append(dict(list(indexes.items())[:1]))
+    return firsts
 
 
 def _labels(members: tuple[int, ...], names: Names) -> list[Hashable]:

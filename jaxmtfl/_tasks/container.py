@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -56,10 +56,18 @@ class Tasks(WarnsIfNarrowed):
     _groups: tuple[Group, ...]
     _packing: Packing = field(metadata={"static": True})
     _names: Names = field(default=Names())
+    # For each task, or once for all, `{argument: its pandas index}`. It is no field, so `replace`
+    # and JAX drop it, as they may change the rows.
+    _row_indexes: ClassVar[Sequence[dict[str, Any]]] = ()
 
     def __post_init__(self) -> None:
         if self._names is None:
             object.__setattr__(self, "_names", Names())
+
+    def __getstate__(self) -> dict[str, Any]:
+        # As lists, so that a pickle does not depend on how pandas stores an index.
+        indexes = [{name: list(index) for name, index in own.items()} for own in self._row_indexes]
+        return super().__getstate__() | {"_row_indexes": indexes}
 
     @property
     def n_tasks(self) -> int:
@@ -122,6 +130,13 @@ def require_tasks(tasks: Any) -> None:
         raise ValueError("tasks is a batch of problems. Map the call over it with jax.vmap.")
     if is_streamed(tasks):
         require_eager()
+
+
+def with_row_indexes(tasks: Tasks, indexes: Sequence[dict[str, Any]]) -> Tasks:
+    """A copy that knows its rows' labels, to compare the index of `groups` and the like with."""
+    tasks = replace(tasks)
+    object.__setattr__(tasks, "_row_indexes", indexes)
+    return tasks
 
 
 def is_streamed(tasks: Tasks) -> bool:

@@ -92,11 +92,30 @@ def in_order(name: str, values: Mapping[Hashable, Any], tasks: Labels | None) ->
     return [by_key[key] for key in keys]
 
 
+def series_as_dict(value: Any, tasks: Labels | None) -> Any:
+    """A Series with an array for each task, as from `groupby`, as a dict; else `value`."""
+    if tasks and is_labelled(value) and set(comparable(value.index)) == set(comparable(tasks)):
+        return dict(value.items())
+    return value
+
+
 def warn_of_row_order(**arguments: Any) -> None:
     """Warn if two pandas objects, whose rows go by position, order the same labels differently."""
-    labelled = {name: value.index for name, value in arguments.items() if is_labelled(value)}
-    for (first_name, first), (name, index) in product(list(labelled.items())[:1], labelled.items()):
-        if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
+    warn_of_index_order(indexes_of(arguments))
+
+
+def indexes_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The index of each argument that has one."""
+    return {name: value.index for name, value in arguments.items() if is_labelled(value)}
+
+
+def warn_of_index_order(indexes: Mapping[str, Any]) -> None:
+    """`warn_of_row_order` of the indexes themselves. The first may be a list."""
+    pairs = list(indexes.items())
+    for (first_name, first), (name, index) in product(pairs[:1], pairs[1:]):
+        if len(index) != len(first) or index.equals(first):
+            continue
+        if set(index) == set(first) and list(index) != list(first):
             warn(
                 f"The index of {name} has the same labels as that of {first_name}, in another "
                 f"order. Rows are paired by position: to pair them by label, reindex {name}."

@@ -14,7 +14,7 @@ from jaxmtfl._memory import require_memory
 from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, as_numpy, is_dict, is_labelled
-from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, task_columns
+from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, series_as_dict, task_columns
 from jaxmtfl._tasks.packing import Layout
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
 from jaxmtfl._tasks.streamed.design import require_eager
@@ -98,8 +98,8 @@ def read_per_sample(
 
     A dict's keys, and a table's columns beside a shared X, are matched to the names of `tasks`.
     """
-    if layout == "list" and tasks and is_labelled(value) and set(value.index) == set(tasks):
-        value = dict(value.items())  # a Series of arrays, as from `groupby`
+    if layout == "list":
+        value = series_as_dict(value, tasks)
     if is_dict(value) and value:
         sizes = [sizes[0]] * len(value) if layout == "shared" else sizes
         vectors = _read_vector_list(name, in_order(name, value, tasks), sizes, tasks)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import as_numpy
-from jaxmtfl._tasks.matching import in_order
+from jaxmtfl._tasks.matching import in_order, indexes_of, series_as_dict, warn_of_index_order
 from jaxmtfl._tasks.values import is_missing, unmasked
 from jaxmtfl._tuning.samples import flat
 
@@ -23,21 +23,25 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
     if is_traced(labels):
         raise ValueError(f"{name} must be concrete. Close over it, rather than trace it.")
     packing = tasks._packing
+    if packing.layout == "list" and getattr(labels, "ndim", None) == 1:
+        labels = series_as_dict(labels, tasks._names.tasks)
     if isinstance(labels, Mapping):
         labels = in_order(name, labels, tasks._names.tasks)
     if packing.layout == "shared":
-        vectors = [_read_vector(name, labels, packing.sizes[0])]
+        parts, vectors = [labels], [_read_vector(name, labels, packing.sizes[0])]
     elif not hasattr(labels, "__len__") or len(labels) != tasks.n_tasks:
         raise ValueError(
             f"{name} must be laid out like y: {tasks.n_tasks} arrays, one a task, each with one "
             "value a row."
         )
     else:
-        per_task = np.asarray(labels) if hasattr(labels, "columns") else labels
+        parts = list(np.asarray(labels) if hasattr(labels, "columns") else labels)
         vectors = [
             _read_vector(f"{name} of task {task}", values, packing.sizes[task])
-            for task, values in enumerate(per_task)
+            for task, values in enumerate(parts)
         ]
+    for known, part in zip(tasks._row_indexes, parts, strict=False):
+        warn_of_index_order(known | indexes_of({name: part}))
     distinct, places = _number(name, vectors)
     if packing.layout == "shared":
         return distinct, np.tile(places, tasks.n_tasks)

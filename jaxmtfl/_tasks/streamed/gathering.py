@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmtfl._memory import TooLargeError, capacity, format_bytes
 from jaxmtfl._tasks.building import build_tasks
-from jaxmtfl._tasks.container import Tasks, is_streamed
+from jaxmtfl._tasks.container import Tasks, is_streamed, with_row_indexes
 from jaxmtfl._tasks.streamed.choosing import MAX_DENSE_BYTES
 from jaxmtfl._tasks.streamed.design import Design, require_eager
 from jaxmtfl._tasks.streamed.shortening import COPIES, Rows, Shorten, require_room
@@ -72,4 +72,4 @@ def in_memory(tasks: Tasks, call: str) -> Tasks:
         )
     arrays = tasks.X, tasks.y, tasks.sample_weight, tasks.offset
     dense = build_tasks(*arrays, stream=False, is_new=False)
-    return replace(dense, _names=tasks._names)
+    return with_row_indexes(replace(dense, _names=tasks._names), tasks._row_indexes)
