@@ -23,11 +23,11 @@ def warn_of_missing_codes(designs: Sequence[Any], features: Sequence[Hashable] |
     n_signed = np.count_nonzero((lowest < _SMALL[0]) & (lowest == lowest.round()))
     if 2 * len(columns) < n_signed:
         return
-    columns = columns[:_N_INSPECTED]
-    coded = [column for column in columns if _is_coded(designs, column)]
-    if 2 * len(coded) > len(columns):
+    inspected = columns[:_N_INSPECTED].tolist()
+    coded = [column for column in inspected if _is_coded(designs, column)]
+    if 2 * len(coded) > len(inspected):
         codes = " and ".join(f"{code:g}" for code in np.unique(lowest[coded]))
-        label = int(coded[0]) if features is None else features[coded[0]]
+        label = coded[0] if features is None else features[coded[0]]
         warn(
             f"X has {codes} among small values such as 0, 1 and 2, as in column {label!r}. It is "
             "read as a number. If it marks a missing value, impute that or drop the row."
@@ -35,9 +35,9 @@ def warn_of_missing_codes(designs: Sequence[Any], features: Sequence[Hashable] |
 
 
 def _column_minima(design: Any) -> np.ndarray:
-    """At most 0."""
+    """At most 0; and 0 throughout if no entry is as low as a code, which is quicker to find."""
     entries = design.data if is_sparse(design) else design
-    if entries.dtype.kind in "bu" or (is_sparse(design) and entries.min(initial=0) > max(_CODES)):
+    if entries.dtype.kind in "bu" or entries.min(initial=0) > max(_CODES):
         return np.zeros(design.shape[-1])
     if is_sparse(design):
         return design.min(axis=0).toarray().ravel().clip(max=0).astype(float)
