@@ -1,7 +1,7 @@
 """Reading `groups`, `times` and `folds`: one label a row."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from datetime import datetime
 from typing import Any
 
@@ -49,26 +49,25 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
 
 
 def _number(name: str, vectors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    has_text = any(vector.dtype.kind in "SUT" for vector in vectors)
     try:
-        has_text = any(vector.dtype.kind in "SUT" for vector in vectors)
         values = np.concatenate(vectors, dtype=object if has_text else None)  # 1 is not "1"
-        if values.dtype != object:
-            return np.unique(values, return_inverse=True)
-        if name == "times":
+        if values.dtype == object and name == "times":
             values = np.fromiter(map(_as_time, values), object)
-        distinct = _in_any_order(set(values)) if name == "groups" else sorted(set(values))
+        if values.dtype == object and name == "groups" and isinstance(values[0], Hashable):
+            return _number_by_equality(values)
+        return np.unique(values, return_inverse=True)
     except TypeError as error:
         raise ValueError(f"{name} must hold values of one type that can be sorted.") from error
+
+
+def _number_by_equality(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        distinct = sorted(set(values))
+    except TypeError:  # any order will do that is the same in every process
+        distinct = sorted(set(values), key=repr)
     place = {label: at for at, label in enumerate(distinct)}
     return np.fromiter(distinct, object), np.array([place[label] for label in values])
-
-
-def _in_any_order(labels: set[Any]) -> list[Any]:
-    """The same order in every process, which a set of texts does not have."""
-    try:
-        return sorted(labels)
-    except TypeError:
-        return sorted(labels, key=repr)
 
 
 def _as_time(label: Any) -> Any:
