@@ -1,7 +1,8 @@
 """Arithmetic that stays finite, with finite gradients, at zero."""
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._programs.arrays import constant, on_host, possibly, xp
+from jaxmtfl._backend.arrays import constant, on_host, possibly, xp
 
 P = ParamSpec("P")
 T = TypeVar("T")
+S = TypeVar("S", bound=Sequence[Array])
 
 
 def highest_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -57,30 +59,55 @@ def root_mean_square(values: Array, weight: Array) -> Array:
     return size[..., 0] * sqrt(xp.square(divide(values, size)).sum(axis=-1))
 
 
+def centred(values: Array, weight: Array) -> tuple[Array, Array]:
+    """Values less their mean along the last axis, and that mean. A constant gives 0 to the bit."""
+    anchor = constant(xp.where(weight > 0, values, -xp.inf).max(axis=-1, keepdims=True))
+    values = values - anchor
+    rest = (weight * values).sum(axis=-1, keepdims=True)
+    return values - rest, (anchor + rest)[..., 0]
+
+
 def count(mask: Array, axis: int | None = None) -> Array:
     """The number of true entries, as int32 whatever JAX's default integer is."""
     return mask.sum(axis=axis, dtype=np.int32)
 
 
-def select(condition: Array, on_true: T, on_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
+def either(condition: Array, on_true: T, on_false: T) -> T:
+    """One of two pytrees of one structure, by one flag."""
+    if on_host():
+        return on_true if condition else on_false
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), on_true, on_false)
 
 
 def times(matrices: Array, vectors: Array) -> Array:
     """Each matrix times its vector."""
-    return (matrices @ vectors[..., None])[..., 0]
+    return matrices @ vectors if vectors.ndim == 1 else (matrices @ vectors[..., None])[..., 0]
 
 
-def minus(first: T, second: T) -> T:
-    """The difference of two pytrees."""
-    return jax.tree.map(xp.subtract, first, second)
+def combine(vectors: Array, matrices: Array) -> Array:
+    """Each vector times its matrix."""
+    return (
+        vectors @ matrices if vectors.ndim == 1 else (vectors[..., None, :] @ matrices)[..., 0, :]
+    )
 
 
-def inner(first: T, second: T) -> Array:
-    """The inner product of two pytrees."""
-    products = jax.tree.leaves(jax.tree.map(lambda a, b: (a * b).sum(), first, second))
-    return xp.stack(products).sum()
+def outer(first: Array, second: Array) -> Array:
+    """Each pair's outer product. NumPy's einsum is twice as fast as its broadcasting."""
+    if on_host():
+        return xp.einsum("...i,...j->...ij", first, second)
+    return first[..., None] * second[..., None, :]
+
+
+def minus(first: S, second: S) -> S:
+    """The difference of two lists or tuples of arrays."""
+    return type(first)(map(operator.sub, first, second))  # type: ignore[call-arg]
+
+
+def inner(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """Their inner product."""
+    return functools.reduce(
+        operator.add, [(a * b).sum() for a, b in zip(first, second, strict=True)]
+    )
 
 
 def harmless_unless(valid: Array, inputs: T) -> T:

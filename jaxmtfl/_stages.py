@@ -8,14 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._programs.arrays import possibly, xp
-from jaxmtfl._programs.control import loop
+from jaxmtfl._backend.arrays import possibly, xp
+from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._results.fit import History
 from jaxmtfl._results.status import FIRST_FAILURE, Status
-from jaxmtfl._solvers.newton.engine import newton_engine
 from jaxmtfl._solvers.preparing import Prepared
-from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, status_code
-from jaxmtfl._solvers.proximal.engine import proximal_engine
+from jaxmtfl._solvers.problem import Engine, Objective, Point, Solution, status_code
 from jaxmtfl.penalties import row_norms
 
 Rule = Callable[[Array, Array], Any]
@@ -37,40 +36,36 @@ class Stages(NamedTuple):
 
 
 def run_stages(
+    engine: Engine,
     prepared: Prepared,
     objective: Objective,
     rule: Rule | None,
-    start: Point,
-    limits: Limits,
     staging: Staging,
-    engine: Engine | None = None,
-    max_stages: Array | None = None,
 ) -> Stages:
     """Solve, choose the rows to release, and go on until they stay the same."""
-    limits = limits._replace(max_steps=xp.where(prepared.valid, limits.max_steps, 0))
-    make_engine = newton_engine if objective.splits_by_task else proximal_engine
-    engine = engine or _guarded(make_engine(prepared, objective, start, limits), prepared.valid)
 
-    limit = staging.max_stages if max_stages is None else max_stages  # the history may be longer
-
-    def next_stage(carry: tuple[Stages, Any]) -> tuple[Stages, Any]:
-        (before, _, history), state = carry
+    def next_stage(carry: tuple[Stages, Any, Array]) -> tuple[Stages, Any, Array]:
+        (before, _, history), state, _ = carry
         released = history.released[-1]
         solution, state = engine.solve(replace(objective, released=released), state)
-        solution = _accumulate(before, solution)
+        solution = _accumulate(before, _zero_if_broken(solution, prepared.valid))
         entry = _record(prepared, objective, rule, solution.point, staging)
-        return Stages(solution, released, _extend(history, entry)), state
+        (is_changing,) = reduced(any=[entry.released != released])
+        return Stages(solution, released, _extend(history, entry)), state, is_changing
 
-    def is_changing(stages: Stages) -> Array:
-        return (stages.history.released[-1] != stages.released).any()
+    def unfinished(carry: tuple[Stages, Any, Array]) -> Array:
+        return carry[2] & (carry[0].history.n_stages < staging.max_stages)
 
-    def unfinished(carry: tuple[Stages, Any]) -> Array:
-        n_stages = carry[0].history.n_stages
-        return (n_stages == 0) | (is_changing(carry[0]) & (n_stages < limit))
-
-    last, _ = loop(unfinished, next_stage, (_before_any(start, staging), engine.state))
+    first = (
+        _before_any(Point.zeros(objective, len(prepared.n_samples)), staging),
+        engine.state,
+        xp.array(True),
+    )
+    if rule is None:
+        return next_stage(first)[0]
+    last, _, is_changing = loop(unfinished, next_stage, first)
     remark = xp.maximum(
-        status_code(Status.STAGE_LIMIT, is_changing(last)),
+        status_code(Status.STAGE_LIMIT, is_changing),
         status_code(Status.INVALID_INPUT, xp.isnan(last.history.theta).any()),
     )
     solution = last.solution._replace(status=xp.maximum(last.solution.status, remark))
@@ -78,7 +73,7 @@ def run_stages(
 
 
 def _before_any(start: Point, staging: Staging) -> Stages:
-    (n_tasks, n_features), dtype, zero = start.parts[0].shape, start.level.dtype, xp.int32(0)
+    (n_tasks, n_features), dtype, zero = start.parts[0].shape, start.intercept.dtype, xp.int32(0)
 
     def rows(*shape: int, dtype: Any = dtype) -> Array:
         return xp.zeros((staging.max_stages, *shape), dtype)
@@ -95,27 +90,16 @@ def _before_any(start: Point, staging: Staging) -> Stages:
     return Stages(unsolved, history.released[0], history)
 
 
-def _guarded(engine: Engine, valid: Array) -> Engine:
-    """The engine, with zeros and a failed status in place of what is invalid or not finite."""
-
-    def solve(objective: Objective, state: Any) -> tuple[Solution, Any]:
-        solution, state = engine.solve(objective, state)
-        return _zero_if_broken(solution, valid), state
-
-    return engine._replace(solve=solve)
-
-
 def _zero_if_broken(solution: Solution, valid: Array) -> Solution:
-    sums = [leaf.sum() for leaf in jax.tree.leaves((solution.point, solution.optimality))]
-    finite = xp.isfinite(xp.stack(sums)).all()
-    failure = xp.maximum(
-        status_code(Status.STALLED, ~finite), status_code(Status.INVALID_INPUT, ~valid)
-    )
-    if not possibly(failure != 0):
+    """Zeros and a failed status in place of what is invalid or not finite."""
+    point = solution.point
+    finite = xp.isfinite(solution.optimality)  # which any weight that is not finite spoils
+    if not possibly(~(sound := finite & valid)):
         return solution
+    failure = xp.where(valid, status_code(Status.STALLED, ~finite), np.int32(Status.INVALID_INPUT))
     return solution._replace(
-        point=jax.tree.map(lambda leaf: xp.where(failure == 0, leaf, 0), solution.point),
-        optimality=xp.where(failure == 0, solution.optimality, xp.inf),
+        point=jax.tree.map(lambda leaf: xp.where(sound, leaf, 0), point),
+        optimality=xp.where(sound, solution.optimality, xp.inf),
         status=xp.maximum(solution.status, failure),
     )
 
@@ -133,7 +117,7 @@ def _record(
     prepared: Prepared, objective: Objective, rule: Rule | None, point: Point, staging: Staging
 ) -> History:
     """Apply the threshold rule, and give this stage's entry of the history."""
-    norms = row_norms(point.parts[0].T, objective.terms[0].row_norm)
+    norms = row_norms(point.parts[0].T, objective.penalties[0].row_norm)
     theta = xp.inf if rule is None else rule(norms, prepared.n_samples)
     if xp.ndim(theta) != 0:
         raise ValueError(f"rule must return one number, not shape {xp.shape(theta)}.")
@@ -141,7 +125,7 @@ def _record(
     entry = History(n_stages=xp.int32(1), theta=theta, row_norms=norms, released=norms >= theta)
     if not staging.keep_weights:
         return entry
-    intercept = prepared.intercept(point.weights, point.level)
+    intercept = prepared.intercept(point.weights, point.intercept)
     return replace(entry, weights=point.weights.T, intercept=intercept)
 
 

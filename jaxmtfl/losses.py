@@ -1,8 +1,8 @@
 """Losses: functions `loss(prediction, target)` that act entry by entry.
 
 Any such function that is convex and smooth in `prediction` can be a model's `loss`. Bind its
-parameters with `functools.partial`, and new values of them do not compile again. The three here
-also declare their curvature and their labels, so they are solved by Newton's method.
+parameters with `functools.partial`, and new values of them do not compile again. JAX gives it the
+derivatives that Newton's method needs. The three here bring their own, and check their labels.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._losses import Huber, Logistic, Squared, declares
+from jaxmtfl._datafits.declaring import declares
+from jaxmtfl._datafits.huber import Huber
+from jaxmtfl._datafits.logistic import Logistic
+from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._tasks.container import Tasks, predictions
 

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of
-from jaxmtfl._programs.evaluating import evaluate
-from jaxmtfl._programs.host import namespace
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import evaluate
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, warn_of_row_order
 from jaxmtfl._tasks.reading import floating_dtype, read_array, read_columns, read_task_names
@@ -32,7 +32,7 @@ def l21_error(true_weights: ArrayLike, weights: ArrayLike) -> Array:
     """`‖Ŵ - W‖₂,₁`, the sum of the ℓ2 norms of the difference's rows."""
 
     def error(truth: Array, estimate: Array) -> Array:
-        xp, squares = namespace(truth, estimate), ((estimate - truth) ** 2).sum(axis=-1)
+        squares = ((estimate - truth) ** 2).sum(axis=-1)
         zero = squares == 0  # where the root has no derivative
         return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, squares))).sum()
 
@@ -44,7 +44,7 @@ def support_precision(true_weights: ArrayLike, weights: ArrayLike, by: str = "ro
     one_of("by", by, ("rows", "entries"))
 
     def share(truth: Array, estimate: Array) -> Array:
-        xp, true, selected = namespace(truth, estimate), truth != 0, estimate != 0
+        true, selected = truth != 0, estimate != 0
         if by == "rows":
             true, selected = true.any(axis=1), selected.any(axis=1)
         hits, total = (true & selected).sum(dtype=truth.dtype), selected.sum(dtype=truth.dtype)
@@ -91,11 +91,9 @@ def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:
             warn_of_row_order(y=truth, predicted=estimate)
         sides = [[read_array("each task", task) for task in side] for side in (y, predicted)]
         _require_equal_shapes(*([task.shape for task in side] for side in sides))
-        xp = namespace(sides)
         y, predicted = (xp.concatenate([task.ravel() for task in side]) for side in sides)
 
     def measure(y: Array, predicted: Array) -> Array:
-        xp = namespace(y, predicted)
         labelled = ~xp.isnan(y)
 
         def mean(values: Array) -> Array:

@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of
+from jaxmtfl._backend.arrays import constant, xp
+from jaxmtfl._backend.loops import loop
 from jaxmtfl._numerics import divide, sqrt
-from jaxmtfl._programs.arrays import constant, xp
-from jaxmtfl._programs.control import loop
 
 __all__ = [
     "capped_l1",

@@ -7,7 +7,7 @@ releases the rows whose norm is at least `theta`. `multistage` takes any such fu
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._programs.arrays import xp
+from jaxmtfl._backend.arrays import xp
 
 __all__ = ["first_jump", "fixed", "jump", "printed_jump"]
 
@@ -19,15 +19,13 @@ def first_jump(row_norms: Array, tau: ArrayLike) -> Array:
         >>> float(first_jump([0.0, 9.0, 0.1, 4.0], tau=1.0))
         4.0
     """
-    ascending = xp.sort(xp.asarray(row_norms))
-    above_gaps = xp.where(xp.diff(ascending) > tau, ascending[1:], xp.inf)
-    return xp.where(xp.isnan(ascending[-1]) | xp.isnan(tau), xp.nan, above_gaps.min(initial=xp.inf))
+    return _first_jump(xp.sort(xp.asarray(row_norms)), tau)
 
 
 def jump(row_norms: Array, n_samples: Array, tau_scale: ArrayLike = 1.0) -> Array:
     """`first_jump` with the default `tau = tau_scale max(row_norms) / mean(n_samples)`."""
-    n_samples = xp.asarray(n_samples, row_norms.dtype)
-    return first_jump(row_norms, tau_scale * row_norms.max() / n_samples.mean())
+    ascending, n_samples = xp.sort(row_norms), xp.asarray(n_samples, row_norms.dtype)
+    return _first_jump(ascending, tau_scale * ascending[-1] / n_samples.mean())
 
 
 def printed_jump(row_norms: Array, n_samples: Array, tau_scale: ArrayLike = 1.0) -> Array:
@@ -38,3 +36,10 @@ def printed_jump(row_norms: Array, n_samples: Array, tau_scale: ArrayLike = 1.0)
 def fixed(row_norms: Array, n_samples: Array, theta: ArrayLike) -> Array:
     """`theta`, whatever the stage found."""
     return xp.asarray(theta, row_norms.dtype)
+
+
+def _first_jump(ascending: Array, tau: ArrayLike) -> Array:
+    is_above_gap = xp.diff(ascending, prepend=ascending[:1]) > tau
+    first = is_above_gap.argmax()
+    theta = xp.where(is_above_gap[first], ascending[first], xp.inf)
+    return xp.where(xp.isnan(ascending[-1]) | xp.isnan(tau), xp.nan, theta)

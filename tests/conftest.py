@@ -1,12 +1,16 @@
 """The tests run in float64 with strict promotion, and ask for float32 where they want it."""
 
 import os
+from collections import Counter
 from importlib.metadata import version
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxmtfl._backend.arrays import on_host
+from jaxmtfl._models import workspace
+from jaxmtfl._solvers import active_set, fista, lars, prox_newton, semismooth, variational
 from reference import real_data
 
 # Compiling is nearly all of the tests' time, and this cuts it to a tenth. `test_compiled.py` and
@@ -65,6 +69,37 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     return events
+
+
+@pytest.fixture
+def solvers(monkeypatch):
+    """How often each solver was entered, by its module's name; `.traced` has those in a trace."""
+    calls = type("Calls", (Counter,), {"traced": set()})()
+
+    def watch(module, function):
+        original, name = getattr(module, function), module.__name__.rpartition(".")[2]
+
+        def watched(*args, **kwargs):
+            calls[name] += 1
+            if not on_host():
+                calls.traced.add(name)
+            return original(*args, **kwargs)
+
+        monkeypatch.setattr(module, function, watched)
+
+    for module in (active_set, fista, semismooth, variational):
+        watch(module, "minimise")
+    watch(lars, "follow")
+    watch(prox_newton, "step")
+    return calls
+
+
+@pytest.fixture
+def preparations(monkeypatch):
+    """A list that grows whenever a fit measures and centres its tasks."""
+    calls, original = [], workspace._prepare
+    monkeypatch.setattr(workspace, "_prepare", lambda *a, **k: calls.append(a) or original(*a, **k))
+    return calls
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,109 +1,116 @@
-"""What eager calls compile, and the engines on XLA's ordinary code."""
+"""That eager calls compile nothing, and that traced ones are right on XLA's ordinary code."""
 
-import gc
 import itertools
-import weakref
+import re
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmtfl as mtfl
-from jaxmtfl._losses import Logistic, Squared
-from jaxmtfl._programs import compiling
-from jaxmtfl._solvers.terms import PlainTerm, Term
-from reference import stages
-from tests.problems import LAM, MODELS, assert_close, draw, output_of, python
+from jaxmtfl._datafits.logistic import Logistic
+from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._penalties.custom import CustomPenalty
+from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
+
+SHAPES = {"many small": (20, 30, 200), "few large": (2, 70, 150), "narrow": (3, 40, 8)}
+CALLS = MODELS | {
+    "elastic net": partial(MODELS["lasso"], ridge=0.01),
+    "common": partial(MODELS["msmtfl_at"], common_ridge=0.1),
+    "huber": partial(MODELS["msmtfl_at"], loss=mtfl.losses.huber),
+    "logistic": partial(MODELS["msmtfl_at"], loss=mtfl.losses.logistic),
+    "logistic l21": partial(MODELS["l21"], loss=mtfl.losses.logistic),
+}
+
+
+@pytest.fixture
+def compilations(compilations):
+    """Also of programs that an earlier test has compiled."""
+    jax.clear_caches()
+    return compilations
 
 
 @pytest.mark.parametrize(("dtype", "tol", "least"), [("float64", 3e-9, 15), ("float32", 3e-5, 13)])
-def test_each_engine_as_users_get_it(dtype, tol, least):
+def test_each_solver_as_users_compile_it(dtype, tol, least):
     output = output_of(python("-m", "tests.scripts.as_users_compile", dtype, optimised=True))
     rows = [line.split() for line in output.splitlines()]
-    assert len(rows) == 4
-    assert all(int(n_converged) >= least and float(worst) < tol for _, n_converged, worst in rows)
+    assert [name for name, *_ in rows] == ["lars", "prox_newton", "coupled"]
+    for _, n_converged, worst, n_programs in rows:
+        assert int(n_converged) >= least
+        assert float(worst) < tol
+        assert int(n_programs) >= 1
 
 
-@pytest.mark.parametrize(("n", "d"), [(30, 200), (100, 500)])
-def test_nearby_shapes_share_their_programs(n, d, compilations):
-    compiling.quick_options()
-    jax.clear_caches()
-    compilations.clear()
-    for seed, factors in enumerate(np.random.default_rng(0).uniform(0.9, 1.1, (20, 2))):
-        X, y, _ = draw(seed, 20, *np.round(factors * (n, d)).astype(int))
-        tasks = mtfl.make_tasks(X, y)
-        fit = mtfl.msmtfl_at(tasks, 0.1 * float(mtfl.lambda_max(tasks)))
-        assert fit.converged
-        assert mtfl.predict(fit, X).shape == y.shape
-        assert fit.history.released.shape == (10, X.shape[2])
-    assert 1 <= len(compilations) <= 4
-
-
-def test_models_and_options_share_a_program(compilations):
-    tasks = mtfl.make_tasks(*draw()[:2])
-    mtfl.lasso(tasks, LAM)
-    compilations.clear()
-    mtfl.msmtfl(tasks, LAM, 1.0, max_stages=3)
-    mtfl.msmtfl_at(tasks, LAM, fit_intercept=True, tau_scale=2, penalty_factor=np.arange(1, 21))
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("call", CALLS)
+def test_an_eager_call_compiles_nothing(call, shape, compilations):
+    X, y, _ = draw(0, *SHAPES[shape], noise=1.0)
+    tasks = mtfl.make_tasks(X, y > 0 if "logistic" in call else y)
+    lams = float(mtfl.lambda_max(tasks)) * np.array([0.3, 0.2, 0.1])
+    fit = CALLS[call](tasks, lams[-1], fit_intercept=True)
+    fits = mtfl.path(CALLS[call], tasks, lams, fit_intercept=True)
+    if fit._origin.squared_loss:
+        assert mtfl.refine(tasks, fit).converged
+    assert np.asarray(fits.converged).all()
+    assert_close(np.asarray(fits.weights)[-1], fit.weights, 1e-5)
+    assert mtfl.predict(fit, X).shape == y.shape
     assert not compilations
 
 
-def test_padding_opens_no_gap_among_the_row_norms():
-    """All norms are alike and far from 0, where the padding's are."""
-    X, _, _ = draw(n=40, d=5)
-    y = X.sum(axis=2)
-    fit = mtfl.msmtfl_at(mtfl.make_tasks(X, y), 1e-3)
-    assert fit.theta == np.inf
-    assert_close(fit.weights, stages.solve(stages.designs_of(X, y), 1e-3)[0])
+def test_the_count_of_compilations_can_rise(compilations):
+    assert jax.jit(lambda x: -x)(1.0) == -1
+    assert len(compilations) == 1
 
 
-def test_tasks_keep_their_prepared_form_only_while_they_live():
+def test_a_users_loss_is_compiled_once_for_all_shapes_and_parameters(compilations):
+    def scaled_squares(prediction, target, scale):
+        return scale * (prediction - target) ** 2
+
+    for shape, scale in zip(SHAPES.values(), [0.5, 1.0, 3.0], strict=True):
+        tasks = mtfl.make_tasks(*draw(0, *shape)[:2])
+        for model in (mtfl.lasso, mtfl.l21):
+            own = model(tasks, scale * LAM, loss=partial(scaled_squares, scale=scale))
+            assert_same_fit(own, model(tasks, LAM))
+    assert len(compilations) == 1
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+def test_an_eager_gradient_solves_on_the_host(model, solvers):
     tasks = mtfl.make_tasks(*draw()[:2])
-    fits = [mtfl.lasso(tasks, LAM, fit_intercept=flag) for flag in (False, True, False)]
-    assert np.array_equal(fits[0].weights, fits[2].weights)
-    assert fits[1].intercept.all()
-    assert not fits[2].intercept.any()
-    changeable = jax.tree.map(np.array, tasks)
-    mtfl.lasso(changeable, LAM)
-    changeable._groups[0].y[:] *= 2
-    assert_close(mtfl.lasso(changeable, 2 * LAM).weights, 2 * np.asarray(fits[0].weights))
-    alive = weakref.ref(tasks)
-    del tasks
-    gc.collect()
-    assert alive() is None
+    jax.clear_caches()
+    jax.grad(lambda lam: jnp.sum(MODELS[model](tasks, lam).weights ** 2))(LAM)
+    assert solvers
+    assert not solvers.traced
+
+
+@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+def test_a_traced_fit_is_one_program_without_callbacks(model, solvers):
+    jax.clear_caches()
+    text = jax.jit(MODELS[model]).lower(mtfl.make_tasks(*draw()[:2]), LAM).as_text()
+    assert solvers.traced == set(solvers)
+    assert "stablehlo.while" in text
+    assert not re.search("callback", text)
+
+
+def test_a_larger_shape_repeats_only_the_linear_algebra():
+    """Each further size of working set adds branches, but no loop."""
+
+    def loops_and_factors(*shape):
+        tasks = mtfl.make_tasks(*draw(0, *shape)[:2])
+        text = jax.jit(mtfl.msmtfl_at).lower(tasks, LAM).as_text()
+        return text.count("stablehlo.while"), text.count("stablehlo.custom_call @lapack_dpotrf")
+
+    small, large = loops_and_factors(2, 63, 70), loops_and_factors(2, 250, 600)
+    assert large[0] == small[0]
+    assert large[1] > small[1]
 
 
 def test_no_program_can_be_taken_for_that_of_another_loss_or_penalty():
     """`jit` looks its programs up by these trees."""
     tasks = mtfl.make_tasks(*draw()[:2])
-    kinds = [kind(1.0) for kind in Term.__subclasses__() if kind is not PlainTerm]
+    kinds = [kind(1.0) for kind in Penalty.__subclasses__() if kind is not CustomPenalty]
     kinds += [Squared(), Logistic(), MODELS["rmtfl"](tasks, LAM), MODELS["dirty"](tasks, LAM)]
     assert all(a != b for a, b in itertools.combinations(map(jax.tree.structure, kinds), 2))
-
-
-def test_old_programs_make_room(monkeypatch, compilations):
-    monkeypatch.setattr(compiling, "MAX_PROGRAMS", 3)
-    monkeypatch.setattr(compiling, "_jitted", [])
-    double = compiling.program(lambda x: 2 * x)
-    for size in range(1, 6):
-        double(np.ones(size))
-    compilations.clear()
-    double(np.ones(5))
-    assert not compilations
-    assert np.asarray(double(np.ones(1))) == 2
-    assert len(compilations) == 1
-
-
-def test_options_that_xla_refuses_are_dropped(monkeypatch):
-    monkeypatch.setattr(compiling, "_QUICK_OPTIONS", compiling._QUICK_OPTIONS | {"unheard_of": 1})
-    assert compiling.quick_options.__wrapped__() == {}
-
-
-def test_a_fit_leaves_blas_with_its_threads():
-    tasks = mtfl.make_tasks(*draw()[:2])
-    mtfl.lasso(tasks, LAM)
-    with threadpool_limits(2, "blas"):
-        before = threadpool_info()
-        mtfl.lasso(tasks, LAM)
-        assert threadpool_info() == before

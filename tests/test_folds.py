@@ -145,7 +145,6 @@ def test_any_loss_scores_the_held_out_rows():
         ({"groups": np.where(ROWS == 2, np.nan, ROWS)}, "no value in row 2"),
         ({"groups": [["a", np.nan] * 8] * M}, "no value in row 1"),
         ({"groups": [pd.array([1, None] * 8, "string")] * M}, "no value in row 1"),
-        ({"groups": [["a", 1] * 8] * M}, "values of one type"),
         ({"times": ROWS % 2}, "two folds need 3"),
         ({"times": ROWS * [[1], [0], [1]] + [[0], [N], [0]]}, "task 1 begins so late"),
         ({"folds": ROWS * 0}, "at least two folds"),

@@ -16,13 +16,13 @@ from scipy.stats import multivariate_normal, norm
 
 import jaxmtfl as mtfl
 from jaxmtfl import plots
+from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._inclusion.ascent import ascend, begin
 from jaxmtfl._inclusion.effect import fit_effect
 from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.prior import Prior
 from jaxmtfl._inclusion.problem import UnitProblem
-from jaxmtfl._losses import Squared
-from jaxmtfl._programs.arrays import driving
 from jaxmtfl._solvers.preparing import prepare
 from tests.problems import assert_close
 
@@ -93,7 +93,7 @@ def test_one_effect_is_the_exact_posterior(dtype):
     assert 0.1 < picks.max() < 0.9
 
     z = (Y.T @ X).astype(dtype)
-    with driving(True):
+    with using_numpy():
         effect = fit_effect(z, np.ones(z.shape, bool), 0 * z[0], prior_for(3, dtype), None)
     close = {"rtol": 1e-6, "atol": 1e-12} if dtype == "float64" else {"rtol": 1e-3, "atol": 1e-6}
     assert_allclose(effect.picks, picks, **close)
@@ -124,7 +124,7 @@ def test_correlated_noise_is_close_to_the_exact_posterior():
             odds[j] += prior.rates[way, size] / 3 * (joint * ratio).sum()
 
     coupling = Coupling(np.True_, np.linalg.inv(correlation), np.log(0.36), 1 / 1.8)
-    with driving(True):
+    with using_numpy():
         picks = fit_effect(z, np.ones(z.shape, bool), np.zeros(3), prior, coupling).picks
     assert_allclose(picks, odds / (1 + odds.sum()), atol=0.05)
 
@@ -138,8 +138,8 @@ def test_the_bound_never_falls(seed, strength, fit_intercept):
     y = np.einsum("mnd,md->mn", X, W) + rng.normal(size=(3, 30))
     y[rng.random(y.shape) < 0.1] = np.nan
     tasks = mtfl.make_tasks(X, y, rng.integers(1, 3, y.shape))
-    with driving(True):
-        prepared = prepare(jax.device_get(tasks), Squared(), fit_intercept, np.zeros(10, bool))
+    with using_numpy():
+        prepared = prepare(jax.device_get(tasks), Squared(), fit_intercept)
         unit = UnitProblem.of(prepared, fit_intercept)
         start = rng.normal(size=(3, 10)) * (W != 0) * (seed % 2)
         bounds = [ascend(unit, begin(unit, start, 20), steps).evidence for steps in range(1, 10)]

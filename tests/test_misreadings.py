@@ -186,7 +186,6 @@ def test_a_dok_matrix_is_no_dict_of_tasks(dok, stream):
     assert mtfl.metrics.mse(dok(Y), Y) == mtfl.metrics.mse(Y, dok(Y)) == 0
 
 
-@pytest.mark.xfail(strict=True, reason="predict must ask is_dict, not isinstance(X, Mapping)")
 def test_predict_takes_a_dok_matrix():
     fit = mtfl.lasso(TASKS, 0.1)
     assert_close(mtfl.predict(fit, scipy.sparse.dok_array(X)), mtfl.predict(fit, X))

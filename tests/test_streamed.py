@@ -11,9 +11,9 @@ from sklearn.base import clone
 from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
+from jaxmtfl._backend import threads
 from jaxmtfl._models import calls
 from jaxmtfl._models.streamed import refining, screening
-from jaxmtfl._programs import threads
 from jaxmtfl._tasks import building
 from jaxmtfl._tasks.streamed import choosing, matrices
 from tests.problems import assert_close, assert_same_fit

@@ -1,6 +1,7 @@
 """Fits under jit, vmap and scan, and what they compile."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -40,18 +41,16 @@ def test_scan_carries_a_fit():
     assert_close(predictions[-1], mtfl.predict(mtfl.msmtfl(TASKS, LAM, 1.5), TASKS))
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_new_values_do_not_compile_again(model, compilations):
-    jax.clear_caches()
-    others = [mtfl.make_tasks(*draw(seed)[:2]) for seed in range(4)]
-    values = [1, np.float32(0.3), 0.2, jnp.asarray(0.1)]
-    _ = 2 * values[-1], 1.5 * values[-1]  # MODELS scales λ itself, which compiles a product
+@pytest.mark.parametrize("model", ["msmtfl", "dirty"])
+def test_new_values_do_not_compile_again_under_vmap(model, compilations):
+    def sweep(seed):
+        tasks, factor = mtfl.make_tasks(*draw(seed)[:2]), np.arange(seed, seed + 20)
+        fit = partial(MODELS[model], tasks, unit=1 + seed, penalty_factor=factor)
+        return jax.vmap(fit)(np.array([1, 2 + seed]) * LAM)
+
+    sweep(0)
     compilations.clear()
-    first = MODELS[model](TASKS, LAM)
-    assert bool(compilations) == (model != "l21")  # which an eager call solves on the host
-    compilations.clear()
-    for tasks, value in zip(others, values, strict=True):
-        MODELS[model](tasks, value, unit=value, warm_start=first, penalty_factor=np.arange(20))
+    assert np.all(sweep(1).converged)
     assert not compilations
 
 

@@ -13,10 +13,10 @@ from jaxmtfl._autofit.blending import blended, find_shares
 from jaxmtfl._autofit.contest import run_contest
 from jaxmtfl._autofit.report import AutoFit, Candidate
 from jaxmtfl._autofit.validation import Trial, Validator
+from jaxmtfl._backend.dispatch import to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import progress_bar
 from jaxmtfl._models.checking import make_objective
-from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks
@@ -69,12 +69,12 @@ def autofit(
     objective = make_objective(tasks, [], options | {"penalty_factor": penalty_factor})
     options["penalty_factor"] = np.asarray(objective.penalty_factor)
     inner, taken_out = on_one_design(tasks), np.zeros(())
-    if objective.loss.is_quadratic:
+    if objective.datafit.is_quadratic:
         inner, taken_out = _less_offset(inner)
 
     with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures():
-        validator = Validator(inner, splits, objective.loss, options, bar)
-        with validator.remembering():
+        validator = Validator(inner, splits, objective.datafit, options, bar)
+        with validator.workspace():
             trials = run_contest(validator)
         fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
     if not fit.converged:

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
 from jaxmtfl._autofit.validation import Trial, Validator
+from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tuning.scoring import entrywise
+from jaxmtfl._tuning.scoring import for_loss
 
 # The price of the shares' squared length, in held-out rows. It spreads them over trials that the
 # rows cannot tell apart.
@@ -32,13 +33,15 @@ def find_shares(validator: Validator, trials: Sequence[Trial]) -> np.ndarray:
     columns = np.column_stack([trials[index].out_of_fold[used] for index in usable])
     worth = (rows.weight * validator.worth[rows.task])[used] / rows.weight.sum()
 
-    def of_blend(method: str, shares: np.ndarray) -> np.ndarray:
-        loss, dtype = validator.loss, validator.tasks.dtype
-        return worth * entrywise(loss, method, columns @ shares, rows.y[used], dtype)
+    loss, y = validator.loss, for_loss(validator.loss, rows.y[used], validator.tasks.dtype)
+
+    def of_blend(function: Callable[..., Any], shares: np.ndarray) -> np.ndarray:
+        with using_numpy():
+            return worth * function(columns @ shares, y)
 
     def objective(shares: np.ndarray, price: float) -> tuple[float, np.ndarray]:
-        value = (of_blend("__call__", shares).sum() + errors @ shares) / (2 * errors.min())
-        gradient = (of_blend("slope", shares) @ columns + errors) / (2 * errors.min())
+        value = (of_blend(loss, shares).sum() + errors @ shares) / (2 * errors.min())
+        gradient = (of_blend(loss.derivative, shares) @ columns + errors) / (2 * errors.min())
         return value + price * shares @ shares, gradient + 2 * price * shares
 
     # The tasks' rows are neither all independent nor all the same rows.
@@ -47,7 +50,7 @@ def find_shares(validator: Validator, trials: Sequence[Trial]) -> np.ndarray:
     shares[usable] = best = np.eye(len(usable))[errors.argmin()]
     for price in _SPREADING / n_rows * np.array([1, 0.25, 0]):
         found = _minimise_on_simplex(partial(objective, price=price), best)
-        if of_blend("__call__", found).sum() < errors.min():
+        if of_blend(loss, found).sum() < errors.min():
             shares[usable] = found
             break
     return shares

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
-from jaxmtfl._losses import as_loss
-from jaxmtfl._programs.arrays import driving
+from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.line_search import armijo
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat
 
@@ -47,9 +48,9 @@ def coupled_ridge(
 
     Newton's method does it, with `max_steps` conjugate-gradient steps in all.
     """
-    problem = _Problem(tasks, prior, as_loss(loss, tasks.dtype), fit_intercept, penalty_factor)
+    problem = _Problem(tasks, prior, as_datafit(loss, tasks.dtype), fit_intercept, penalty_factor)
     point = np.zeros((tasks.n_tasks, tasks.n_features + 1))  # the intercepts come last
-    with driving(True):
+    with using_numpy():
         scale = np.linalg.norm(problem.gradient(point, problem.samples.offset)) or 1
         if warm_start is not None:
             point += np.vstack([warm_start.weights, warm_start.intercept]).T * problem.movable
@@ -112,7 +113,7 @@ class _Problem:
         return self.share @ losses + np.vdot(point, self.pull(point)) / 2
 
     def gradient(self, point: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        slopes = self.share * self.loss.slope(predicted, self.samples.y)
+        slopes = self.share * self.loss.derivative(predicted, self.samples.y)
         return (self.transposed(slopes) + self.pull(point)) * self.movable
 
     def preconditioner(self, curvature: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -159,17 +160,25 @@ def _minimise(
         optimality = float(np.linalg.norm(gradient) / scale)
         if optimality <= tol or n_steps >= max_steps or not steps_left:
             break
-        caution = min(optimality, 1) / 10
-        curvature = problem.share * problem.loss.curvature(predicted, problem.samples.y, caution)
+        damping = min(optimality, 1) / 10
+        curvature = problem.share * problem.loss.second_derivative(
+            predicted, problem.samples.y, damping
+        )
         accuracy = max(tol / optimality / 2, 0 if problem.loss.is_quadratic else 0.05)
         step, taken = _newton_step(problem, curvature, gradient, accuracy, max_steps - n_steps)
         n_steps += taken
-        change, bound = problem.product(step), problem.value(point, predicted) * (1 + 1e-12)
-        for length in 0.5 ** np.arange(40):
-            if problem.value(point + length * step, predicted + length * change) <= bound:
-                break
-        point, predicted = point + length * step, predicted + length * change
+        point, predicted = _move(problem, point, predicted, step, np.vdot(gradient, step))
     return point, optimality, n_steps
+
+
+def _move(problem: _Problem, point: Any, predicted: Any, step: Any, slope: Any) -> tuple[Any, Any]:
+    change = problem.product(step)
+
+    def value_at(length: Any) -> Any:
+        return problem.value(point + length * step, predicted + length * change)
+
+    length = armijo(value_at, value_at(0) * (1 + 1e-12), slope)
+    return point + length * step, predicted + length * change
 
 
 def _newton_step(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
-from jaxmtfl._losses import as_loss
+from jaxmtfl._backend.dispatch import to_device
+from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._models.multistage import lasso
-from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks, predictions
 from jaxmtfl._tasks.packing import Packing
@@ -27,7 +27,7 @@ def pooled_elastic_net(tasks: Tasks, warm_start: Fit | None, **options: Any) -> 
     for group, shares in zip(tasks._groups, unflat(tasks, share), strict=True):
         centres.append((shares @ np.asarray(group.X)).astype(tasks.dtype))
         stacks.append(np.asarray(group.X)[:, None] - centres[-1][:, :, None])
-    if as_loss(options["loss"], tasks.dtype).classifies:
+    if as_datafit(options["loss"], tasks.dtype).classifies:
         rate = (samples.totals(samples.y) + 0.5) / (samples.totals() + 1)
         level = np.log(rate / (1 - rate))
     else:

@@ -13,7 +13,7 @@ from jaxmtfl._autofit.averaging import averaged
 from jaxmtfl._autofit.filling import filled
 from jaxmtfl._autofit.pooling import common_sparse, pooled_elastic_net
 from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
-from jaxmtfl._losses import Loss
+from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.convex import l21
 from jaxmtfl._models.multistage import lasso, msmtfl_at
 from jaxmtfl._models.refine import refine
@@ -184,7 +184,7 @@ _POOLED = Structure(
 )
 
 
-def structures_for(tasks: Tasks, loss: Loss, options: Mapping[str, Any]) -> list[Structure]:
+def structures_for(tasks: Tasks, loss: Datafit, options: Mapping[str, Any]) -> list[Structure]:
     """Those that these tasks and this loss allow, each after any that it follows or builds on."""
     is_shared = tasks._packing.layout == "shared"
     # A task's unpenalised weights are its own, and so is the intercept that goes with them.
@@ -193,7 +193,7 @@ def structures_for(tasks: Tasks, loss: Loss, options: Mapping[str, Any]) -> list
     common = _COMMON_DENSE
     if not (can_pool and options["fit_intercept"]):
         common = common._replace(axes={k: v for k, v in common.axes.items() if v.unit != "row"})
-    if not loss.is_declared:
+    if not loss.is_built_in:
         return [_LASSO, *(each._replace(if_near=()) for each in [_MULTISTAGE, *convex])]
     if not loss.is_quadratic:
         return [_ITERATED_RIDGE, _LASSO, common, _RELATED, _MULTISTAGE, *convex]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmtfl._losses import Loss
+from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
 from jaxmtfl._tuning.scaling import Measures, Scaling, Units, measure, standardised
@@ -33,7 +33,7 @@ class TrainingSet:
 
 
 def training_sets(
-    tasks: Tasks, masks: Sequence[np.ndarray], loss: Loss, fit_intercept: bool
+    tasks: Tasks, masks: Sequence[np.ndarray], loss: Datafit, fit_intercept: bool
 ) -> list[TrainingSet]:
     """One for each mask. The copies of a row become one row, so that they cannot pass for more."""
     samples = Samples.of(tasks)

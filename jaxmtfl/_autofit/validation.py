@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from jaxmtfl._autofit.structures import Structure
 from jaxmtfl._autofit.training import training_sets
-from jaxmtfl._losses import Loss
+from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.lambda_max import lambda_max
-from jaxmtfl._programs.remembering import remembering
+from jaxmtfl._models.workspace import workspace
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, predictions
@@ -65,7 +65,7 @@ class Validator:
 
     tasks: Tasks
     folds: Sequence[Fold]
-    loss: Loss
+    loss: Datafit
     options: Mapping[str, Any]
     bar: tqdm
 
@@ -80,9 +80,9 @@ class Validator:
         # What a unit of each task's loss adds to the error.
         self.worth = self.whole.measures.y_spread**-2
 
-    def remembering(self) -> AbstractContextManager[None]:
+    def workspace(self) -> AbstractContextManager[Any]:
         """Lets the models keep their prepared folds too, if those are small."""
-        return remembering() if self.whole.keeps_copy else nullcontext()
+        return workspace() if self.whole.keeps_copy else nullcontext()
 
     def error(self, predicted: np.ndarray, rows: Samples) -> float:
         """The mean loss of these rows; the squared loss is divided by its task's variance."""

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.loops import loop
 from jaxmtfl._inclusion.effect import fit_effect, times_log
 from jaxmtfl._inclusion.noise import Coupling, learn_coupling, learn_noise, least_noise
 from jaxmtfl._inclusion.prior import Prior, Usage, learn_prior, prior_cost
 from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._inclusion.slots import Slots
 from jaxmtfl._numerics import count, divide, epsilon
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.control import loop
 
 _SETTLED = 1e-2  # the change in the bound over a sweep, in nats
 _ROUNDING = 64  # rounding units that a sum of squares may be off by

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.loops import branch, loop
 from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.prior import Prior, Usage
 from jaxmtfl._inclusion.slab import fit_coupled_slab, fit_slab
 from jaxmtfl._numerics import count, divide, epsilon
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.control import branch, loop
 
 _ROUNDING = 32  # rounding units that a squared z-score may be off by
 

@@ -8,18 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import is_traced, whole_number
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.batching import opaque
+from jaxmtfl._backend.dispatch import dispatched, for_caller
+from jaxmtfl._backend.loops import branch, loop, switch
+from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._inclusion.ascent import Ascent, ascend, begin
 from jaxmtfl._inclusion.prior import n_informative
 from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._inclusion.purity import count_correlated
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._inclusion.starts import multistage_start, pursuit_start
-from jaxmtfl._losses import Squared
-from jaxmtfl._numerics import divide, select
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.batching import opaque
-from jaxmtfl._programs.compiling import driven
-from jaxmtfl._programs.control import branch, loop, switch
+from jaxmtfl._numerics import divide, either
 from jaxmtfl._results.failures import warn, warn_of_failure
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers.preparing import Prepared, prepare
@@ -64,7 +64,8 @@ def inclusion(
     usual = min(100, 2 * tasks.n_features + 8)
     n_slots = usual if max_effects is None else whole_number("max_effects", max_effects)
     step_limit = np.int32(min(whole_number("max_steps", max_steps), np.iinfo(np.int32).max))
-    found = _inclusion(tasks, step_limit, fit_intercept=bool(fit_intercept), n_slots=n_slots)
+    settings = {"fit_intercept": bool(fit_intercept), "n_slots": n_slots}
+    found = for_caller(_inclusion(tasks, step_limit, **settings))
     if not is_traced(found):
         _warn_of_light_tasks(tasks)
         if np.asarray(found.status) >= FIRST_FAILURE:
@@ -87,13 +88,13 @@ def _warn_of_light_tasks(tasks: Tasks) -> None:
         )
 
 
-@partial(driven, static=("fit_intercept", "n_slots"))
+@partial(dispatched, static=("fit_intercept", "n_slots"))
 def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int) -> Inclusion:
     return opaque(partial(_fit, fit_intercept, n_slots), tasks, max_steps)
 
 
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:
-    prepared = prepare(tasks, Squared(), fit_intercept, xp.zeros(tasks.n_features, bool))
+    prepared = prepare(tasks, Squared(), fit_intercept)
     problem = UnitProblem.of(prepared, fit_intercept)
     zeros = xp.zeros((tasks.n_tasks, tasks.n_features), tasks.dtype)
 
@@ -140,7 +141,7 @@ def _report(end: Ascent, problem: UnitProblem, prepared: Prepared) -> Inclusion:
         n_steps=end.n_steps,
         n_effects=end.slots.n_effects,
         _effects=end.slots.picks,
-        _n_correlated=count_correlated(problem.design, end.slots),
+        _n_correlated=count_correlated(problem.prepared, end.slots),
     )
     refused = replace(jax.tree.map(xp.zeros_like, found), status=xp.int32(Status.INVALID_INPUT))
-    return select(prepared.valid, found, refused)
+    return either(prepared.valid, found, refused)

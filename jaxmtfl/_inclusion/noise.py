@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.loops import branch
 from jaxmtfl._inclusion.prior import SAMPLES_PER_WEIGHT, Prior, Usage
 from jaxmtfl._numerics import divide, epsilon
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.control import branch
 
 _BY_CHANCE = 3.1  # standard deviations: independent noise looks correlated once in 1,000 times
 # Of a contrast between tasks. With less, the prior would have to match the weights so exactly that

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxmtfl._programs.arrays import put, xp
+from jaxmtfl._backend.arrays import put, xp
 
 SAMPLES_PER_WEIGHT = 3
 """What a weight counts for in the estimate of a scale: its variance is 3 times its size."""

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxmtfl._backend.arrays import xp
 from jaxmtfl._numerics import divide, root_mean_square
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._solvers.design import Design
 from jaxmtfl._solvers.preparing import Prepared
 
 ByRow = list[Array]
@@ -17,7 +16,7 @@ ByRow = list[Array]
 class UnitProblem(NamedTuple):
     """A design with the scales that make it so. A task with a constant y says nothing."""
 
-    design: Design
+    prepared: Prepared
     y: ByRow
     root: ByRow  # of the sample weights, which sum to 1
     scale: Array  # (m, d) for the columns; 0 where one says nothing about a task
@@ -27,30 +26,30 @@ class UnitProblem(NamedTuple):
     @classmethod
     def of(cls, prepared: Prepared, fit_intercept: bool) -> "UnitProblem":
         """With invalid input, no task says anything."""
-        design = prepared.design
-        y_std = design.join([root_mean_square(block.y, block.weight) for block in design.blocks])
+        targets = [block.targets for block in prepared.blocks]
+        y_std = prepared.join([root_mean_square(own.y, own.weight) for own in targets])
         n_free = prepared.n_samples - int(fit_intercept)
         speaks = prepared.valid & (y_std > 0) & (n_free > 0)
         y_std, n_free = xp.where(speaks, y_std, 0), xp.where(speaks, n_free, 0)
-        root = [xp.sqrt(block.weight) for block in design.blocks]
-        parts = zip(design.blocks, root, design.split(y_std[:, None]), strict=True)
-        y = [divide(roots * block.y, std) for block, roots, std in parts]
-        scale = xp.where(speaks[:, None], divide(1, design.norm), 0)
-        return cls(design, y, root, scale, y_std, n_free)
+        root = [xp.sqrt(own.weight) for own in targets]
+        parts = zip(targets, root, prepared.split(y_std[:, None]), strict=True)
+        y = [divide(roots * own.y, std) for own, roots, std in parts]
+        scale = xp.where(speaks[:, None], divide(1, prepared.norm), 0)
+        return cls(prepared, y, root, scale, y_std, n_free)
 
     @property
     def shares_rows(self) -> bool:
         """Whether several tasks are on one design, which is then the only block."""
-        return len(self.y[0]) > len(self.design.blocks[0].X)
+        return len(self.y[0]) > len(self.prepared.blocks[0].design.X)
 
     def forward(self, weights: Array) -> ByRow:
         """The predictions of `(m, d)` weights."""
-        return list(map(xp.multiply, self.root, self.design.forward(weights * self.scale)))
+        return list(map(xp.multiply, self.root, self.prepared.matvec(weights * self.scale)))
 
     def backward(self, residual: ByRow) -> Array:
         """`(m, d)` the products of each task's columns with its residual."""
-        return self.scale * self.design.backward(list(map(xp.multiply, self.root, residual)))
+        return self.scale * self.prepared.rmatvec(list(map(xp.multiply, self.root, residual)))
 
     def sums_of_squares(self, values: Iterable[Array]) -> Array:
         """`(m,)` over each task's rows."""
-        return self.design.join([(part**2).sum(-1) for part in values])
+        return self.prepared.join([(part**2).sum(-1) for part in values])

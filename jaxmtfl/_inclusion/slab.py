@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.loops import loop
 from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.prior import Prior
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.control import loop
 
 _COUPLED_PASSES = 2
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxmtfl._backend.arrays import on_host, put, xp
 from jaxmtfl._inclusion.problem import ByRow, UnitProblem
-from jaxmtfl._programs.arrays import on_host, put, xp
 
 _SPARE = 0.25  # an effect that is less probable than this is spare
 

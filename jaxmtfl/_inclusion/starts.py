@@ -4,13 +4,13 @@ import math
 
 from jax import Array
 
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.loops import branch, loop
 from jaxmtfl._inclusion.ascent import Ascent
 from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._models.multistage import msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._numerics import count, divide
-from jaxmtfl._programs.arrays import driving, xp
-from jaxmtfl._programs.control import branch, loop
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
@@ -37,18 +37,21 @@ def multistage_start(problem: UnitProblem, packing: Packing, fit_intercept: bool
 
 def _multistage_weights(problem: UnitProblem, packing: Packing, fit_intercept: bool) -> Array:
     """`msmtfl_at`, refined, on the standardised tasks."""
-    design, norm = problem.design, problem.design.norm
+    prepared, norm = problem.prepared, problem.prepared.norm
     # Tasks on one design get one scale, so that it is not copied for each.
     size = norm.max(0, keepdims=True) if problem.shares_rows else norm
-    groups, by_task = [], design.split((size, problem.n_free))
+    groups, by_task = [], prepared.split((size, problem.n_free))
     for block, y, root, (sizes, n_free) in zip(
-        design.blocks, problem.y, problem.root, by_task, strict=True
+        prepared.blocks, problem.y, problem.root, by_task, strict=True
     ):
-        shape = len(block.X), -1, y.shape[1]
-        X, weight = divide(block.X, sizes[:, None]), block.weight * (n_free[:, None] + 1)
+        shape = len(block.design.X), -1, y.shape[1]
+        X, weight = (
+            divide(block.design.X, sizes[:, None]),
+            block.targets.weight * (n_free[:, None] + 1),
+        )
         groups.append(Group(X, divide(y, root).reshape(shape), weight.reshape(shape)))
     tasks, lam = Tasks(tuple(groups), packing), 2 * _LEAST_CORRELATION / len(norm)
-    with counting_failures(), driving(False):  # a poor start only loses to the others
+    with counting_failures():  # a poor start only loses to the others
         fit = refine(tasks, msmtfl_at(tasks, lam, fit_intercept=fit_intercept))
     return xp.where(problem.scale > 0, xp.asarray(fit.weights).T * divide(norm, size), 0)
 

@@ -1,19 +1,20 @@
 """A model's arguments, checked and put in the form that the solvers take."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import is_traced, nonnegative, whole_number
-from jaxmtfl._losses import as_loss
+from jaxmtfl._backend.dispatch import to_host
+from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._memory import require_memory
-from jaxmtfl._programs.host import to_host
+from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
-from jaxmtfl._solvers.problem import Limits, Objective
-from jaxmtfl._solvers.terms import Term
+from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Staging
 from jaxmtfl._tasks.aligning import by_feature, warn_of_other_order
 from jaxmtfl._tasks.checks import reject
@@ -23,20 +24,15 @@ from jaxmtfl._tasks.reading import read_array
 DEFAULT_MAX_STEPS = 50_000
 
 
-class WarmStart(NamedTuple):
-    """A start in the user's coordinates."""
-
-    parts: tuple[Array, ...]  # each (m, d), or (1, d) if common to the tasks
-    intercept: Array  # NaN where unknown
-
-
 def parameter(name: str, value: Any, tasks: Tasks, **bounds: Any) -> Array:
     """A model's nonnegative parameter, in the dtype of the tasks."""
     require_tasks(tasks)
     return nonnegative(name, value, tasks.dtype, **bounds)
 
 
-def make_objective(tasks: Tasks, terms: Sequence[Term], options: Mapping[str, Any]) -> Objective:
+def make_objective(
+    tasks: Tasks, penalties: Sequence[Penalty], options: Mapping[str, Any]
+) -> Objective:
     """The first stage's objective."""
     factor: Any = options.get("penalty_factor")
     shape = (tasks.n_features,)
@@ -45,11 +41,13 @@ def make_objective(tasks: Tasks, terms: Sequence[Term], options: Mapping[str, An
     else:
         factor = by_feature("penalty_factor", factor, tasks._names)
         factor = parameter("penalty_factor", factor, tasks, shape=shape, allow_infinite=True).copy()
-    loss = as_loss(options.get("loss", losses.squared), tasks.dtype)
-    if loss.classifies:
-        _check_labels(tasks)
+    datafit = as_datafit(options.get("loss", losses.squared), tasks.dtype)
+    if datafit.valid_targets:
+        _check_targets(tasks, datafit)
     released: Any = np.zeros(shape, bool)
-    return Objective(loss, tuple(terms), factor, released, bool(options.get("fit_intercept")))
+    return Objective(
+        datafit, tuple(penalties), factor, released, bool(options.get("fit_intercept"))
+    )
 
 
 def make_limits(tasks: Tasks, options: Mapping[str, Any]) -> Limits:
@@ -62,19 +60,17 @@ def make_limits(tasks: Tasks, options: Mapping[str, Any]) -> Limits:
     return Limits(parameter("tol", tol, tasks), steps)
 
 
-def read_warm_start(start: Any, tasks: Tasks, terms: Sequence[Term]) -> WarmStart:
-    """The start, with zeros for what is not given, so that warm and cold fits compile alike."""
-    shape, scopes = (tasks.n_features, tasks.n_tasks), [term.scope for term in terms]
-    parts: list[Any] = [
-        np.zeros((1 if scope == "common" else shape[1], shape[0]), tasks.dtype).T
-        for scope in scopes
-    ]
-    intercept: Any = np.full(shape[1], np.nan, tasks.dtype)
-    if start is not None:
-        warn_of_other_order(start, tasks._names, "warm_start")
-        parts[0] = to_host(read_array("warm_start", getattr(start, "weights", start)))
-        if parts[0].shape != shape:
-            raise ValueError(f"warm_start has weights of shape {parts[0].shape}, not {shape}.")
+def read_warm_start(start: Any, tasks: Tasks, objective: Objective) -> Point | None:
+    """The start, with zeros for the parts that are not given."""
+    if start is None:
+        return None
+    shape, scopes = (tasks.n_features, tasks.n_tasks), [each.scope for each in objective.penalties]
+    warn_of_other_order(start, tasks._names, "warm_start")
+    weights = to_host(read_array("warm_start", getattr(start, "weights", start)))
+    if weights.shape != shape:
+        raise ValueError(f"warm_start has weights of shape {weights.shape}, not {shape}.")
+    parts = [weights, *(np.zeros((shape[0], 1 if s == "common" else shape[1])) for s in scopes[1:])]
+    intercept: Any = np.full(shape[1], np.nan)
     if isinstance(start, Fit):
         intercept = to_host(start.intercept)
         if isinstance(start, RobustFit) and scopes == ["rows", "matrix"]:
@@ -90,19 +86,19 @@ def read_warm_start(start: Any, tasks: Tasks, terms: Sequence[Term]) -> WarmStar
             return np.asarray(array, tasks.dtype, order="C")  # type: ignore[return-value]
         return array.astype(tasks.dtype)
 
-    return WarmStart(tuple(cast(part.T) for part in parts), cast(intercept))
+    return Point(tuple(cast(part.T) for part in parts), cast(intercept))
 
 
 def require_memory_for(tasks: Tasks, objective: Objective, staging: Staging) -> None:
     """Raise unless there is room for the data, a centred copy, and the arrays as large as W."""
     data = sum(group.X.size for group in tasks._groups) * (1 + objective.fit_intercept)
-    n_matrices = 12 * len(objective.terms) + 2 * staging.keep_weights * staging.max_stages
+    n_matrices = 12 * len(objective.penalties) + 2 * staging.keep_weights * staging.max_stages
     n_entries = data + n_matrices * tasks.n_features * tasks.n_tasks
     require_memory(n_entries * tasks.dtype.itemsize, "This fit")
 
 
-def _check_labels(tasks: Tasks) -> None:
+def _check_targets(tasks: Tasks, datafit: Datafit) -> None:
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
         if not is_traced(group.y):
             y = np.asarray(group.y).reshape(len(members), -1)
-            reject("y", y, (y < 0) | (y > 1), members, "The logistic loss takes labels 0 and 1.")
+            reject("y", y, datafit.rejects(y), members, datafit.valid_targets)

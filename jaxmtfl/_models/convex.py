@@ -8,10 +8,13 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._models.checking import parameter
-from jaxmtfl._models.fitting import fit_terms
+from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import Options, check_keywords
+from jaxmtfl._penalties.custom import CustomPenalty
+from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._penalties.l1inf import L1Inf
+from jaxmtfl._penalties.l21 import L21, TaskL21
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
-from jaxmtfl._solvers.terms import Entries, PlainTerm, RowLengths, RowMaxima, TaskLengths
 from jaxmtfl._tasks.container import Tasks
 
 
@@ -21,7 +24,7 @@ def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[Options]) -> Fit:
     This is also the model of Efficient-L2,1 (Liu, Ji and Ye, 2009).
     """
     check_keywords(options, Options)
-    return fit_terms("l21", tasks, [RowLengths(parameter("lam", lam, tasks))], options)[0]
+    return fit_model("l21", tasks, [L21(parameter("lam", lam, tasks))], options)[0]
 
 
 def rmtfl(
@@ -33,11 +36,11 @@ def rmtfl(
     `penalty_factor` scales the penalty on P only.
     """
     check_keywords(options, Options)
-    terms = [
-        RowLengths(parameter("lam_features", lam_features, tasks)),
-        TaskLengths(parameter("lam_tasks", lam_tasks, tasks)),
+    penalties = [
+        L21(parameter("lam_features", lam_features, tasks)),
+        TaskL21(parameter("lam_tasks", lam_tasks, tasks)),
     ]
-    fit, (P, Q) = fit_terms("rmtfl", tasks, terms, options)
+    fit, (P, Q) = fit_model("rmtfl", tasks, penalties, options)
     return RobustFit(**vars(fit), P=P, Q=Q)
 
 
@@ -50,11 +53,11 @@ def dirty(
     only if `lam_entries ≤ lam_features ≤ m lam_entries`.
     """
     check_keywords(options, Options)
-    terms = [
-        RowMaxima(parameter("lam_features", lam_features, tasks)),
-        Entries(parameter("lam_entries", lam_entries, tasks)),
+    penalties = [
+        L1Inf(parameter("lam_features", lam_features, tasks)),
+        L1(parameter("lam_entries", lam_entries, tasks)),
     ]
-    fit, (B, S) = fit_terms("dirty", tasks, terms, options)
+    fit, (B, S) = fit_model("dirty", tasks, penalties, options)
     return DirtyFit(**vars(fit), B=B, S=S)
 
 
@@ -72,5 +75,5 @@ def penalized(
     check_keywords(options, Options)
     if options.get("penalty_factor") is not None:
         raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
-    term = PlainTerm(parameter("lam", lam, tasks), function=as_pytree("prox", prox))
-    return fit_terms("penalized", tasks, [term], options)[0]
+    penalty = CustomPenalty(parameter("lam", lam, tasks), function=as_pytree("prox", prox))
+    return fit_model("penalized", tasks, [penalty], options)[0]

@@ -1,33 +1,35 @@
-"""The one way from tasks and penalty terms to a fit."""
+"""The one way from tasks and penalties to a fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.arrays import possibly, xp
+from jaxmtfl._backend.batching import captured_tracers, opaque
+from jaxmtfl._backend.dispatch import dispatched, for_caller, is_eager
 from jaxmtfl._models.checking import (
-    WarmStart,
     make_limits,
     make_objective,
     read_warm_start,
     require_memory_for,
 )
-from jaxmtfl._models.small import run_if_small
-from jaxmtfl._models.streamed.fitting import can_stream, fit_streamed
-from jaxmtfl._programs.arrays import on_host, possibly, xp
-from jaxmtfl._programs.batching import opaque
-from jaxmtfl._programs.compiling import driven
-from jaxmtfl._programs.remembering import remembering_with
+from jaxmtfl._models.problem import Problem, Result, build_fit
+from jaxmtfl._models.streamed.fitting import fit_streamed
+from jaxmtfl._models.workspace import prepared_for
+from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._results.failures import warn_of_failure
-from jaxmtfl._results.fit import Fit, Origin
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._solvers.derivatives import Answer, differentiable
-from jaxmtfl._solvers.problem import Limits, Objective, Point
-from jaxmtfl._solvers.terms import Term
+from jaxmtfl._solvers import coupled, separable
+from jaxmtfl._solvers.implicit_diff import Answer, differentiable, refuse_derivatives
+from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.problem import Limits, Objective
 from jaxmtfl._stages import Rule, Stages, Staging, run_stages
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.gathering import in_memory
@@ -35,28 +37,28 @@ from jaxmtfl._tasks.streamed.gathering import in_memory
 F = TypeVar("F", bound=Fit)
 
 
-def fit_terms(
+def fit_model(
     model: str,
     tasks: Tasks,
-    terms: Sequence[Term],
+    penalties: Sequence[Penalty],
     options: Mapping[str, Any],
     rule: Rule | None = None,
     max_stages: int = 1,
-) -> tuple[Fit, tuple[Array, ...]]:
-    """Fit a model. Returns the fit, and the `(d, m)` parts of its weights if there are several."""
-    objective, limits = make_objective(tasks, terms, options), make_limits(tasks, options)
+) -> Result:
+    """Check the options, solve, and report."""
+    objective, limits = make_objective(tasks, penalties, options), make_limits(tasks, options)
     staging = Staging(max_stages, bool(options.get("keep_weights")))
-    solve: Callable[..., tuple[Fit, tuple[Array, ...]]]
-    if is_streamed(tasks) and can_stream(objective):
-        solve = partial(fit_streamed, _fit)
-    else:
-        has_common = any(term.scope == "common" for term in terms)
-        solve, tasks = _fit, in_memory(tasks, "common_ridge" if has_common else model)
+    streams = is_streamed(tasks) and objective.acts_on_rows
+    if not streams:
+        tasks = in_memory(tasks, "common_ridge" if objective.has_common else model)
         require_memory_for(tasks, objective, staging)
-    start = read_warm_start(options.get("warm_start"), tasks, terms)
-    inputs = tasks, objective, rule, start, limits
-    with remembering_with(tasks):
-        fit, parts = solve(*inputs, staging=staging, whole=not objective.is_declared)
+    start = read_warm_start(options.get("warm_start"), tasks, objective)
+    problem = Problem(objective, rule, start, limits)
+    if streams:
+        found = fit_streamed(partial(_fit, is_kept=False), tasks, problem, staging)
+    else:
+        found = _fit(tasks, problem, staging)
+    fit, parts = for_caller(found)
     return report(fit, model, tasks, limits), parts
 
 
@@ -70,59 +72,64 @@ def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
     return replace(fit, _names=tasks._names, _origin=replace(fit._origin, model=model))
 
 
-@partial(driven, static=("staging",))
-def _fit(
-    tasks: Tasks,
-    objective: Objective,
-    rule: Rule | None,
-    start: WarmStart,
-    limits: Limits,
-    staging: Staging,
-) -> tuple[Fit, tuple[Array, ...]]:
-    solve = partial(_solve, staging)
-    (solution, released, history), answer = opaque(solve, tasks, objective, rule, start, limits)
-    parts, intercept = differentiable(
-        tasks, replace(objective, released=released), solution, answer
-    )
-    has_common = objective.terms[-1].scope == "common"
-    fit = Fit(
-        weights=sum(parts[1:], parts[0]).T,
-        intercept=intercept,
-        status=solution.status,
-        optimality=solution.optimality,
-        n_steps=solution.n_steps,
-        history=history,
-        common=parts[-1][0] if has_common else None,
-        _origin=Origin(
-            objective.penalty_factor, objective.fit_intercept, objective.loss.is_quadratic
-        ),
-    )
-    return fit, tuple(part.T for part in parts) if len(parts) > 1 and not has_common else ()
+def _fit(tasks: Tasks, problem: Problem, staging: Staging, is_kept: bool = True) -> Result:
+    """Solve with the inputs held constant, and then attach the derivatives.
 
+    So under an eager `grad`, whose values are concrete, the solve itself needs no program.
+    """
+    objective, owner = problem.objective, tasks if is_kept else None
+    compiled = not all(penalty.is_built_in for penalty in objective.penalties)
+    if is_eager():
+        prepared = prepared_for(tasks, objective, owner)
+        stages, answer = _solve(prepared, problem, staging=staging, compiled=compiled)
+        return build_fit(objective, stages, answer)
 
-def _solve(
-    staging: Staging,
-    tasks: Tasks,
-    objective: Objective,
-    rule: Rule | None,
-    start: WarmStart,
-    limits: Limits,
-) -> tuple[Stages, Answer]:
-    prepared = objective.prepare(tasks)
-    if not on_host():
-        # The argument checks have turned every traced value that is out of range into NaN.
-        unknown = [xp.isnan(leaf).any() for leaf in jax.tree.leaves((objective, rule, limits))]
-        prepared = prepared._replace(valid=prepared.valid & ~xp.stack(unknown).any())
-    if possibly(~prepared.valid):
-        x_mean, y_mean = (
-            xp.where(prepared.valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean)
+    # A user's function may close over traced values, which only a program can read.
+    matrix = jax.ShapeDtypeStruct((tasks.n_tasks, tasks.n_features), tasks.dtype)
+    vector = jax.ShapeDtypeStruct(objective.released.shape, tasks.dtype)
+    if compiled or not objective.datafit.is_built_in:
+        compiled |= bool(refuse_derivatives(captured_tracers(_call_each, objective, matrix)))
+    if problem.rule is not None:
+        counts = jax.ShapeDtypeStruct((tasks.n_tasks,), tasks.dtype)
+        compiled |= bool(
+            captured_tracers(lambda rule, *args: rule(*args), problem.rule, vector, counts)
         )
-        prepared = prepared._replace(x_mean=x_mean, y_mean=y_mean)
+    # The argument checks have turned every traced value that is out of range into NaN.
+    for leaf in filter(is_traced, jax.tree.leaves((objective, problem.rule, problem.limits))):
+        problem = problem._replace(valid=problem.valid & ~jnp.isnan(leaf).any())
+    fixed_tasks, problem = jax.tree.map(_constant, (tasks, problem))
+    prepared = prepared_for(fixed_tasks, problem.objective, owner)
+    stages, answer = _solve(prepared, problem, staging=staging, compiled=compiled)
+    last = replace(objective, released=stages.released)
+    return build_fit(objective, stages, differentiable(tasks, last, stages.solution, answer))
 
-    point = Point(start.parts, start.intercept)
-    point = point._replace(level=start.intercept - prepared.intercept(point.weights))
-    point = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), point)
-    inputs = prepared, objective, rule, point, limits, staging
-    stages = run_if_small(*inputs) or run_stages(*inputs)
-    point = stages.solution.point
-    return stages, (point.parts, prepared.intercept(point.weights, point.level))
+
+def _constant(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def _call_each(objective: Objective, part: Array) -> tuple[Array, Array]:
+    return objective.datafit(part, part), objective.penalties[0].prox(part, part[:1])
+
+
+@partial(dispatched, static=("staging",))
+def _solve(prepared: Prepared, problem: Problem, staging: Staging) -> tuple[Stages, Answer]:
+    return opaque(partial(_run, staging), prepared, problem)
+
+
+def _run(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages, Answer]:
+    objective, rule, start, limits, valid = problem
+    valid = valid & prepared.valid
+    prepared = replace(prepared.excluding(objective.excluded), valid=valid)
+    if possibly(~valid):
+        x_mean, y_mean = (xp.where(valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean))
+        prepared = replace(prepared, x_mean=x_mean, y_mean=y_mean)
+        limits = limits._replace(max_steps=xp.where(valid, limits.max_steps, 0))
+
+    if start is not None:
+        start = start._replace(intercept=start.intercept - prepared.intercept(start.weights))
+        start = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), start)
+    solver = separable if objective.splits_by_task else coupled
+    engine = solver.engine(prepared, objective, start, limits)
+    stages = run_stages(engine, prepared, objective, rule, staging)
+    return stages, Answer.of(prepared, objective, stages.solution.point)

@@ -1,73 +1,101 @@
-"""On the host, the fits of a convex model for many values of λ at once."""
+"""Following any model down a falling sequence of λ.
 
-from collections.abc import Mapping
+The model is called for each λ. What makes that a path is that the tasks are prepared once, and that
+each call starts at a prediction of its answer, which the solver has only to correct.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxmtfl._models.calls import Model
-from jaxmtfl._models.checking import make_limits, make_objective
-from jaxmtfl._models.convex import l21
-from jaxmtfl._models.multistage import lasso, lasso_terms
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.compiling import hosting
-from jaxmtfl._results.fit import Fit, History, Origin
-from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.newton import path as newton
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.batching import opaque
+from jaxmtfl._backend.dispatch import dispatched, library_for, to_host
+from jaxmtfl._backend.loops import scan, stack
+from jaxmtfl._models.streamed.screening import in_turn
+from jaxmtfl._models.workspace import Workspace, workspace
+from jaxmtfl._numerics import divide
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._solvers import lars, select
 from jaxmtfl._solvers.preparing import Prepared
-from jaxmtfl._solvers.problem import Objective, Solution
-from jaxmtfl._solvers.proximal import path as proximal
-from jaxmtfl._tasks.container import Tasks, is_streamed
-from jaxmtfl.penalties import row_norms
+from jaxmtfl._solvers.problem import Objective
+from jaxmtfl._solvers.unit_tasks import UnitTasks
+from jaxmtfl._tasks.container import Tasks
 
-_OPTIONS = {"fit_intercept", "penalty_factor", "tol", "max_steps", "loss"}
+FitAt = Callable[[Array, Any], Fit]
+"""The fit at a λ, from a warm start."""
+
+_WEIGHTS = "weights", "P", "Q", "B", "S"
 
 
-def follow(model: Model, tasks: Tasks, lams: Array, options: Mapping[str, Any]) -> Fit | None:
-    """The fits at falling `lams` in NumPy, or `None` if the path cannot simply be followed.
+def follow_on_host(fit_at: FitAt, tasks: Tasks, lams: Any, warm_start: Any) -> Fit:
+    """The batch of fits, in NumPy."""
+    with workspace() as kept:
+        by_lars = functools.cache(lambda: _lars_path(kept, tasks, lams))
 
-    A member that needs a fit of its own has the status `STALLED`.
-    """
-    known = _OPTIONS | {"ridge", "row_norm"} if model is lasso else _OPTIONS
-    if model not in (lasso, l21) or not options.keys() <= known:
+        def step(index: int, last_two: tuple[Fit, Fit] | None) -> tuple[Fit, Fit]:
+            if last_two is None:
+                return (to_host(fit_at(lams[0], warm_start)),) * 2
+            with library_for(last_two):
+                start = _predict(*last_two, lams, by_lars(), index)
+            return last_two[1], to_host(fit_at(lams[index], start))
+
+        return stack([fit for _, fit in in_turn(tasks, range(len(lams)), step)])
+
+
+def follow_traced(fit_at: FitAt, tasks: Tasks, lams: Array) -> Fit:
+    """The batch of fits, as one `scan`."""
+    with workspace() as kept:
+        # This call only prepares the tasks, outside the loop. XLA drops the rest of it.
+        nothing = jax.tree.map(xp.zeros_like, fit_at(lams[0], None))
+        by_lars = _lars_path(kept, tasks, lams)
+
+        def step(last_two: tuple[Fit, Fit], index: Array) -> tuple[tuple[Fit, Fit], Fit]:
+            fit = fit_at(lams[index], _predict(*last_two, lams, by_lars, index))
+            return jax.lax.stop_gradient((last_two[1], fit)), fit
+
+        return scan(step, (nothing, nothing), xp.arange(len(lams), dtype="int32"))[1]
+
+
+def _predict(before: Fit, last: Fit, lams: Array, by_lars: Any, index: Any) -> Fit:
+    """A start for `lams[index]`: from LARS, or on the line through the last two fits."""
+    if by_lars is not None:
+        weights, is_usable = by_lars
+        return replace(last, weights=xp.where(is_usable, weights[index].T, last.weights))
+    if len(last.history.theta) > 1:  # fits in stages jump where the released rows change
+        return last
+    ratio = divide(lams[index] - lams[index - 1], lams[index - 1] - lams[index - 2])
+    ratio = xp.where(index < 2, 0, xp.minimum(ratio, 1))
+
+    def ahead(name: str) -> Array:
+        old, new = getattr(before, name), getattr(last, name)
+        return new + ratio * (new - old)
+
+    names = [name for name in (*_WEIGHTS, "intercept") if hasattr(last, name)]
+    return replace(last, **{name: ahead(name) for name in names}) if last.common is None else last
+
+
+def _lars_path(kept: Workspace, tasks: Tasks, lams: Array) -> tuple[Array, Array] | None:
+    """The path of the first problem that the model posed, if LARS suits that."""
+    if kept.first is None or [owner for owner, _ in kept.prepared.values()] != [tasks]:
         return None
-    if is_streamed(tasks) or lams[-1] == 0:
+    prepared, objective = kept.first
+    if not all(select.starts_by_lars(block, objective) for block in prepared.blocks):
         return None
-    options = {**options, "row_norm": "l2"} if model is l21 else options
-    objective = make_objective(tasks, lasso_terms(tasks, lams[-1], options), options)
-    if not objective.is_declared:
-        return None
-    with hosting():
-        tasks, objective, limits = jax.tree.map(
-            np.asarray, (tasks, objective, make_limits(tasks, options))
-        )
-        prepared = objective.prepare(tasks)
-        if not prepared.valid or objective.unpenalised(0).any():
-            return None
-        engine = newton if objective.splits_by_task else proximal
-        found = engine.follow(prepared, objective, lams / lams[-1], limits)
-        return None if found is None else _fits(model.__name__, prepared, objective, found)
+    return _follow(prepared, objective, lams)
 
 
-def _fits(model: str, prepared: Prepared, objective: Objective, found: Solution) -> Fit:
-    weights, n_fits = found.point.weights, len(found.status)
-    norms = row_norms(weights.mT, objective.terms[0].row_norm)[:, None]
-    intercept = prepared.intercept(weights, found.point.level)
-    is_finite = xp.isfinite(norms.sum(axis=(1, 2)) + intercept.sum(axis=1))
-    factor = xp.tile(objective.penalty_factor, (n_fits, 1))
-    return Fit(
-        weights=weights.mT,
-        intercept=intercept,
-        status=xp.where(is_finite, found.status, np.int32(Status.STALLED)),
-        optimality=found.optimality,
-        n_steps=found.n_steps,
-        history=History(
-            n_stages=xp.ones(n_fits, xp.int32),
-            theta=xp.full((n_fits, 1), xp.inf, weights.dtype),
-            row_norms=norms,
-            released=xp.zeros(norms.shape, bool),
-        ),
-        _origin=Origin(factor, objective.fit_intercept, objective.loss.is_quadratic, model=model),
-    )
+@dispatched
+def _follow(prepared: Prepared, objective: Objective, lams: Array) -> tuple[Array, Array]:
+    def run(prepared: Prepared, objective: Objective, lams: Array) -> tuple[Array, Array]:
+        prepared, grid, found = prepared.excluding(objective.excluded), divide(lams, lams[0]), []
+        for tasks in UnitTasks.of(prepared, objective):
+            x, _ = lars.follow(tasks.penalised(objective, prepared.shape[0]), xp.int32(2**30), grid)
+            found.append(x * (tasks.per_norm * tasks.unit)[:, None])
+        return prepared.join(found).swapaxes(0, 1), ~objective.unpenalised(0).any()
+
+    return opaque(run, prepared, objective, lams)

@@ -10,19 +10,20 @@ from jax.typing import ArrayLike
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import dispatched, for_caller, hosting, is_eager, library_for
 from jaxmtfl._models.checking import make_limits, make_objective, parameter
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.streamed.gradients import gradient_at
 from jaxmtfl._numerics import divide
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.compiling import driven, hosting
-from jaxmtfl._programs.host import namespace, to_device
-from jaxmtfl._solvers.problem import Objective, Point
-from jaxmtfl._solvers.proximal.composite import Composite
-from jaxmtfl._solvers.terms import Entries, RowLengths, RowMaxima, TaskLengths
+from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._penalties.l1inf import L1Inf
+from jaxmtfl._penalties.l21 import L21, TaskL21
+from jaxmtfl._solvers.preparing import prepare
+from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
-_TERMS = {"l1": Entries, "l21": RowLengths, "l1inf": RowMaxima, "columns": TaskLengths}
+_PENALTIES = {"l1": L1, "l21": L21, "l1inf": L1Inf, "columns": TaskL21}
 
 
 def lambda_max(
@@ -45,35 +46,39 @@ def lambda_max(
         loss: As in the model.
     """
     require_tasks(tasks)
-    one_of("penalty", penalty, _TERMS)
+    one_of("penalty", penalty, _PENALTIES)
     options = {"fit_intercept": fit_intercept, "penalty_factor": penalty_factor, "loss": loss}
-    objective = make_objective(tasks, [_TERMS[penalty](parameter("lam", 0, tasks))], options)
+    objective = make_objective(tasks, [_PENALTIES[penalty](parameter("lam", 0, tasks))], options)
     null_fit = None
-    if penalty_factor is not None or objective.has_level:
-        factor = objective.penalty_factor
-        only_free = namespace(factor).where(factor == 0, 0, np.inf)
+    if penalty_factor is not None or objective.solves_for_intercept:
+        with library_for(objective.penalty_factor):
+            only_free = xp.where(objective.penalty_factor == 0, 0, np.inf)
         fit = lasso(tasks, 0, fit_intercept=fit_intercept, penalty_factor=only_free, loss=loss)
         # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
-        margin = make_limits(tasks, {}).tol * (0 if objective.loss.is_quadratic else 4)
+        margin = make_limits(tasks, {}).tol * (0 if objective.datafit.is_quadratic else 4)
         null_fit = fit.weights, fit.intercept, margin
     if is_streamed(tasks):
-        return _streamed_dual_norm(tasks, objective, null_fit)
-    return _dual_norm(tasks, objective, null_fit, whole=not objective.is_declared)
+        return for_caller(_streamed_dual_norm(tasks, objective, null_fit))
+    # A user's loss may close over traced values.
+    compiled = not (objective.datafit.is_built_in or is_eager())
+    return for_caller(_dual_norm(tasks, objective, null_fit, compiled=compiled))
 
 
-@driven
+@dispatched
 def _dual_norm(tasks: Tasks, objective: Objective, null_fit: tuple[Array, ...] | None) -> Array:
     """The penalty's dual norm of the gradient at the fit without penalised features."""
-    prepared = objective.prepare(tasks)
-    design, margin = prepared.design, xp.zeros((), tasks.dtype)
-    point = Point((xp.zeros_like(design.norm),), xp.zeros_like(prepared.y_mean))
+    prepared = prepare(tasks, objective.datafit, objective.fit_intercept).excluding(
+        objective.excluded
+    )
+    targets, margin = [block.targets for block in prepared.blocks], xp.zeros((), tasks.dtype)
+    predictions = [xp.zeros_like(own.y) for own in targets]
     if null_fit is not None:
         weights, intercept, margin = null_fit
-        point = Point((weights.T,), intercept - prepared.intercept(weights.T))
-    problem = Composite.of(prepared, objective, xp.zeros(tasks.n_tasks, bool), point)
-    predictions = problem.constant(point.level) if null_fit is None else problem.forward(point)
-    gradient = design.backward(problem.slope(predictions))
-    return _least_strength(objective, xp.where(design.norm > 0, gradient, 0)) * (1 + margin)
+        centred = prepared.split((intercept - prepared.intercept(weights.T))[:, None])
+        predictions = list(map(xp.add, prepared.matvec(weights.T), centred))
+    gradient = prepared.rmatvec(list(map(objective.datafit.gradient, predictions, targets)))
+    gradient = xp.where(prepared.norm > 0, gradient / tasks.n_tasks, 0)
+    return _least_lam(objective, gradient) * (1 + margin)
 
 
 def _streamed_dual_norm(tasks: Tasks, objective: Objective, null_fit: Any) -> Array:
@@ -84,13 +89,11 @@ def _streamed_dual_norm(tasks: Tasks, objective: Objective, null_fit: Any) -> Ar
     # The solvers take their sums in another order, and in the dtype of the tasks.
     margin += 4 * np.finfo(tasks.dtype).eps
     with hosting():
-        strength = _least_strength(objective, gradient) * (1 + margin)
-    return to_device(strength.astype(tasks.dtype))
+        return (_least_lam(objective, gradient) * (1 + margin)).astype(tasks.dtype)
 
 
-def _least_strength(objective: Objective, gradient: Any) -> Array:
-    (term,) = objective.terms
-    norms = term.dual_norms(gradient)
-    if term.scope == "rows":
+def _least_lam(objective: Objective, gradient: Any) -> Array:
+    norms = objective.penalties[0].dual_norms(gradient)
+    if objective.acts_on_rows:
         norms = divide(norms, xp.where(objective.excluded, 0, objective.penalty_factor))
     return norms.max()

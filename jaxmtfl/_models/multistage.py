@@ -3,21 +3,26 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxmtfl import thresholds
 from jaxmtfl._arguments import as_pytree, one_of, whole_number
+from jaxmtfl._backend.dispatch import program
 from jaxmtfl._models.checking import parameter
-from jaxmtfl._models.fitting import fit_terms
+from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
-from jaxmtfl._models.rules import BuiltInRule, compiled
+from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._penalties.l21 import L21
+from jaxmtfl._penalties.ridge import CommonRidge
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._solvers.terms import Common, Entries, RowLengths, Term
 from jaxmtfl._stages import Rule
 from jaxmtfl._tasks.container import Tasks
 
-_ROW_TERMS = {"l1": Entries, "l2": RowLengths}
+_ROW_PENALTIES = {"l1": L1, "l2": L21}
+_JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
 
 
 def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
@@ -32,13 +37,13 @@ def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
         [[2.0], [0.0]]
     """
     check_keywords(options, LassoOptions)
-    return fit_terms("lasso", tasks, lasso_terms(tasks, lam, options), options)[0]
+    return fit_model("lasso", tasks, _penalties(tasks, lam, options), options)[0]
 
 
 def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
     """Minimise `l(W) + lam Σ_j min(‖row j‖₁, theta)` in stages (Gong, Ye and Zhang, 2013)."""
     theta = parameter("theta", theta, tasks, allow_infinite=True)
-    return _in_stages("msmtfl", tasks, lam, BuiltInRule(theta), options)
+    return _in_stages("msmtfl", tasks, lam, Partial(thresholds.fixed, theta=theta), options)
 
 
 def msmtfl_at(
@@ -69,9 +74,8 @@ def msmtfl_at(
         >>> bool(fit.converged), fit.weights.shape
         (True, (200, 20))
     """
-    one_of("tau_formula", tau_formula, ("default", "printed"))
-    scale = parameter("tau_scale", tau_scale, tasks)
-    rule = BuiltInRule(scale, adapts=np.True_, printed=np.bool_(tau_formula == "printed"))
+    one_of("tau_formula", tau_formula, _JUMP_RULES)
+    rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
     return _in_stages("msmtfl_at", tasks, lam, rule, options)
 
 
@@ -86,7 +90,13 @@ def multistage(
     Each stage is a Lasso that leaves unpenalised the rows whose norm reached theta in the stage
     before. The stages end when one releases the rows that it was solved with.
     """
-    return _in_stages("multistage", tasks, lam, compiled(as_pytree("rule", rule)), options)
+    return _in_stages("multistage", tasks, lam, Partial(_in_jax, as_pytree("rule", rule)), options)
+
+
+@program
+def _in_jax(rule: Partial, row_norms: Array, n_samples: Array) -> Array:
+    """A user's rule is written for JAX arrays, also where the host calls it."""
+    return rule(row_norms, n_samples)
 
 
 def _in_stages(
@@ -94,17 +104,17 @@ def _in_stages(
 ) -> Fit:
     check_keywords(options, StageOptions)
     max_stages = whole_number("max_stages", options.get("max_stages", 10))
-    return fit_terms(model, tasks, lasso_terms(tasks, lam, options), options, rule, max_stages)[0]
+    return fit_model(model, tasks, _penalties(tasks, lam, options), options, rule, max_stages)[0]
 
 
-def lasso_terms(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Term]:
-    """The penalty terms that `LassoOptions` ask for."""
+def _penalties(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Penalty]:
+    """The penalties that `LassoOptions` ask for."""
     row_norm = options.get("row_norm", "l1")
-    one_of("row_norm", row_norm, _ROW_TERMS)
+    one_of("row_norm", row_norm, _ROW_PENALTIES)
     ridge, common_ridge = options.get("ridge"), options.get("common_ridge")
     ridge = None if ridge is None else parameter("ridge", ridge, tasks)
-    terms = [_ROW_TERMS[row_norm](parameter("lam", lam, tasks), ridge)]
+    penalties = [_ROW_PENALTIES[row_norm](parameter("lam", lam, tasks), ridge)]
     if common_ridge is not None:
         common_ridge = parameter("common_ridge", common_ridge, tasks, allow_zero=False)
-        terms.append(Common(parameter("lam", 0, tasks), common_ridge))
-    return terms
+        penalties.append(CommonRidge(parameter("lam", 0, tasks), common_ridge))
+    return penalties

@@ -1,6 +1,5 @@
 """Predictions from a fit."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -11,6 +10,7 @@ from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.aligning import coefficients_for, names_of
 from jaxmtfl._tasks.building import pack_designs, pack_offset, warn_of_rows
 from jaxmtfl._tasks.container import Group, Tasks, predictions, require_tasks
+from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import floating_dtype, read_designs
 
@@ -58,7 +58,7 @@ def predict(fit: Linear, X: Any, offset: Any = None) -> Any:
         tasks = Tasks(tuple(group._replace(offset=known) for group, known in pairs), packing)
         warn_of_rows(packing, names, X=X, offset=offset)
     values = packing.like_y(predictions(tasks, weights.astype(dtype), intercept.astype(dtype)))
-    return dict(zip(X, values, strict=True)) if isinstance(X, Mapping) else values
+    return dict(zip(X, values, strict=True)) if is_dict(X) else values
 
 
 def _unlabelled_tasks(X: Any, fit: Linear) -> Tasks:

@@ -1,8 +1,8 @@
-"""One task's best support near a given one, by adding and dropping single columns.
+"""A task's best support near a given one, by adding and dropping single columns.
 
 A support of k columns is scored by its evidence, as minus twice the log posterior:
 
-    (n - k) log(RSS / (n - k)) - k log k + the prices of its columns,
+    (n - k) log(RSS / (n - k)) - k log k + the penalties of its columns,
 
 with y of length 1. The first term estimates the task's own noise level, so tasks may have
 different units, and a fit that merely interpolates gains nothing from it.
@@ -10,14 +10,14 @@ different units, and a fit that merely interpolates gains nothing from it.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._numerics import count, divide, epsilon
-from jaxmtfl._programs.control import loop
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.batching import loop_each, pick, place
+from jaxmtfl._numerics import combine, count, divide, epsilon, outer, times
 
 _LOOK_AHEAD = 5  # steps that may lose before a sweep gives up
+_LOADING, _ADDING, _DROPPING, _DONE = range(4)
 
 
 class Scored(NamedTuple):
@@ -25,6 +25,12 @@ class Scored(NamedTuple):
 
     support: Array
     score: Array
+
+    def or_better(self, other: "Scored") -> "Scored":
+        """The better of the two, member by member."""
+        wins = other.score < self.score
+        support = xp.where(wins[..., None], other.support, self.support)
+        return Scored(support, xp.where(wins, other.score, self.score))
 
 
 class _Basis(NamedTuple):
@@ -39,98 +45,107 @@ class _Basis(NamedTuple):
 
 class _Search(NamedTuple):
     basis: _Basis
-    phase: Array  # 0 loads the start, 1 adds, 2 drops, 3 is done
+    phase: Array
     best: Scored
     best_in_phase: Array
     losses: Array
 
 
 def search_support(
-    X: Array, y: Array, start: Array, price: Array, required: Array, n_free: Array, max_size: Array
+    X: Array,
+    y: Array,
+    start: Array,
+    penalty: Array,
+    required: Array,
+    n_free: Array,
+    max_size: Array,
 ) -> Scored:
     """Load `start`, sweep up by the best additions, then down by the best removals.
 
-    X has unit or zero columns, and y has length 1 and `n_free` degrees of freedom. Supports
-    hold the independent `required` columns and at most `max_size` in all.
+    X is `(..., d, n)` with unit or zero rows, for members as in `batching`, and y has length 1 and
+    `n_free` degrees of freedom. Supports hold the independent `required` columns, and at most
+    `max_size` in all.
     """
-    n_rows, n_features = X.shape
-    n_slots = min(n_rows, n_features)
-    rounding = epsilon(X)
+    rounding, n_free = epsilon(X), n_free[..., None]
+    required = xp.broadcast_to(required, start.shape)
 
-    def score(rss: Array, size: Array, total_price: Array) -> Array:
-        dof = jnp.maximum(n_free - size, 1)
-        noise = (jnp.maximum(rss, 0) + (30 * rounding) ** 2) / dof
-        return dof * jnp.log(noise) - size * jnp.log(jnp.maximum(size, 1)) + total_price
+    def score(rss: Array, size: Array, total_penalty: Array) -> Array:
+        dof = xp.maximum(n_free - size, 1)
+        noise = (xp.maximum(rss, 0) + (30 * rounding) ** 2) / dof
+        return dof * xp.log(noise) - size * xp.log(xp.maximum(size, 1)) + total_penalty
 
     def step(search: _Search) -> _Search:
         basis, phase = search.basis, search.phase
-        filled = basis.column >= 0
-        size, total_price = filled.sum(dtype=X.dtype), jnp.where(basis.support, price, 0).sum()
-        weights = basis.inverse @ y
-        residual = y - weights @ basis.columns
-        residual -= (basis.inverse @ residual) @ basis.columns
-        rss = residual @ residual
+        filled, features = basis.column >= 0, xp.maximum(basis.column, 0)
+        size = filled.sum(axis=-1, keepdims=True, dtype=X.dtype)
+        total = xp.where(basis.support, penalty, 0).sum(axis=-1, keepdims=True)
+        weights, residual = _fit(basis, y)
+        rss = xp.vecdot(residual, residual)[..., None]
 
-        can_add = ~basis.support & (basis.outside > rounding**0.5) & (count(filled) < max_size)
-        owed = can_add & required
-        loading = can_add & jnp.where(owed.any(), required, start)
-        phase = jnp.where((phase == 0) & ~loading.any(), 1, phase)
-        current = jnp.where(owed.any(), jnp.inf, score(rss, size, total_price))
-        best = jax.tree.map(
-            lambda new, old: jnp.where(current < search.best.score, new, old),
-            Scored(basis.support, current),
-            search.best,
+        has_room = (count(filled, axis=-1) < max_size)[..., None]
+        can_add = ~basis.support & (basis.outside > rounding**0.5) & has_room
+        owes = (can_add & required).any(axis=-1)
+        loading = can_add & xp.where(owes[..., None], required, start)
+        phase = xp.where((phase == _LOADING) & ~loading.any(axis=-1), _ADDING, phase)
+        current = xp.where(owes, xp.inf, score(rss, size, total)[..., 0])
+        gains = (current < search.best_in_phase) | (search.phase == _LOADING)
+        losses = xp.where(gains, 0, search.losses + 1)
+        turns = (phase == _ADDING) & ((losses >= _LOOK_AHEAD) | ~can_add.any(axis=-1))
+        phase, losses = xp.where(turns, _DROPPING, phase), xp.where(turns, 0, losses)
+
+        explained = divide(xp.square(times(X, residual)), basis.outside)
+        candidates = xp.where((phase == _LOADING)[..., None], loading, can_add)
+        after_adding = xp.where(
+            candidates, score(rss - explained, size + 1, total + penalty), xp.inf
         )
-        gains = (current < search.best_in_phase) | (search.phase == 0)
-        losses = jnp.where(gains, 0, search.losses + 1)
-        turns = (phase == 1) & ((losses >= _LOOK_AHEAD) | ~can_add.any())
-        phase, losses = jnp.where(turns, 2, phase), jnp.where(turns, 0, losses)
-
-        explained = divide(jnp.square(residual @ X), basis.outside)
-        after_adding = score(rss - explained, size + 1, total_price + price)
-        entering = jnp.argmin(
-            jnp.where(jnp.where(phase == 0, loading, can_add), after_adding, jnp.inf)
+        can_drop = filled & ~pick(required, features)
+        lost = divide(xp.square(weights), xp.vecdot(basis.inverse, basis.inverse))
+        after_dropping = score(rss + lost, size - 1, total - pick(penalty, features))
+        entering, leaving = (
+            after_adding.argmin(axis=-1),
+            xp.where(can_drop, after_dropping, xp.inf).argmin(axis=-1),
         )
-        can_drop = filled & ~required[basis.column]
-        lost = divide(jnp.square(weights), jnp.square(basis.inverse).sum(axis=1))
-        after_dropping = score(rss + lost, size - 1, total_price - price[basis.column])
-        leaving = jnp.argmin(jnp.where(can_drop, after_dropping, jnp.inf))
 
-        done = (phase == 2) & ((losses >= 2 * _LOOK_AHEAD) | ~can_drop.any())
+        done = (phase == _DROPPING) & ((losses >= 2 * _LOOK_AHEAD) | ~can_drop.any(axis=-1))
         return _Search(
-            _exchange(X, basis, phase < 2, entering, leaving),
-            jnp.where(done, 3, phase),
-            best,
-            jnp.where(gains | turns, current, search.best_in_phase),
+            _exchange(X, basis, phase < _DROPPING, entering, leaving),
+            xp.where(done, _DONE, phase),
+            search.best.or_better(Scored(basis.support, current)),
+            xp.where(gains | turns, current, search.best_in_phase),
             losses,
         )
 
-    nothing, no_columns = jnp.zeros(n_features, bool), jnp.zeros((n_slots, n_rows), X.dtype)
-    empty = _Basis(
-        jnp.full(n_slots, -1, jnp.int32), no_columns, no_columns, jnp.square(X).sum(axis=0), nothing
-    )
-    worst, zero = jnp.asarray(jnp.inf, X.dtype), jnp.int32(0)
+    nothing, no_columns = xp.zeros_like(start), xp.zeros_like(X[..., : min(X.shape[-2:]), :])
+    slots = xp.full_like(no_columns[..., 0], -1, "int32")
+    empty = _Basis(slots, no_columns, no_columns, xp.vecdot(X, X), nothing)
+    worst, zero = xp.full_like(y[..., 0], xp.inf), xp.zeros_like(max_size)
     # Every step fills a slot until the turn, and empties one after it, so the loop is bounded.
     first = _Search(empty, zero, Scored(nothing, worst), worst, zero)
-    return loop(lambda search: search.phase < 3, step, first).best
+    return loop_each(lambda search: search.phase < _DONE, step, first).best
+
+
+def _fit(basis: _Basis, y: Array) -> tuple[Array, Array]:
+    """The least-squares weights and the residual, projected twice for orthogonality."""
+    weights = times(basis.inverse, y)
+    residual = y - combine(weights, basis.columns)
+    return weights, residual - combine(times(basis.inverse, residual), basis.columns)
 
 
 def _exchange(X: Array, basis: _Basis, adds: Array, entering: Array, leaving: Array) -> _Basis:
     """Add the column `entering`, or empty the slot `leaving` (Greville's updates)."""
-    x = X[:, entering]
-    fresh = x - (basis.inverse @ x) @ basis.columns
-    fresh -= (basis.inverse @ fresh) @ basis.columns  # twice is enough for orthogonality
-    direction = jnp.where(adds, fresh, basis.inverse[leaving])  # what the span gains or loses
-    dual = divide(direction, direction @ direction)
-    inverse = basis.inverse - jnp.outer(basis.inverse @ jnp.where(adds, x, direction), dual)
-    shadow = (direction @ X) * (dual @ X)
+    x, adding = pick(X, entering), adds[..., None]
+    # What the span gains or loses.
+    direction = xp.where(adding, _fit(basis, x)[1], pick(basis.inverse, leaving))
+    per_square = divide(1, xp.vecdot(direction, direction))[..., None]
+    dual, shadow = direction * per_square, xp.square(times(X, direction)) * per_square
+    shares = times(basis.inverse, xp.where(adding, x, direction))
 
-    slot = jnp.where(adds, jnp.argmin(basis.column), leaving)
-    feature = jnp.where(adds, entering.astype(jnp.int32), basis.column[leaving])
+    slot = xp.where(adds, basis.column.argmin(axis=-1), leaving)
+    feature = xp.where(adds, entering.astype("int32"), pick(basis.column, leaving))
     return _Basis(
-        basis.column.at[slot].set(jnp.where(adds, feature, -1)),
-        basis.columns.at[slot].set(jnp.where(adds, x, 0)),
-        inverse.at[slot].set(jnp.where(adds, dual, 0)),
-        basis.outside + jnp.where(adds, -shadow, shadow),
-        basis.support.at[feature].set(adds),
+        place(basis.column, slot, xp.where(adds, feature, -1)),
+        place(basis.columns, slot, xp.where(adding, x, 0)),
+        place(basis.inverse - outer(shares, dual), slot, xp.where(adding, dual, 0)),
+        basis.outside + xp.where(adding, -shadow, shadow),
+        place(basis.support, feature, adds),
     )

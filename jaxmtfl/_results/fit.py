@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._programs.evaluating import evaluate
-from jaxmtfl._programs.pytrees import register_by_class
+from jaxmtfl._backend.dispatch import evaluate
+from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._results.names import ModelName, Names
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import describe

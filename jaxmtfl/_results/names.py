@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.export
 
-from jaxmtfl._programs.host import is_eager
+from jaxmtfl._backend.dispatch import is_staging
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,9 @@ class _Words:
         return "..."
 
 
-def _is_staging() -> bool:
-    """Whether operations are recorded for later. `vmap` and `grad` alone run them at once."""
-    return not is_eager() and isinstance(jax.device_put(0), jax.core.Tracer)
-
-
 def _register(kind: type, unknown: Any) -> None:
     def unflatten(flat: _Words, _: Any) -> Any:
-        return flat.words if flat.words not in (None, unknown) and not _is_staging() else unknown
+        return flat.words if flat.words not in (None, unknown) and not is_staging() else unknown
 
     jax.tree_util.register_pytree_node(kind, lambda words: ((), _Words(words)), unflatten)
     jax.export.register_pytree_node_serialization(

@@ -8,14 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._losses import Loss
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._numerics import divide
-from jaxmtfl._programs.arrays import xp
-from jaxmtfl._programs.remembering import remembered
+from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.preparing import Prepared, prepare
-from jaxmtfl._solvers.terms import Term
-from jaxmtfl._tasks.container import Tasks
 
 # A separated task's unpenalised weights get a normal prior this wide, on standardised columns.
 _SEPARATION_PRIOR_WIDTH = 2.5
@@ -24,62 +22,64 @@ _SEPARATION_PRIOR_WIDTH = 2.5
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """The mean loss of the sum of some parts, plus one penalty term for each part."""
+    """The mean loss of the sum of some parts, plus one penalty for each part."""
 
-    loss: Loss
-    terms: tuple[Term, ...]
+    datafit: Datafit
+    penalties: tuple[Penalty, ...]
     penalty_factor: Array  # (d,)
-    released: Array  # (d,), rows that the first term does not penalise
+    released: Array  # (d,), rows that the first penalty spares
     fit_intercept: bool = field(metadata={"static": True})
 
     @property
-    def is_declared(self) -> bool:
-        """Whether the loss and the penalties are all our own."""
-        return self.loss.is_declared and all(term.is_declared for term in self.terms)
-
-    @property
     def splits_by_task(self) -> bool:
-        """Whether each task can be solved by itself, by Newton's method."""
-        return self.is_declared and len(self.terms) == 1 and self.terms[0].splits_by_task
+        """Whether each task can be solved by itself."""
+        return len(self.penalties) == 1 and isinstance(self.penalties[0], L1)
 
     @property
-    def has_level(self) -> bool:
+    def is_lasso(self) -> bool:
+        """Whether it is least squares with an ℓ1 penalty and no ridge."""
+        return self.splits_by_task and self.datafit.is_quadratic and self.penalties[0].ridge is None
+
+    @property
+    def acts_on_rows(self) -> bool:
+        """Whether every penalty acts on one feature at a time, so that features can be left out."""
+        return all(penalty.scope == "rows" for penalty in self.penalties)
+
+    @property
+    def has_common(self) -> bool:
+        """Whether the last part is one vector for all tasks."""
+        return self.penalties[-1].scope == "common"
+
+    @property
+    def solves_for_intercept(self) -> bool:
         """Whether the intercept is an unknown. For a quadratic loss, centring settles it."""
-        return self.fit_intercept and not self.loss.is_quadratic
+        return self.fit_intercept and not self.datafit.is_quadratic
 
     @property
     def excluded(self) -> Array:
         """`(d,)` the features that may never be selected."""
         return xp.isinf(self.penalty_factor)
 
-    def strength(self, index: int) -> Array:
-        """`(d,)` a term's λ on each row."""
-        term = self.terms[index]
-        if term.scope == "matrix":
-            return xp.broadcast_to(term.lam, self.released.shape)
-        strength = term.lam * self._finite_factor
-        return xp.where(self.released, 0, strength) if index == 0 else strength
+    def penalty_weight(self, index: int) -> Array:
+        """`(d,)` a penalty's λ on each row."""
+        penalty = self.penalties[index]
+        if penalty.scope == "matrix":
+            return xp.broadcast_to(penalty.lam, self.released.shape)
+        weight = penalty.lam * self._finite_factor
+        return xp.where(self.released, 0, weight) if index == 0 else weight
 
     def ridge(self, index: int) -> Array:
-        """`(d,)` the coefficient of a term's squared entries."""
-        ridge = self.terms[index].ridge
-        return self._finite_factor * (0 if ridge is None else ridge)
+        """`(d,)` the coefficient of a part's squared entries."""
+        ridge = self.penalties[index].ridge
+        return xp.zeros_like(self.penalty_factor) if ridge is None else ridge * self._finite_factor
 
     def unpenalised(self, index: int) -> Array:
         """`(d,)` the rows of a part that cost nothing."""
-        return (self.strength(index) == 0) & (self.ridge(index) == 0) & self.rows(index)
+        return (self.penalty_weight(index) == 0) & (self.ridge(index) == 0) & self.rows(index)
 
     def rows(self, index: int) -> Array:
         """`(d,)` the rows that a part may use. Never-penalised ones are left to the first."""
-        return ~self.excluded & ((index == 0) | (self.penalty_factor != 0))
-
-    def prepare(self, tasks: Tasks) -> Prepared:
-        """The tasks, prepared for this objective."""
-        return remembered(
-            lambda: prepare(tasks, self.loss, self.fit_intercept, self.excluded),
-            tasks,
-            lambda: (type(self.loss), self.fit_intercept, self.excluded.tobytes()),
-        )
+        return ~self.excluded if index == 0 else ~self.excluded & (self.penalty_factor != 0)
 
     @property
     def _finite_factor(self) -> Array:
@@ -97,7 +97,15 @@ class Point(NamedTuple):
     """Values of a problem's unknowns."""
 
     parts: tuple[Array, ...]  # each (m, d), or (1, d) if common to the tasks
-    level: Array  # (m,), the prediction at each task's mean features, less what came off y
+    intercept: Array  # (m,); inside the solvers, that of the centred tasks
+
+    @classmethod
+    def zeros(cls, objective: Objective, n_tasks: int) -> "Point":
+        """The origin."""
+        factor = objective.penalty_factor
+        heights = [1 if penalty.scope == "common" else n_tasks for penalty in objective.penalties]
+        parts = (xp.zeros((height, len(factor)), factor.dtype) for height in heights)
+        return cls(tuple(parts), xp.zeros(n_tasks, factor.dtype))
 
     @property
     def weights(self) -> Array:
@@ -116,15 +124,15 @@ class Solution(NamedTuple):
 
 
 class Engine(NamedTuple):
-    """Solves objectives that differ in their released rows, each from the state of the last."""
+    """Solves objectives that differ in their penalty weights, each from the state of the last."""
 
     state: Any
     solve: Callable[[Objective, Any], tuple[Solution, Any]]
 
 
 def separation_ridge(n_samples: Array) -> Array:
-    """`(m,)` the ridge, on standardised columns, that gives separated classes an optimum."""
-    return divide(1, 2 * _SEPARATION_PRIOR_WIDTH**2 * len(n_samples) * n_samples)
+    """The ridge on a task's own loss, for standardised columns, that gives it an optimum."""
+    return divide(1, 2 * _SEPARATION_PRIOR_WIDTH**2 * n_samples)
 
 
 def status_code(status: Status, where: Any = True) -> Array:
@@ -148,9 +156,8 @@ def conclude(
     limits: Limits,
 ) -> Solution:
     """A solution with the status that these facts, of each task or of all, amount to."""
-    remarks = xp.maximum(
-        status_code(Status.NOT_UNIQUE, not_unique.any()),
-        status_code(Status.SEPARABLE, separated.any()),
+    status = xp.maximum(
+        failure_code(optimality, n_steps, limits),
+        xp.where(separated, np.int32(Status.SEPARABLE), status_code(Status.NOT_UNIQUE, not_unique)),
     )
-    status = xp.maximum(failure_code(optimality, n_steps, limits).max(), remarks)
-    return Solution(point, optimality.max(), n_steps.max(), status, separated)
+    return Solution(point, optimality.max(), n_steps.max(), status.max(), separated)

@@ -1,71 +1,68 @@
-"""Least squares on a known support, in a closed form that can be differentiated."""
+"""The normal equations of least squares on a known support, in a form that can be differentiated."""
 
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxmtfl._numerics import count, divide, epsilon, highest_precision, sqrt
-from jaxmtfl._programs.arrays import constant, indices_of_largest, on_host, put, where_true, xp
-from jaxmtfl._programs.batching import opaque
-from jaxmtfl._programs.control import branch
-from jaxmtfl._solvers.design import Block, Design
+from jaxmtfl._backend.arrays import on_host, top_k, widened, xp
+from jaxmtfl._backend.batching import for_any, opaque, pick, place, update_where
+from jaxmtfl._backend.loops import Size, branch
+from jaxmtfl._numerics import combine, count, divide, epsilon, times
+from jaxmtfl._solvers import select
+from jaxmtfl._solvers.hessian import DesignHessian
+from jaxmtfl._solvers.preparing import Block, Prepared
 
 
-def solve_on_support(design: Design, support: Array, pull: Array, unique: Array | bool) -> Array:
-    """`(m, d)` weights `A⁺ (y - A⁺' pull)`, where A is a task's weighted support columns.
-
-    They minimise half the task's mean square plus `pull' w`, with the least norm if not `unique`.
-    """
-
-    def of_task(task: Block, support: Array, pull: Array) -> Array:
-        support = support & (task.norm > 0)
-        # Unit columns are better conditioned, but would change which solution is the shortest.
-        scale = xp.where(support, constant(xp.where(unique, divide(1, task.norm), 1)), 0)
-
-        def solve_on(columns: Any) -> Array:
-            matrix = task.unit_columns(columns) * (task.norm * scale)[None, columns]
-            inverse = _inverse(matrix) if on_host() else _pseudo_inverse(matrix)
-            solved = inverse @ (sqrt(task.weight) * task.y - (scale * pull)[columns] @ inverse)
-            return scale * put(xp.zeros_like(pull), columns, solved)
-
-        n_rows, n_features = task.X.shape
-        if on_host() or n_features <= 2 * n_rows:
-            return solve_on(where_true(support))
-        return branch(
-            count(support) <= n_rows,
-            lambda: solve_on(indices_of_largest(support, n_rows)),
-            lambda: solve_on(slice(None)),
-        )
-
-    return design.map_tasks(of_task, support, pull)
+def gram_product(prepared: Prepared, support: Array, weights: Array) -> Array:
+    """`G w`, where G is each task's weighted `X'X` on its `(m, d)` support."""
+    pairs = zip(prepared.blocks, prepared.matvec(xp.where(support, weights, 0)), strict=True)
+    return xp.where(support, prepared.rmatvec([b.targets.weight * p for b, p in pairs]), 0)
 
 
-def _inverse(matrix: Array) -> Array:
-    finite = xp.where(xp.isfinite(matrix), matrix, 0)  # LAPACK prints or loops on anything else
-    return xp.linalg.pinv(finite, rtol=8 * epsilon(matrix) * min(matrix.shape) ** 0.5)
+def solve_normal_equations(prepared: Prepared, support: Array, right: Array, unique: Any) -> Array:
+    """`G⁺ right`: of least norm in the user's units if the solution is not `unique`."""
+
+    def solve(_: Any, right: Array) -> Array:
+        return opaque(_solve, prepared, support, right, xp.asarray(unique))
+
+    if on_host():
+        return solve(None, right)
+    product = partial(gram_product, prepared, support)
+    return jax.lax.custom_linear_solve(product, right, solve, symmetric=True)
 
 
-@jax.custom_jvp
-def _pseudo_inverse(matrix: Array) -> Array:
-    """`jnp.linalg.pinv`, one matrix at a time: jaxlib can crash on batched LAPACK calls."""
-    return opaque(_inverse, matrix)
+def _solve(prepared: Prepared, support: Array, right: Array, unique: Array) -> Array:
+    pairs = zip(prepared.blocks, prepared.split((support, right)), strict=True)
+    return prepared.join([_solve_block(block, *own, unique) for block, own in pairs])
 
 
-@_pseudo_inverse.defjvp
-@highest_precision
-def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Golub and Pereyra's formula at constant rank, with products only on the shorter side.
-    (matrix,), (change,) = primals, tangents
-    inverse = _pseudo_inverse(matrix)
-    chain = jnp.linalg.multi_dot
-    outside_range = chain([inverse, inverse.T, change.T])
-    outside_rows = chain([change.T, inverse.T, inverse])
-    return inverse, (
-        outside_range
-        - chain([outside_range, matrix, inverse])
-        + outside_rows
-        - chain([inverse, matrix, outside_rows])
-        - chain([inverse, change, inverse])
-    )
+def _solve_block(block: Block, support: Array, right: Array, unique: Array) -> Array:
+    (n_features, n_rows), design = (support.shape[1], block.targets.y.shape[1]), block.design
+    sizes, n_active = select.support_options(n_rows, n_features), count(support, axis=1)
+
+    def of_tasks(tasks: Any) -> Array:
+        scale = widened(xp.where(support[tasks], divide(1, design.norm[tasks]), 0))
+        size = Size.holding(n_active[tasks], sizes)
+        chosen = top_k(support[tasks].astype(scale.dtype), size.most)
+        zeros = xp.zeros_like(chosen, scale.dtype)
+        hessian = DesignHessian(design._replace(gram=None), tasks, chosen, None, zeros, size)
+        unit_right, active = pick(scale * right[tasks], chosen), pick(support[tasks], chosen)
+        solution, pivot = hessian.solve(active, zeros[..., 0], unit_right)
+        is_sound = unique & (pivot > epsilon(right) ** 0.5) & (n_active[tasks] <= size.most)
+
+        def by_svd() -> Array:
+            # Unit columns are better conditioned, but would change which solution is the shortest.
+            own = xp.where(unique, scale, support[tasks].astype(scale.dtype))
+            columns = block.design.columns(tasks) * (own * design.norm[tasks])[..., None]
+            finite = xp.where(xp.isfinite(columns), columns, 0)  # LAPACK may loop on anything else
+            basis, singular, _ = xp.linalg.svd(finite, full_matrices=False)
+            least = singular[..., :1] * 8 * epsilon(right) * min(n_rows, n_features) ** 0.5
+            inverse = xp.where(singular > least, divide(1, singular), 0)
+            return own * times(basis, combine(own * right[tasks], basis) * inverse * inverse)
+
+        direct = scale * place(xp.zeros_like(scale), chosen, solution)
+        return branch(for_any(~is_sound), by_svd, lambda: direct)
+
+    return update_where(n_active > 0, of_tasks, xp.zeros_like(right), n_rows * n_active)

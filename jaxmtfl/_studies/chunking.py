@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmtfl._backend.batching import runs_wide
 from jaxmtfl._memory import TooLargeError, format_bytes
-from jaxmtfl._programs.batching import runs_wide
 
 _MAX_FITS = 400  # for each device in a chunk, so that the progress bar moves
 

@@ -13,9 +13,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmtfl._arguments import as_pytree, whole_number
+from jaxmtfl._backend.batching import each
+from jaxmtfl._backend.dispatch import program
 from jaxmtfl._models.calls import BoundModel, Model, progress_bar, read_grid
-from jaxmtfl._programs.batching import each
-from jaxmtfl._programs.compiling import program
 from jaxmtfl._results.failures import warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._studies.chunking import plan_chunks

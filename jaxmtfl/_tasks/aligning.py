@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._programs.host import namespace, to_host
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import library_for, to_host
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import is_labelled
@@ -31,7 +32,8 @@ def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -
         rows[match(known.features, names.features, "columns", "the fit", name)] = range(
             len(weights)
         )
-        weights = namespace(weights).pad(weights, [(0, 1), (0, 0)])[rows]
+        with library_for(weights):
+            weights = xp.pad(weights, [(0, 1), (0, 0)])[rows]
     if known.tasks and names.tasks and known.tasks != names.tasks:
         columns = np.array(match(names.tasks, known.tasks, "tasks", name, "the fit"))
         weights, intercept = weights[:, columns], intercept[columns]

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import is_on_host, library_for
 from jaxmtfl._memory import require_memory
-from jaxmtfl._programs.host import is_on_host, namespace
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
@@ -161,7 +162,8 @@ def _pack_like_y(
         values = read_array(name, value)
     else:
         values = read_per_sample(name, value, packing.layout, packing.sizes, names.tasks)
-    broadcast = namespace(values).broadcast_to
+    with library_for(values):
+        broadcast = xp.broadcast_to
     if packing.layout != "list":
         if values.ndim and len(values) not in (1, shape[0]):
             raise ValueError(

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._programs.evaluating import evaluate
-from jaxmtfl._programs.host import namespace, to_host
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import evaluate, library_for, to_host
 from jaxmtfl._results.names import Names
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._tasks.packing import Packing
@@ -34,8 +34,8 @@ class Group(NamedTuple):
     @property
     def labelled_weight(self) -> Array:
         """The sample weights, 0 where the label is missing."""
-        xp = namespace(self.y, self.weight)
-        return xp.where(xp.isnan(self.y), 0, self.weight)
+        with library_for(self.y, self.weight):
+            return xp.where(xp.isnan(self.y), 0, self.weight)
 
     def predict(self, weights: Array, intercept: Array) -> Array:
         """`(g, k, n)` predictions with the offset, from `(g, k, d)` weights and intercepts."""
@@ -172,7 +172,7 @@ def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:
     """The tasks with weight 0 outside `masks`, one mask a group. No shape changes."""
 
     def masked(weight: Array, mask: Array) -> Array:
-        return namespace(weight, mask).where(mask, weight, 0)
+        return xp.where(mask, weight, 0)
 
     groups = [
         group._replace(weight=evaluate(masked, group.weight, mask))

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._programs.buckets import padded
-from jaxmtfl._programs.evaluating import evaluate
-from jaxmtfl._programs.host import namespace, to_host
+from jaxmtfl._backend.arrays import on_host, padded, xp
+from jaxmtfl._backend.dispatch import evaluate, library_for, to_host
 
 Layout = Literal["stacked", "list", "shared"]
 
@@ -51,25 +50,27 @@ class Packing:
             flat = [part.reshape(-1, *part.shape[2:]) for part in to_host(parts)]
             if len(flat) == 1:
                 return flat[0]
-            return namespace(flat).concatenate(flat)[np.argsort(np.concatenate(self.members))]
+            with library_for(flat):
+                return xp.concatenate(flat)[np.argsort(np.concatenate(self.members))]
 
         return jax.tree.map(join_leaf, *per_group)
 
     def pad(self, per_task: Sequence[Any], dtype: Any) -> list[Any]:
         """Stack each group's arrays, padded with rows of zeros."""
-        xp = namespace(per_task)
-        stacks = []
-        for group in self.members:
-            length, rest = max(self.sizes[task] for task in group), per_task[group[0]].shape[1:]
-            if xp is np:
-                stack = np.zeros((len(group), length, *rest), dtype)
-                for slot, task in enumerate(group):
-                    stack[slot, : self.sizes[task]] = per_task[task]
-            else:
-                arrays = [xp.asarray(per_task[task], dtype) for task in group]
-                stack = xp.stack([padded(array, (length, *rest)) for array in arrays])
-            stacks.append(stack)
-        return stacks
+        with library_for(per_task):
+            return [
+                self._stack([per_task[task] for task in group], dtype) for group in self.members
+            ]
+
+    @staticmethod
+    def _stack(arrays: Sequence[Any], dtype: Any) -> Any:
+        shape = max(map(len, arrays)), *arrays[0].shape[1:]
+        if not on_host():
+            return xp.stack([padded(xp.asarray(array, dtype), shape) for array in arrays])
+        stack = np.zeros((len(arrays), *shape), dtype)
+        for slot, array in enumerate(arrays):
+            stack[slot, : len(array)] = array
+        return stack
 
     def unpad(self, per_group: Sequence[Array]) -> list[Array]:
         """Undo `pad`."""

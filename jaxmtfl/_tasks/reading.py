@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import library_for, to_host
 from jaxmtfl._memory import require_memory
-from jaxmtfl._programs.host import namespace, to_host
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, as_numpy, is_dict, is_labelled
 from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, series_as_dict, task_columns
@@ -103,7 +104,8 @@ def read_per_sample(
     if is_dict(value) and value:
         sizes = [sizes[0]] * len(value) if layout == "shared" else sizes
         vectors = _read_vector_list(name, in_order(name, value, tasks), sizes, tasks)
-        return vectors if layout == "list" else namespace(vectors).stack(vectors)
+        with library_for(vectors):
+            return vectors if layout == "list" else xp.stack(vectors)
     if layout == "list":
         return _read_vector_list(name, value, sizes, tasks)
     array = read_columns(name, value, tasks) if layout == "shared" else read_array(name, value)

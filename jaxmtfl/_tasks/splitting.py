@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import as_key, fraction
-from jaxmtfl._programs.buckets import bucket
-from jaxmtfl._programs.compiling import program
-from jaxmtfl._programs.evaluating import evaluate
-from jaxmtfl._programs.host import namespace
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import evaluate, program
 from jaxmtfl._tasks.container import Group, Tasks, require_tasks
 from jaxmtfl._tasks.streamed.design import Streamed
 
@@ -51,7 +49,8 @@ def shuffled_ranks(key: Array, tasks: Tasks) -> list[Array]:
 def _draw_length(group: Group) -> int:
     """A round length, where JAX's generator starts a longer draw with the shorter one."""
     length = math.prod(group.X.shape[:2])
-    return bucket(length, 4096, 1) if jax.config.values["jax_threefry_partitionable"] else length
+    rounded = max(4096, 1 << (length - 1).bit_length())
+    return rounded if jax.config.values["jax_threefry_partitionable"] else length
 
 
 @partial(program, static=("lengths",))
@@ -75,7 +74,7 @@ def _part(tasks: Tasks, draws: list[Array], start: np.ndarray, stop: np.ndarray)
 def _take(
     size: np.ndarray, start: np.ndarray, stop: np.ndarray, group: Group, draw: Array
 ) -> Group:
-    xp, (n_designs, length, _) = namespace(group, draw), group.X.shape
+    n_designs, length, _ = group.X.shape
     draw = draw[: n_designs * length].reshape(n_designs, length)
     order = xp.argsort(xp.where(np.arange(length) < size, draw, 2), axis=1, stable=True)
     places = start + np.arange((stop - start).max())

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
-from jaxmtfl._losses import as_loss
+from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._models.calls import Model, progress_bar, read_grid
 from jaxmtfl._models.streamed.screening import in_turn
-from jaxmtfl._programs.remembering import remembering
+from jaxmtfl._models.workspace import workspace
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
@@ -88,7 +88,7 @@ def cross_validate(
     axes, splits = read_grid(grid), make_folds(tasks, n_folds, seed, groups, times, folds)
     if len(splits) < 2:
         raise ValueError("No task has two different samples, so there is nothing to hold out.")
-    samples, loss = Samples.of(tasks), as_loss(options.get("loss", losses.squared), tasks.dtype)
+    samples, loss = Samples.of(tasks), as_datafit(options.get("loss", losses.squared), tasks.dtype)
     fit_intercept = bool(options.get("fit_intercept"))
     shape = tuple(map(len, axes.values()))
     first_values = next(iter(axes.values()))
@@ -112,7 +112,7 @@ def cross_validate(
             if standardize:
                 train = standardised(train, measure(train, fit_intercept).scaling(_FEATURES_ONLY))
             weight = held_out.totals()
-            with remembering():
+            with workspace():
                 for cell, fit in fits(train):
                     predicted = flat(predictions(train, fit.weights, fit.intercept))
                     out_of_fold[cell][fold.held_out] = predicted[fold.held_out]

@@ -1,5 +1,6 @@
 """Fits along a sequence of λ, each started from the one before."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +11,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import is_traced, unbind
+from jaxmtfl._backend.batching import take
+from jaxmtfl._backend.dispatch import hosting, is_eager, is_on_host, program, to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
-from jaxmtfl._models.following import follow
-from jaxmtfl._models.streamed.screening import in_turn
-from jaxmtfl._programs.batching import overwrite, take
-from jaxmtfl._programs.compiling import program
-from jaxmtfl._programs.control import varying
-from jaxmtfl._programs.host import is_eager, is_on_host, to_device, to_host
-from jaxmtfl._programs.remembering import remembering
+from jaxmtfl._models.following import follow_on_host, follow_traced
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import Status
 from jaxmtfl._tasks.container import Tasks, is_streamed
-
-_NEAR = 1e-4  # in optimality
 
 
 def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
@@ -47,50 +41,32 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike, **options: Any) -> Fit:
     size = len(lams) * (tasks.n_tasks + 2) * tasks.n_features * tasks.dtype.itemsize
     require_memory(2 * size, "This path")
     if is_streamed(tasks) or (is_eager() and is_on_host((tasks, lams))):
-        with counting_failures(), remembering():
-            order = np.argsort(-np.asarray(lams), kind="stable")
-            fits = _walk(model, tasks, np.asarray(lams)[order], options)
-            is_sorted = (np.diff(order) == 1).all()
-            fits = to_device(fits if is_sorted else take(fits, np.argsort(order)))
+        fits = _on_host(model, tasks, np.asarray(lams), options)
     else:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
         jax.eval_shape(lambda: model(tasks, lams[0], **options))
-        fits = _scan(BoundModel.of(model, options, tasks._names), tasks, lams)
+        fits = _traced(BoundModel.of(model, options, tasks._names), tasks, lams)
     if not is_traced(fits.status):
         warn_of_failures(fits.status, "on the path", "See their converged and status fields.")
     return replace(fits, _names=tasks._names)
 
 
-def _walk(model: Model, tasks: Tasks, lams: Any, options: dict[str, Any]) -> Fit:
-    """From the host, down the sorted `lams`. The tasks are prepared once."""
+def _on_host(model: Model, tasks: Tasks, lams: np.ndarray, options: dict[str, Any]) -> Fit:
     model, bound = unbind(model)
-    options = bound | options
+    options, order = bound | options, np.argsort(-lams, kind="stable")
 
     def fit_at(lam: Any, start: Any) -> Fit:
         return model(tasks, lam, **options | {"warm_start": start})
 
-    followed = follow(model, tasks, lams, options)
-    if followed is not None:
-        refitted: dict[int, Fit] = {}
-        for index in np.flatnonzero(followed.status == Status.STALLED).tolist():
-            # Once the path is lost, the last fit is the nearer start.
-            is_lost = index - 1 in refitted and not followed.optimality[index] < _NEAR
-            start = refitted[index - 1] if is_lost else take(followed, index)
-            refitted[index] = fit_at(lams[index], start)
-        return overwrite(followed, list(refitted.items()))
-
-    fits = map(to_host, in_turn(tasks, lams, fit_at, options.get("warm_start")))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+    # Our own models can leave their fits in NumPy. A user's function expects JAX arrays.
+    is_ours = getattr(model, "__module__", "").startswith("jaxmtfl._models")
+    with counting_failures(), hosting() if is_ours else nullcontext():
+        fits = follow_on_host(fit_at, tasks, lams[order], options.get("warm_start"))
+    return to_device(fits if (np.diff(order) == 1).all() else take(fits, np.argsort(order)))
 
 
 @program
-def _scan(model: BoundModel, tasks: Tasks, lams: Array) -> Fit:
-    def next_fit(previous: Fit, lam: Array) -> tuple[Fit, Fit]:
-        fit = model(tasks, lam, warm_start=previous)
-        return varying(fit), fit
-
-    shapes = jax.eval_shape(model, tasks, lams[0])
-    first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+def _traced(model: BoundModel, tasks: Tasks, lams: Array) -> Fit:
     order = jnp.argsort(-lams)
-    _, fits = jax.lax.scan(next_fit, varying(first), lams[order])
+    fits = follow_traced(lambda lam, start: model(tasks, lam, warm_start=start), tasks, lams[order])
     return take(fits, jnp.argsort(order))

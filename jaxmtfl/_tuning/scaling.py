@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxmtfl._programs.host import to_device
+from jaxmtfl._backend.dispatch import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks, each_design
 from jaxmtfl._tasks.streamed.design import Design, Streamed

@@ -11,11 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_key, fraction, is_traced, whole_number
+from jaxmtfl._backend.dispatch import evaluate, is_eager, is_on_host, program, to_host
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
-from jaxmtfl._programs.compiling import program
-from jaxmtfl._programs.evaluating import evaluate
-from jaxmtfl._programs.host import is_eager, is_on_host, to_host
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names

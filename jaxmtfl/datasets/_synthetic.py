@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmtfl._arguments import as_key, nonnegative, one_of, whole_number
-from jaxmtfl._programs.compiling import program
+from jaxmtfl._backend.dispatch import program
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
 

@@ -1,31 +1,36 @@
-"""Each engine on hard problems, in a process with JAX's own settings. Prints the worst breach."""
+"""Each solver on hard problems, under `jit` with JAX's own settings.
+
+Prints for each the fits that converged, the worst KKT violation, and the programs compiled.
+"""
 
 import sys
-import warnings
 
 import jax
 
 from reference.optimality import violation
-from reference.random_problems import KINDS, random_problem
+from reference.random_problems import KINDS, MODELS, random_problem
 
-ENGINES = {  # model, loss, shape, and whether the call is traced
-    "small": ("msmtfl_at", "squared", (3, 8, 20), False),
-    "newton": ("msmtfl_at", "logistic", (3, 8, 20), False),
-    "proximal": ("l21", "squared", (3, 8, 20), False),
-    "traced": ("msmtfl_at", "squared", (3, 8, 20), True),
+CASES = {
+    "lars": ("msmtfl_at", "squared", (3, 8, 20)),
+    "prox_newton": ("msmtfl_at", "logistic", (3, 8, 20)),
+    "coupled": ("l21", "squared", (3, 8, 20)),
 }
-dtype = sys.argv[1]
+dtype, compilations = sys.argv[1], []
 jax.config.update("jax_enable_x64", dtype == "float64")
-warnings.simplefilter("ignore")
-for name, (model, loss, shape, is_traced) in ENGINES.items():
-    worst, n_converged = 0.0, 0
-    for seed, kind in enumerate(2 * KINDS):
-        problem = random_problem(seed, shape, kind, dtype, True, False, loss)
-        if is_traced:  # any transformation makes the whole fit one program
-            fits = jax.vmap(lambda lam, p=problem, m=model: p._replace(lam=lam).solve(m))
-            fit = jax.tree.map(lambda leaf: leaf[0], fits(jax.numpy.array([problem.lam])))
-        else:
-            fit = problem.solve(model)
-        if fit.converged:
-            worst, n_converged = max(violation(problem, model, fit), worst), n_converged + 1
-    print(name, n_converged, worst)
+jax.monitoring.register_event_duration_secs_listener(
+    lambda name, *_, **__: compilations.extend([name] * name.endswith("backend_compile_duration"))
+)
+for name, (model, loss, shape) in CASES.items():
+    problems = [
+        random_problem(seed, shape, kind, dtype, True, False, loss)
+        for seed, kind in enumerate(2 * KINDS)
+    ]
+
+    @jax.jit
+    def solve(tasks, lam, factor, model=model, options=problems[0].options):
+        return MODELS[model](tasks, lam, **options | {"penalty_factor": factor})
+
+    compilations.clear()
+    fits = [jax.device_get(solve(p.tasks(), p.lam, p.factor)) for p in problems]
+    errors = [violation(p, model, f) for p, f in zip(problems, fits, strict=True) if f.converged]
+    print(name, len(errors), max(errors), len(compilations))

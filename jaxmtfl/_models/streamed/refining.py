@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmtfl._losses import Squared
-from jaxmtfl._models.streamed.gradients import gradients, slopes_at
+from jaxmtfl._backend.dispatch import hosting
+from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._models.streamed.gradients import gradients, residuals_at
 from jaxmtfl._models.streamed.screening import Screen, largest
 from jaxmtfl._models.streamed.together import scatter
 from jaxmtfl._numerics import divide
-from jaxmtfl._programs.compiling import hosting
-from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.streamed.gathering import gather
@@ -39,7 +38,7 @@ def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: 
     while True:
         scores = _correlations(screen, result, spreads)
         if result is not start and np.isin(largest(scores, _N_REQUIRED), screen.columns).all():
-            return replace(to_device(result), history=fit.history)
+            return replace(result, history=fit.history)
         screen.include(largest(scores, _N_ADDED))
         columns = screen.columns
         origin = replace(start._origin, penalty_factor=factor[columns])
@@ -51,10 +50,10 @@ def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: 
 
 def _correlations(screen: Screen, fit: Any, spreads: np.ndarray) -> Any:
     """`(d,)` each column's largest t statistic against a task's residuals, up to a factor."""
-    slopes = slopes_at(
+    residuals = residuals_at(
         screen.blocks, Squared(), fit._origin.fit_intercept, fit.weights, fit.intercept
     )
-    noise = np.concatenate([np.linalg.norm(slope, axis=1) for slope in slopes])
-    (gradient,) = gradients(screen.blocks, [slopes])
+    noise = np.concatenate([np.linalg.norm(own, axis=1) for own in residuals])
+    (gradient,) = gradients(screen.blocks, [residuals])
     with hosting():
         return divide(np.abs(gradient), spreads * noise[:, None]).max(axis=0)

@@ -1,7 +1,7 @@
 """Choosing the columns that the solvers see, by batch screening (Qian et al., 2020).
 
 A fit on some columns is the fit on all if the penalty holds every other row at 0. One pass tests
-that for every stage of several fits. If one fails, the columns under most pressure are added.
+that for every stage of several fits. If one fails, the worst KKT violators are added.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmtfl._losses import Loss
+from jaxmtfl._backend.dispatch import hosting
+from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.calls import progress_bar
-from jaxmtfl._models.streamed.gradients import Slopes, gradients
-from jaxmtfl._programs.compiling import hosting
+from jaxmtfl._models.streamed.gradients import Residuals, gradients
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.gathering import blocks, gather
@@ -21,7 +21,7 @@ from jaxmtfl._tasks.streamed.shortening import same_classes, same_moments
 
 T = TypeVar("T")
 
-_NEAR = 0.8  # a column under this much pressure may well be needed once the others have moved
+_NEAR = 0.8  # a column with this KKT ratio may well be needed once the others have moved
 
 
 class Thrift(NamedTuple):
@@ -39,7 +39,7 @@ class Claim(NamedTuple):
     """That a stage is optimal in the columns that it did not see."""
 
     objective: Objective
-    slopes: Slopes
+    residuals: Residuals
     tol: float = 0
 
 
@@ -57,9 +57,11 @@ class Screen:
         """Add columns. None is ever dropped, so the search ends."""
         self.columns = np.union1d(self.columns, columns)
 
-    def gathered(self, loss: Loss) -> Tasks:
+    def gathered(self, datafit: Datafit) -> Tasks:
         """Dense tasks on the chosen columns, with the same loss."""
-        shorten = same_moments if loss.is_quadratic else same_classes if loss.classifies else None
+        shorten = (
+            same_moments if datafit.is_quadratic else same_classes if datafit.classifies else None
+        )
         key = len(self.columns), shorten
         if self._gathered is None or self._gathered[0] != key:
             self._gathered = None  # to free it first
@@ -68,18 +70,18 @@ class Screen:
 
     def check(self, claims: Sequence[Claim]) -> int:
         """How many of the claims hold before one fails. If one does, columns are added."""
-        pressure, n_sound = np.zeros(self.tasks.n_features), len(claims)
-        points = [claim.slopes for claim in claims]
+        ratios, n_sound = np.zeros(self.tasks.n_features), len(claims)
+        points = [claim.residuals for claim in claims]
         for number, gradient in enumerate(gradients(self.blocks, points)):
-            own = _pressure(gradient, claims[number].objective)
+            own = _kkt_ratios(gradient, claims[number].objective)
             own[self.columns] = 0
             if own.max() > 1 + claims[number].tol:
                 n_sound = min(n_sound, number)
-            np.maximum(pressure, own, out=pressure)
+            np.maximum(ratios, own, out=ratios)
         if n_sound < len(claims):
             most = max(len(self.columns), self.thrift.n_first)
-            wanted = np.clip((pressure > _NEAR).sum(), self.thrift.n_first // 4, most)
-            self.include(largest(pressure, wanted))
+            wanted = np.clip((ratios > _NEAR).sum(), self.thrift.n_first // 4, most)
+            self.include(largest(ratios, wanted))
         return n_sound
 
 
@@ -149,11 +151,13 @@ def _propose(
     return results, n_claims
 
 
-def _pressure(gradient: Any, objective: Objective) -> np.ndarray:
+def _kkt_ratios(gradient: Any, objective: Objective) -> np.ndarray:
     """`(d,)` each zero row's gradient over the most that the penalties can hold."""
-    pressure = np.zeros(gradient.shape[1])
+    ratios = np.zeros(gradient.shape[1])
     with hosting():
-        for index, term in enumerate(objective.terms):
-            np.fmax(pressure, term.dual_norms(gradient) / objective.strength(index), out=pressure)
-        pressure[objective.excluded] = 0
-    return pressure
+        for index, penalty in enumerate(objective.penalties):
+            np.fmax(
+                ratios, penalty.dual_norms(gradient) / objective.penalty_weight(index), out=ratios
+            )
+        ratios[objective.excluded] = 0
+    return ratios

@@ -9,57 +9,48 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl._models.checking import WarmStart
-from jaxmtfl._models.streamed.gradients import slopes_at
+from jaxmtfl._backend.arrays import put
+from jaxmtfl._models.problem import Problem, Result
+from jaxmtfl._models.streamed.gradients import residuals_at
 from jaxmtfl._models.streamed.screening import Claim, Screen, screened
-from jaxmtfl._programs.arrays import put
-from jaxmtfl._programs.host import to_device
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.problem import Limits, Objective
+from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._stages import Rule, Staging
 from jaxmtfl._tasks.container import Tasks
 
-Answer = tuple[Fit, tuple[Array, ...]]
+Solve = Callable[[Tasks, Problem, Staging], Result]
 
 
-def fit_together(
-    solve: Callable[..., Answer],
-    tasks: Tasks,
-    objective: Objective,
-    rule: Rule | None,
-    start: WarmStart,
-    limits: Limits,
-    staging: Staging,
-) -> Answer:
+def fit_together(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) -> Result:
     """Fit all tasks and stages on one set of columns, which grows until it suffices."""
-    n_features = tasks.n_features
+    n_features, (objective, rule, start, limits, _) = tasks.n_features, problem
 
-    def attempt(screen: Screen) -> Answer:
+    def attempt(screen: Screen) -> Result:
         nonlocal start
         _choose_first_columns(screen, objective, start)
         columns = screen.columns
+        on_columns = Problem(
+            replace(
+                objective,
+                penalty_factor=objective.penalty_factor[columns],
+                released=objective.released[columns],
+            ),
+            rule and Partial(_on_all_rows, rule, columns, np.zeros(n_features, tasks.dtype)),
+            start._replace(parts=tuple(part[:, columns] for part in start.parts)),
+            limits,
+        )
+        gathered = screen.gathered(objective.datafit)
         narrow, parts = jax.device_get(
-            solve(
-                screen.gathered(objective.loss),
-                replace(
-                    objective,
-                    penalty_factor=objective.penalty_factor[columns],
-                    released=objective.released[columns],
-                ),
-                rule and Partial(_on_all_rows, rule, columns, np.zeros(n_features, tasks.dtype)),
-                start._replace(parts=tuple(part[:, columns] for part in start.parts)),
-                limits,
-                staging=staging._replace(keep_weights=True),
-            )
+            solve(gathered, on_columns, staging._replace(keep_weights=True))
         )
         # A solver that gave up says so already, and its residuals vouch for nothing.
         if narrow.status <= Status.STALLED and np.isfinite(narrow.optimality):
             screen.claims += _claims(screen, objective, narrow, float(limits.tol))
         parts = tuple(scatter(part, columns, n_features) for part in parts)
         first_stage = parts or (scatter(narrow.history.weights[0], columns, n_features),)
-        start = WarmStart(tuple(part.T for part in first_stage), narrow.history.intercept[0])
-        return to_device((_widened(narrow, columns, objective, staging), parts))
+        start = Point(tuple(part.T for part in first_stage), narrow.history.intercept[0])
+        return _widened(narrow, columns, objective, staging), parts
 
     return screened(tasks, attempt)
 
@@ -79,20 +70,20 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def _choose_first_columns(screen: Screen, objective: Objective, start: WarmStart) -> None:
+def _choose_first_columns(screen: Screen, objective: Objective, start: Point) -> None:
     is_new = not len(screen.columns)
     used = np.any([part.any(axis=0) for part in start.parts], axis=0)
     screen.include(np.flatnonzero(used | (objective.penalty_factor == 0)))
     if is_new:
         weights = np.nan_to_num(sum(start.parts)).T if used.any() else None
-        slopes = slopes_at(
+        residuals = residuals_at(
             screen.blocks,
-            objective.loss,
+            objective.datafit,
             objective.fit_intercept,
             weights,
             np.nan_to_num(start.intercept),
         )
-        screen.check([Claim(objective, slopes)])
+        screen.check([Claim(objective, residuals)])
     if not len(screen.columns):
         screen.include(np.zeros(1, int))
 
@@ -107,14 +98,14 @@ def _claims(screen: Screen, objective: Any, narrow: Any, tol: float) -> list[Cla
         if stage and history.theta[stage - 1] <= 0:  # which releases zero rows too
             objective = replace(objective, released=np.ones_like(objective.released))
         weights = scatter(history.weights[stage], screen.columns, n_features)
-        slopes = slopes_at(
+        residuals = residuals_at(
             screen.blocks,
-            objective.loss,
+            objective.datafit,
             objective.fit_intercept,
             weights,
             history.intercept[stage],
         )
-        claims.append(Claim(objective, slopes, tol))
+        claims.append(Claim(objective, residuals, tol))
     return claims
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._programs.host import is_eager
+from jaxmtfl._backend.dispatch import is_eager
 from jaxmtfl._tasks.streamed.matrices import is_sparse
 
 MAX_DENSE_BYTES = 2e9

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmtfl._backend.dispatch import is_eager
 from jaxmtfl._memory import require_memory
-from jaxmtfl._programs.host import is_eager
 from jaxmtfl._tasks.streamed.mapped import for_pickle
 from jaxmtfl._tasks.streamed.matrices import Matrix, SparseMatrix, as_matrix
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._programs.threads import in_shares, single_threaded_blas
+from jaxmtfl._backend.threads import in_shares, single_threaded_blas
 from jaxmtfl._tasks.streamed.mapped import for_pickle
 
 _TILE = 128, 2048  # across and along the order in memory; as float64 it stays in the cache

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmtfl._backend.linalg import scipy_linalg
 from jaxmtfl._memory import TooLargeError, capacity, format_bytes
-from jaxmtfl._programs.threads import linalg
 
 _LEAST_VARIANCE = 1e-4  # of a column's mean square; below it the sparse sums lose too many digits
 COPIES = 4
@@ -80,7 +80,7 @@ def _centred_sample(covariance: np.ndarray) -> np.ndarray:
     spread = np.sqrt(covariance.diagonal())
     for unit in (spread[:, None], spread):
         covariance /= np.where(unit > 0, unit, 1)
-    factor, order, rank, _ = linalg().lapack.dpstrf(covariance.T, overwrite_a=True)
+    factor, order, rank, _ = scipy_linalg().lapack.dpstrf(covariance.T, overwrite_a=True)
     size = max(rank, 1) + 1
     sample = np.zeros((size, len(spread)))
     sample[:rank] = np.triu(factor[:rank])[:, np.argsort(order)]

@@ -1,0 +1,95 @@
+"""One array library: `xp` is NumPy on the host, and `jax.numpy` under a trace."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+_on_host = ContextVar("on_host", default=False)
+
+
+class _Library:
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(np if _on_host.get() else jnp, name)
+
+
+xp: Any = _Library()
+
+
+def on_host() -> bool:
+    """Whether `xp` is NumPy, and control flow is Python's."""
+    return _on_host.get()
+
+
+@contextmanager
+def using_numpy(chosen: bool = True) -> Iterator[None]:
+    """Choose the library for this thread. Like JAX, NumPy then overflows in silence."""
+    token = _on_host.set(chosen)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _on_host.reset(token)
+
+
+def possibly(condition: Array) -> bool:
+    """False only if the host sees that no entry holds, so that it can skip harmless work."""
+    return not on_host() or bool(condition.any())
+
+
+def where_true(mask: Array) -> Any:
+    """An index that covers the true entries of a vector: on the host, only those."""
+    return np.flatnonzero(mask) if on_host() else slice(None)
+
+
+def put(array: Array, index: Any, values: Any) -> Array:
+    """A copy of `array` with `values` at `index`, which names no place twice."""
+    if not on_host():
+        return jnp.asarray(array).at[index].set(values, unique_indices=True)
+    changed: Any = np.array(array)
+    changed[index] = values
+    return changed
+
+
+def put_along(array: Any, index: Any, values: Array) -> Array:
+    """`array` with `values` at `index` along its last axis. The host overwrites it."""
+    if not on_host():
+        index = index.astype(jnp.uint32)  # which needs no code to wrap it around
+        return jnp.put_along_axis(array, index, values, -1, inplace=False, mode="promise_in_bounds")
+    np.put_along_axis(array, index, values, -1)
+    return array
+
+
+def padded(array: Array, shape: Sequence[int]) -> Array:
+    """`array` in the leading corner of zeros, whose last axes have this shape."""
+    added = [new - old for new, old in zip(shape, array.shape[-len(shape) :], strict=True)]
+    if not any(added):
+        return array
+    return xp.pad(array, [(0, 0)] * (array.ndim - len(shape)) + [(0, width) for width in added])
+
+
+def constant(values: T) -> T:
+    """The values, hidden from differentiation."""
+    return values if on_host() else jax.lax.stop_gradient(values)
+
+
+def widened(array: Array) -> Array:
+    """On the host float64, which costs little for a few columns. A trace keeps the dtype."""
+    return xp.asarray(array, np.float64) if on_host() else array
+
+
+def top_k(score: Array, k: int) -> Any:
+    """The positions of the `k` largest scores along the last axis, the largest first."""
+    if on_host():
+        top = np.argpartition(-score, k - 1)[..., :k]
+        return np.take_along_axis(top, np.argsort(-np.take_along_axis(score, top, -1)), -1)
+    # XLA's CPU backend sorts the whole array if it is not float32, or if a later slice of the
+    # result is merged into the top-k.
+    return jax.lax.optimization_barrier(jax.lax.top_k(score.astype(jnp.float32), k)[1])

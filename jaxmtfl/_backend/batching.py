@@ -1,0 +1,174 @@
+"""Work on the members of a batch, such as the tasks.
+
+A function of members is written for arrays of shape `(..., k)`. The host gives it many members on
+a leading axis, and they advance in lockstep, which spreads Python's cost over them. A trace gives
+it one member and no such axis: in turn on a CPU, where a vmapped loop would wait for its slowest
+member and a vmapped branch would run both sides, and vmapped on an accelerator.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from jaxmtfl._backend.arrays import on_host, put
+from jaxmtfl._backend.loops import branch, loop, stack, varying_like
+
+T = TypeVar("T")
+
+_ENTRIES_AT_ONCE = 2**18  # read by the members that are in lockstep, which the cache should hold
+_wide: ContextVar[bool | None] = ContextVar("wide", default=None)
+
+
+def runs_wide() -> bool:
+    """Whether a trace vmaps over members."""
+    wide = _wide.get()
+    return jax.default_backend() != "cpu" if wide is None else wide
+
+
+def take(batch: T, index: Any) -> T:
+    """Some members of a batch."""
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def each(function: Callable[..., T], *batches: Any) -> T:
+    """Map a function of one member over the leading axis of its arguments."""
+    size = len(jax.tree.leaves(batches)[0])
+    if size == 1:
+        return take(function(*take(batches, 0)), None)
+    if on_host():
+        return stack([function(*take(batches, index)) for index in range(size)])
+    if runs_wide():
+        return jax.vmap(function)(*batches)
+    return jax.lax.map(lambda member: function(*member), batches)
+
+
+def update_where(chosen: Array, function: Callable[[Any], T], batch: T, entries: Any) -> T:
+    """`batch`, with `function(members)` in place of the chosen, of which each reads `entries`."""
+    if on_host():
+        return _update_in_lockstep(chosen, function, batch, np.broadcast_to(entries, chosen.shape))
+    if len(chosen) == 1:  # XLA would hoist the whole update out of a loop, and always run it
+        return branch(chosen[0], lambda: take(function(jnp.uint32(0)), None), lambda: batch)
+    if runs_wide():
+        updated = jax.vmap(function)(jnp.arange(len(chosen)))
+        return jax.tree.map(partial(jax.vmap(jnp.where), chosen), updated, batch)
+
+    def update(state: tuple[Array, T]) -> tuple[Array, T]:
+        waiting, batch = state
+        member = jax.lax.argmax(waiting, 0, jnp.uint32)  # unsigned, so no code wraps it around
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=member, axis=0)
+        return write(waiting, False), jax.tree.map(write, batch, function(member))
+
+    return loop(lambda state: state[0].any(), update, (chosen, batch))[1]
+
+
+def update_together(chosen: Array, function: Callable[[Any], Array], batch: Array) -> Array:
+    """`update_where` for one product over many members, which gives the others as they were."""
+    if not on_host() or chosen.all():
+        return function(slice(None))
+    members = np.flatnonzero(chosen)
+    return put(batch, members, function(members)) if len(members) else batch
+
+
+def loop_each(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """`loop` for members. In lockstep, those that have finished keep their state."""
+    if not on_host():
+        return loop(unfinished, step, state)
+    while (running := unfinished(state)).any():
+        before, state = state, step(state)
+        if not running.all():
+            finished = np.flatnonzero(~running)
+            for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(state), strict=True):
+                new[finished] = old[finished]
+    return state
+
+
+def as_members(one: T) -> T:
+    """One member's values in the form that a function of members takes."""
+    return take(one, None) if on_host() else one
+
+
+def for_any(condition: Array) -> Array:
+    """One flag for `branch`: whether the condition holds for any member that is at hand."""
+    return condition.any() if on_host() else condition
+
+
+def pick(array: Array, index: Array) -> Array:
+    """Each member's own entries or rows of an array. A single index out of range picks any."""
+    if on_host():
+        return array[_own(array, index)]
+    if index.ndim == 0:
+        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def place(array: Array, index: Array, values: Array) -> Array:
+    """A copy of `array` from which `pick` gives `values`."""
+    if on_host():
+        return put(array, _own(array, index), values)
+    if index.ndim == 0:
+        write = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return write(array, values, index, 0)
+    return array.at[index].set(
+        values, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def opaque(function: Callable[..., T], *inputs: Any) -> T:
+    """`function(*inputs)`, hidden from differentiation, and member by member under a CPU's vmap."""
+    if on_host():
+        return function(*inputs)
+    inputs = jax.lax.stop_gradient(inputs)
+    if jax.default_backend() == "cpu":
+        return _member_by_member(function, *inputs)
+    # With an accelerator present, only the lowering knows where the data lies.
+    return jax.lax.platform_dependent(
+        *inputs, cpu=partial(_member_by_member, function), default=partial(_traced, function, True)
+    )
+
+
+def captured_tracers(function: Callable[..., Any], *inputs: Any) -> list[Array]:
+    """The traced values that `function(*inputs)` reads from elsewhere than its inputs."""
+    consts = jax.make_jaxpr(function)(*inputs).consts
+    return [value for value in consts if isinstance(value, jax.core.Tracer)]
+
+
+def _update_in_lockstep(chosen: Any, function: Callable[[Any], T], batch: T, entries: Any) -> T:
+    waiting = np.flatnonzero(chosen)
+    if not len(waiting):
+        return batch
+    waiting, batch = waiting[np.argsort(-entries[waiting])], jax.tree.map(np.array, batch)
+    while len(waiting):
+        at_once = max(_ENTRIES_AT_ONCE // max(int(entries[waiting[0]]), 1), 1)
+        members, waiting = waiting[:at_once], waiting[at_once:]
+        found = jax.tree.leaves(function(members))
+        for leaf, values in zip(jax.tree.leaves(batch), found, strict=True):
+            leaf[members] = values
+    return batch
+
+
+def _own(array: Array, index: Array) -> tuple[Any, Any]:
+    members = np.arange(len(index))
+    return (members, index % array.shape[1]) if index.ndim == 1 else (members[:, None], index)
+
+
+def _traced(function: Callable[..., T], wide: bool, *inputs: Any) -> T:
+    token = _wide.set(wide)
+    try:
+        with varying_like(inputs):
+            return jax.lax.stop_gradient(function(*inputs))
+    finally:
+        _wide.reset(token)
+
+
+def _member_by_member(function: Callable[..., T], *inputs: Any) -> T:
+    run = jax.jit(partial(_traced, function, False))  # traced once for both uses
+    if captured_tracers(run, *inputs):
+        return run(*inputs)  # a custom rule cannot batch what a user's function closes over
+    return sequential_vmap(run)(*inputs)

@@ -1,0 +1,1 @@
+"""Losses as the solvers know them, one in each file."""

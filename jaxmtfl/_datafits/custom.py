@@ -1,0 +1,82 @@
+"""A user's loss, with derivatives from JAX."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmtfl._backend.arrays import on_host, xp
+from jaxmtfl._backend.dispatch import program
+from jaxmtfl._backend.pytrees import register_by_class
+from jaxmtfl._datafits.base import Datafit, Scales, Targets
+from jaxmtfl._numerics import divide, root_mean_square
+
+_ENTRIES_A_CALL = 2048  # the host always passes so many, and thus compiles a function once
+
+
+@register_by_class
+@dataclass(frozen=True)
+class CustomDatafit(Datafit):
+    """A function of which nothing is known but that it is smooth and convex, entry by entry."""
+
+    function: Partial
+    is_built_in = False
+
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        return self._derivatives(prediction, target)[0]
+
+    def derivative(self, prediction: Array, target: Array) -> Array:
+        return self._derivatives(prediction, target)[1]
+
+    def second_derivative(self, prediction: Array, target: Array, damping: Any = 0) -> Array:
+        second = self._derivatives(prediction, target)[2]
+        return xp.where(xp.isfinite(second) & (second > 0), second, 0)
+
+    def hessian_weights(self, prediction: Array, targets: Targets, damping: Any = 0) -> Array:
+        # Where the loss is flat, the slope of the secant to y limits the step.
+        shifted = targets.shifted(prediction)
+        rise = self._size(self.derivative(shifted, targets.y), targets)
+        secant = divide(rise, self._size(shifted - targets.y, targets))[..., None]
+        return super().hessian_weights(prediction, targets) + damping * secant * targets.weight
+
+    def null_intercept(self, targets: Targets) -> Array:
+        mean = (targets.weight * targets.y).sum(axis=-1, keepdims=True)
+        at_mean, at_zero = (self.value(c + 0 * targets.y, targets) for c in (mean, 0))
+        return xp.where((at_mean <= at_zero) | xp.isnan(at_zero), mean[..., 0], 0)
+
+    def scales(self, null: Scales, prediction: Array, targets: Targets) -> Scales:
+        # A loss can be far steeper without features than near its optimum. Measured there, a
+        # tolerance would pass anything.
+        shifted = targets.shifted(prediction)
+        curvature = self._size(self.second_derivative(shifted, targets.y), targets)
+        gradient = self._size(self.derivative(shifted, targets.y), targets)
+        nearby = gradient + curvature * root_mean_square(prediction, targets.weight)
+        return Scales(xp.minimum(null.gradient, nearby), null.residual, curvature)
+
+    def _weighted(self, values: Array, targets: Targets) -> Array:
+        return xp.where(targets.weight > 0, targets.weight * values, 0)  # padding may overflow
+
+    def _derivatives(self, prediction: Array, target: Array) -> Any:
+        if not on_host():
+            return _differentiate(self.function, prediction, target)
+        n_calls = -(-prediction.size // _ENTRIES_A_CALL)
+        shape = n_calls, 1, _ENTRIES_A_CALL
+        pairs = [np.resize(values, shape).astype(target.dtype) for values in (prediction, target)]
+        found = [_compiled(self.function, pair) for pair in np.concatenate(pairs, axis=1)]
+        joined = np.concatenate(found, axis=1, dtype=prediction.dtype)
+        return joined[:, : prediction.size].reshape(3, *prediction.shape)
+
+
+def _differentiate(function: Partial, prediction: Array, target: Array) -> tuple[Array, ...]:
+    first = jax.grad(lambda values: function(values, target).sum())
+    second = jax.grad(lambda values: first(values).sum())
+    return function(prediction, target), first(prediction), second(prediction)
+
+
+@program
+def _compiled(function: Partial, pair: Array) -> Array:
+    return jnp.stack(_differentiate(function, *pair))

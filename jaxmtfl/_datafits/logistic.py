@@ -1,0 +1,48 @@
+"""The logistic loss."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.pytrees import register_by_class
+from jaxmtfl._datafits.base import Datafit, Targets
+
+_NEGLIGIBLE_MARGIN = 1e-4  # of the largest
+
+
+@register_by_class
+@dataclass(frozen=True)
+class Logistic(Datafit):
+    """`losses.logistic`."""
+
+    classifies = True
+    valid_targets = "The logistic loss takes labels 0 and 1."
+
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        positive = prediction >= 0
+        odds = xp.exp(xp.where(positive, -prediction, prediction))  # of the less likely class
+        return xp.where(positive, 1 - target, -target) * prediction + xp.log1p(odds)
+
+    def derivative(self, prediction: Array, target: Array) -> Array:
+        positive = prediction >= 0
+        odds = xp.exp(xp.where(positive, -prediction, prediction))
+        return xp.where(positive, (1 - target) - target * odds, (1 - target) * odds - target) / (
+            1 + odds
+        )
+
+    def second_derivative(self, prediction: Array, target: Array, damping: Any = 0) -> Array:
+        odds = xp.exp(-xp.abs(prediction))
+        return (1 - damping) * odds / xp.square(1 + odds) + damping / 4
+
+    def rejects(self, y: Array) -> Array:
+        return (y < 0) | (y > 1)
+
+    def separates(self, change: Array, targets: Targets) -> Array:
+        # It must help some samples and harm none. Any lasting change harms a label between 0 and 1.
+        label = targets.y
+        margin = xp.where(label > 0.999, change, xp.where(label < 0.001, -change, -abs(change)))
+        margin = xp.where(targets.weight > 0, margin, 0)
+        best = margin.max(axis=-1)
+        return (best > 0) & (margin.min(axis=-1) >= -_NEGLIGIBLE_MARGIN * best)

@@ -1,0 +1,1 @@
+"""Design matrices as the solvers know them."""

@@ -1,0 +1,1 @@
+"""Penalties as the solvers know them, one in each file."""

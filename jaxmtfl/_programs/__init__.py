@@ -1,1 +1,0 @@
-"""Compiling, padding and batching: the only place that tells eager calls from traced ones."""

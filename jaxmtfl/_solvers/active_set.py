@@ -1,0 +1,132 @@
+"""A quadratic with an ℓ1 penalty, minimised exactly by an active-set method.
+
+On a signed active set the objective is quadratic, so one linear solve finds its minimum. Entries
+that changed sign then leave, and violators of the KKT conditions enter, in one of two ways:
+
+- by block pivoting, all at once, which takes few steps but may cycle. A point is kept only if it
+  has the right signs and is better;
+- failing that, by the ratio test: the point moves until the first entry reaches 0, which descends.
+
+A slight damping makes dependent columns an ordinary case. If they can lower the penalty without
+changing the fit, the step runs far along that direction, and one of them reaches 0.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxmtfl._backend.arrays import possibly, xp
+from jaxmtfl._backend.batching import loop_each
+from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._numerics import epsilon
+from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._solvers.hessian import GramHessian
+
+_DAMPING = 16  # in rounding units
+_MAX_BLOCK_PIVOTS = 12  # in a row, without a better point
+_LAST_PIVOTS = 7  # of those admit no entry, and so cannot cycle
+
+
+class QuadraticProgram(NamedTuple):
+    """Minimise `s'gradient + s'H s / 2 + l1'|start + s|` over s. H has a diagonal of about 1."""
+
+    hessian: GramHessian
+    gradient: Array
+    start: Array
+    l1: Array
+    max_rank: Array  # entries enter singly once this many are active
+    negligible: Array  # none enters for a smaller violation
+    enough: Array  # the search ends once none has a larger one
+    max_steps: Array
+
+
+class Minimum(NamedTuple):
+    """The search, as far as it has come."""
+
+    x: Array
+    gradient: Array
+    signs: Array  # the active set to solve on next
+    damping: Array
+    n_pivots: Array  # the block pivots that are left before the ratio test takes over
+    dependent: Array  # whether the last active set seemed to be
+    n_steps: Array
+    running: Array
+
+
+def minimise(problem: QuadraticProgram, enters: Array) -> Minimum:
+    """The minimum, or a point that is no worse than the start. The zeros that `enters` go first."""
+    start, like = problem.start, problem.start[..., 0]
+    # The first active set is the support after a proximal gradient step.
+    ahead = start - problem.gradient
+    active = xp.where(start == 0, enters, xp.abs(ahead) > problem.l1)
+    first = Minimum(
+        start,
+        problem.gradient,
+        xp.where(active, xp.sign(ahead), 0),
+        damping=xp.full_like(like, _DAMPING * epsilon(start)),
+        n_pivots=xp.full_like(like, _MAX_BLOCK_PIVOTS, "int32"),
+        dependent=xp.zeros_like(like, bool),
+        n_steps=xp.zeros_like(like, "int32"),
+        running=xp.ones_like(like, bool),
+    )
+    return loop_each(lambda now: now.running, partial(_step, problem), first)
+
+
+def _gradient_at(problem: QuadraticProgram, x: Array) -> Array:
+    return problem.gradient + problem.hessian.matvec(x - problem.start)
+
+
+def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
+    l1, active, in_blocks = problem.l1, now.signs != 0, now.n_pivots > 0
+    base = xp.where(now.signs * now.x > 0, now.x, 0)
+    gradient = _gradient_at(problem, base) if possibly(base != now.x) else now.gradient
+    right = xp.where(active & now.running[..., None], gradient + l1 * now.signs, 0)
+    newton, pivot = problem.hessian.solve(active, now.damping, right)
+    factored = pivot >= now.damping / 2  # else rounding outweighed the damping
+    dependent = ~(pivot >= epsilon(l1) ** 0.5)
+    move = xp.where(factored[..., None], -newton, 0)
+
+    crosses = (now.signs * (base + move) < 0) & (l1 != 0)
+    minus_ratio = xp.where(crosses, base / move, -xp.inf)
+    minus_length, any_crosses, any_left = reduced(max=[minus_ratio], any=[crosses, base != now.x])
+    length = xp.where(in_blocks, 1, xp.minimum(-minus_length, 1))[..., None]
+    leaves = -minus_ratio <= length
+    gradient = _gradient_at(problem, base + length * move)
+    candidate = xp.where(leaves, 0, base + length * move)
+    change = (candidate - now.x) * (now.gradient + gradient) / 2
+    (change,) = reduced(sum=[change + l1 * (xp.abs(candidate) - xp.abs(now.x))])
+
+    arrived = factored & ~any_crosses
+    moves = (~any_left | (change < 0)) & (arrived | ~in_blocks)
+    n_pivots = xp.where(arrived | (dependent & problem.hessian.is_exact), 0, now.n_pivots - 1)
+    n_pivots = xp.where(arrived & moves, _MAX_BLOCK_PIVOTS, xp.maximum(n_pivots, 0))
+    # Pivoting goes on from the candidate. Once it gives up, the search resumes at the best point.
+    goes_on = (moves | (n_pivots > 0))[..., None]
+    source = xp.where(goes_on, candidate, now.x), xp.where(goes_on, gradient, now.gradient)
+    signs, worst = _with_violators(problem, *source)
+    # On the way to a point with the right signs, entries only leave.
+    is_partial = ~arrived & (~in_blocks | (n_pivots > 0) & (n_pivots <= _LAST_PIVOTS))
+    kept = xp.where(leaves, 0, now.signs)
+    is_done = (worst <= problem.enough) | (change > -xp.square(problem.negligible) / 4)
+    return Minimum(
+        xp.where(moves[..., None], candidate, now.x),
+        xp.where(moves[..., None], gradient, now.gradient),
+        xp.where(is_partial[..., None], kept, signs),
+        damping=xp.where(factored, now.damping, 8 * now.damping),
+        n_pivots=n_pivots,
+        dependent=dependent,
+        n_steps=now.n_steps + 1,
+        running=~(arrived & moves & is_done) & (now.n_steps + 1 < problem.max_steps),
+    )
+
+
+def _with_violators(problem: QuadraticProgram, x: Array, gradient: Array) -> tuple[Array, Array]:
+    """The signs of a point and of the zeros that enter, and the worst violation among those."""
+    violation = xp.where(x == 0, L1.kkt_violation(x, gradient, problem.l1), 0)
+    enters = violation > problem.negligible[..., None]
+    worst, n_wanted = reduced(max=[violation], count=[enters | (x != 0)])
+    # More than the rank would make the system singular, so then only the worst enters.
+    is_worst = xp.arange(x.shape[-1]) == violation.argmax(axis=-1)[..., None]
+    enters &= (n_wanted <= problem.max_rank)[..., None] | is_worst
+    return xp.sign(xp.where(enters, -gradient, x)), worst

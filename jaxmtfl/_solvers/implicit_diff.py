@@ -1,0 +1,164 @@
+"""Derivatives of a solution, from its optimality conditions rather than from the solver's steps."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import cg
+
+from jaxmtfl._backend.dispatch import program
+from jaxmtfl._numerics import divide, epsilon, harmless_unless, minus
+from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.composite import Composite, Unknowns, gradient_step
+from jaxmtfl._solvers.preparing import Prepared, prepare
+from jaxmtfl._solvers.problem import Objective, Point, Solution
+from jaxmtfl._solvers.support import gram_product, solve_normal_equations
+from jaxmtfl._tasks.container import Tasks
+
+_MAX_CG_STEPS = 10_000
+
+
+class Answer(NamedTuple):
+    """What of a solution has derivatives, in the user's layout."""
+
+    weights: Array  # (d, m)
+    intercept: Array
+    parts: tuple[Array, ...]  # if there are several: each (d, m), or (d,) if common
+
+    @classmethod
+    def of(cls, prepared: Prepared, objective: Objective, point: Point) -> "Answer":
+        """Read it off a solver's point."""
+        parts = [part.T for part in point.parts] if len(point.parts) > 1 else []
+        if objective.has_common:
+            parts[-1] = parts[-1][:, 0]
+        return cls(
+            point.weights.T, prepared.intercept(point.weights, point.intercept), tuple(parts)
+        )
+
+
+@jax.custom_jvp
+def differentiable(
+    tasks: Tasks, objective: Objective, solution: Solution, answer: Answer
+) -> Answer:
+    """`answer` itself, with the derivatives that it has as the optimum of `objective`."""
+    return answer
+
+
+@partial(differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
+    tasks, objective, solution, _ = primals
+    # Only what really varies is differentiated: a gradient in λ has no terms of the size of X.
+    varied = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[:2])]
+    answer = differentiable(*primals)
+    return answer, _tangent(tasks, objective, solution, answer.weights, varied)
+
+
+@jax.custom_jvp
+def refuse_derivatives(values: list[Array]) -> list[Array]:
+    """For what a user's function closes over, whose derivative would be 0 without a word."""
+    return values
+
+
+@refuse_derivatives.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise ValueError(
+        "The loss or prox closes over a value that is being differentiated. Bind it with "
+        "functools.partial, or hide it with jax.lax.stop_gradient."
+    )
+
+
+@program
+def _tangent(
+    tasks: Tasks, objective: Objective, solution: Solution, weights: Array, varied: list[Any]
+) -> Answer:
+    leaves, structure = jax.tree.flatten((tasks, objective))
+    valid = solution.status != int(Status.INVALID_INPUT)
+
+    def jvp(function: Callable[[Prepared, Objective], Any]) -> Any:
+        def of_varied(values: list[Any]) -> Any:
+            pairs = zip(leaves, values, strict=True)
+            inputs = structure.unflatten(old if new is None else new for old, new in pairs)
+            tasks, objective = harmless_unless(valid, inputs)
+            prepared = prepare(tasks, objective.datafit, objective.fit_intercept)
+            return function(prepared.excluding(objective.excluded), objective)
+
+        at = [None if t is None else leaf for leaf, t in zip(leaves, varied, strict=True)]
+        return jax.jvp(of_varied, (at,), (varied,))
+
+    if objective.is_lasso:
+        tasks_vary = any(t is not None for t in varied[: len(jax.tree.leaves(tasks))])
+        tangent = _lasso_tangent(jvp, solution, weights.T, tasks_vary)
+    else:
+        tangent = jvp(partial(_fixed_point, solution))[1]
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), tangent)
+
+
+def _lasso_tangent(
+    jvp: Callable[..., Any], solution: Solution, weights: Array, tasks_vary: bool
+) -> Answer:
+    """On its support, a Lasso solves the linear system `G w = X'y - m λ sign(w) / 2`."""
+    prepared, objective = jvp(lambda *inputs: inputs)[0]
+    support = ((weights != 0) | objective.unpenalised(0)[None]) & (prepared.norm > 0)
+    unique = solution.status != int(Status.NOT_UNIQUE)
+    solve = partial(solve_normal_equations, prepared, support, unique=unique)
+    # The least norm keeps w in the range of G, which moves with X: w = G v.
+    v = jnp.where(unique, 0, solve(weights)) if tasks_vary else None
+
+    def conditions(prepared: Prepared, objective: Objective) -> tuple[Array, Array, Any]:
+        pairs = zip(prepared.blocks, prepared.matvec(weights), strict=True)
+        gradient = prepared.rmatvec([b.targets.weight * (p - b.targets.y) for b, p in pairs])
+        penalty = objective.penalty_weight(0)[None] * (len(weights) / 2) * jnp.sign(weights)
+        in_range = None if v is None else gram_product(prepared, support, v)
+        return jnp.where(support, gradient + penalty, 0), prepared.intercept(weights), in_range
+
+    change, intercept, turn = jvp(conditions)[1]
+    if turn is None:
+        tangent = -solve(change)
+    else:
+        tangent = turn - solve(change + gram_product(prepared, support, turn))
+    return Answer(tangent.T, intercept - (prepared.x_mean * tangent).sum(axis=1), ())
+
+
+def _fixed_point(solution: Solution, prepared: Prepared, objective: Objective) -> Answer:
+    """The optimum as the point that a proximal gradient step leaves where it is."""
+    problem = Composite.of(prepared, objective, solution.separated, solution.point)
+    optimum, steps = problem.unknowns(solution.point), problem.steps
+
+    def residual(x: Unknowns) -> Unknowns:
+        return minus(x, problem.prox(gradient_step(x, problem.gradient(x), steps), steps))
+
+    def tangent_solve(linearised: Callable[[Unknowns], Unknowns], target: Unknowns) -> Unknowns:
+        # The step's Jacobian is not symmetric. With J that of the prox, which is 0 off the
+        # support, the tangent is J v, and the system for v is symmetric.
+        before_prox = gradient_step(optimum, problem.gradient(optimum), steps)
+        _, prox_jacobian = jax.linearize(lambda x: problem.prox(x, steps), before_prox)
+        root = jax.tree.map(jnp.sqrt, steps)
+
+        # One vector, as JAX cannot transpose a solve whose target has a leaf that is known to be 0.
+        flat, unravel = ravel_pytree(jax.tree.map(divide, target, root))
+
+        def expand(v: Array) -> Unknowns:
+            return prox_jacobian(jax.tree.map(jnp.multiply, unravel(v), root))
+
+        def system(v: Array) -> Array:
+            return ravel_pytree(jax.tree.map(divide, linearised(expand(v)), root))[0]
+
+        # Not declared symmetric: J is frozen, so the system's own derivative is not.
+        return expand(jax.lax.custom_linear_solve(system, flat, _solve_finite, _solve_finite))
+
+    root = jax.lax.custom_root(residual, optimum, lambda _, x: x, tangent_solve)
+    return Answer.of(prepared, objective, problem.point(root))
+
+
+def _solve_finite(system: Callable[[Array], Array], target: Array) -> Array:
+    """Conjugate gradients, damped by a rounding error so that a singular system stays finite."""
+    rounding = epsilon(target)
+    solved, _ = cg(
+        lambda v: system(v) + 4 * rounding * v, target, tol=rounding**0.75, maxiter=_MAX_CG_STEPS
+    )
+    return jnp.where(jnp.isfinite(solved), solved, 0)

@@ -1,0 +1,162 @@
+"""A proximal Newton step on a working set, for an ℓ1 penalty, any ridge and any loss.
+
+It minimises the loss's quadratic model plus the penalty, and searches the line to that minimum.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxmtfl._backend.arrays import top_k, widened, xp
+from jaxmtfl._backend.batching import pick, place, take
+from jaxmtfl._backend.loops import Size
+from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._numerics import divide, epsilon
+from jaxmtfl._solvers import active_set, line_search, working_set
+from jaxmtfl._solvers.hessian import DesignHessian
+from jaxmtfl._solvers.problem import Limits
+from jaxmtfl._solvers.unit_tasks import MAX_L1, UnitTasks
+
+UNPENALISED = 1e18  # the priority of a violator that costs nothing
+
+
+class Progress(NamedTuple):
+    """Where each task stands."""
+
+    x: Array
+    prediction: Array
+    n_steps: Array
+    dependent: Array  # its active columns may be
+    separated: Array | None
+
+
+class Check(NamedTuple):
+    """What the last pass over all columns found."""
+
+    gradient: Array  # of the loss
+    priority: Array  # for the working set: of most columns, their KKT violation
+    violation: Array
+    ceiling: Array  # the objective, plus what rounding may add to it
+    gradient_scale: Array | None  # what that is relative to, unless 1
+    wanted: Array  # the size of the working set
+    first_entry: Array  # the least priority that enters the active set at once
+    n_admitted: Array  # the most columns in that first active set
+    max_rank: Array  # columns enter singly once this many are active
+
+
+class _WorkingSet(NamedTuple):
+    """Some members' chosen columns, and what is known on them."""
+
+    chosen: Array | None  # all, if `None`
+    size: Size
+    start: Array
+    gradient: Array  # with the ridge's
+    l1: Array
+    ridge: Array
+    enters: Array  # the columns that the first active set admits
+    enough: Array  # the violation at which a step may end
+
+    def penalty(self, x: Array) -> Array:
+        return reduced(sum=[self.l1 * xp.abs(x) + self.ridge * x * x / 2])[0]
+
+
+def step(
+    tasks: UnitTasks,
+    progress: Progress,
+    check: Check,
+    aims: Limits,
+    sizes: tuple[int, ...],
+    members: Any,
+) -> Progress:
+    """The progress of some members, as in `batching`."""
+    before, check = take((progress, check), members)
+    own, targets = (
+        _choose(tasks, members, before.x, check, aims.tol, sizes),
+        take(tasks.targets, members),
+    )
+    hessian, found = _minimise_model(tasks, members, own, before, check, aims)
+    # Weights this large are rounding error, blown up by nearly dependent columns.
+    (is_wild,) = reduced(any=[~(xp.abs(found.x - own.start) < 0.01 / epsilon(own.start))])
+    x, separated = xp.where(is_wild[..., None], own.start, found.x), before.separated
+
+    points = x[..., None, :]
+    if separated is not None:
+        # The point shows complete separation early. Its movement also shows the case in which
+        # only some samples separate, once the other weights have settled.
+        free = _on_set(tasks.free[members], own.chosen)
+        points = xp.stack([x, xp.where(free, x, 0), xp.where(free, x - own.start, 0)], axis=-2)
+    predictions = hessian.predict(points) * tasks.per_root[members][..., None, :]
+    prediction = predictions[..., 0, :]
+    if separated is not None:
+        for_both = take(targets, (..., None, slice(None)))
+        separated = separated | tasks.datafit.separates(predictions[..., 1:, :], for_both).any(
+            axis=-1
+        )
+
+    def at(length: Array) -> list[Array]:
+        length, pairs = length[..., None], ((own.start, x), (before.prediction, prediction))
+        return [xp.where(length == 1, new, old + length * (new - old)) for old, new in pairs]
+
+    def value_at(length: Array) -> Array:
+        x, prediction = at(length)
+        return tasks.objective_value(
+            tasks.datafit.value(prediction, targets), own.penalty(x), members
+        )
+
+    if not tasks.datafit.is_quadratic:
+        change = own.gradient * (x - own.start) + own.l1 * (xp.abs(x) - xp.abs(own.start))
+        x, prediction = at(line_search.armijo(value_at, check.ceiling, *reduced(sum=[change])))
+    x = x if own.chosen is None else place(before.x, own.chosen, x)
+    return Progress(x, prediction, before.n_steps + found.n_steps, found.dependent, separated)
+
+
+def _on_set(array: Array, chosen: Array | None) -> Array:
+    return array if chosen is None else pick(array, chosen)
+
+
+def _choose(
+    tasks: UnitTasks, members: Any, x: Array, check: Check, tol: Array, sizes: tuple[int, ...]
+) -> _WorkingSet:
+    size = Size.holding(check.wanted, sizes)
+    chosen = None if size.options == x.shape[-1:] else top_k(check.priority, size.most)
+    start, gradient, priority, l1 = (
+        widened(_on_set(each, chosen))
+        for each in (x, check.gradient, check.priority, tasks.l1[members])
+    )
+    ridge = xp.zeros_like(l1)
+    if tasks.ridge is not None:
+        ridge = widened(_on_set(tasks.ridge[members], chosen))
+        gradient = gradient + ridge * start
+    enters, enough = priority > check.first_entry[..., None], tol + xp.zeros_like(check.violation)
+    if chosen is not None:
+        position, last = (
+            xp.arange(size.most, dtype="int32"),
+            size.value - xp.ones_like(check.wanted),
+        )
+        enough = working_set.enough(pick(priority, last), check.violation, enough)
+        enters &= position < check.n_admitted[..., None]
+    if len(size.options) > 1:  # the arrays are longer than the set
+        l1, enters = xp.where(position < size.value, l1, MAX_L1), enters & (position < size.value)
+    return _WorkingSet(chosen, size, start, gradient, l1, ridge, enters, enough)
+
+
+def _minimise_model(
+    tasks: UnitTasks, members: Any, own: _WorkingSet, before: Progress, check: Check, aims: Limits
+) -> tuple[DesignHessian, active_set.Minimum]:
+    gradient, l1, ridge, curvature = own.gradient, own.l1, own.ridge, None
+    tolerances = [aims.tol + xp.zeros_like(own.enough), own.enough]
+    if not tasks.datafit.is_quadratic:  # scale the model to a mean curvature of 1
+        targets, damping = take(tasks.targets, members), xp.minimum(check.violation, 1)[..., None]
+        weights = tasks.datafit.hessian_weights(before.prediction, targets, damping)
+        total = weights.sum(axis=-1, keepdims=True)
+        curvature = divide(weights, total * targets.weight)
+        scale = divide(1, total * (tasks.unit * tasks.per_gradient)[members])
+        gradient, l1, ridge = gradient * scale, l1 * scale, ridge * scale
+        # The model is only as good as the point is near, so solve it no further than that.
+        tolerances[1] = xp.maximum(own.enough, check.violation * xp.minimum(check.violation, 0.3))
+        relative = 1 if check.gradient_scale is None else check.gradient_scale
+        tolerances = [each * relative * scale[..., 0] for each in tolerances]
+    hessian = DesignHessian(tasks.design, members, own.chosen, curvature, ridge, own.size)
+    budget = xp.minimum(aims.max_steps - before.n_steps, 8 * own.size.most + 16)
+    model = hessian, gradient, own.start, l1, check.max_rank, *tolerances, budget
+    return hessian, active_set.minimise(active_set.QuadraticProgram(*model), own.enters)

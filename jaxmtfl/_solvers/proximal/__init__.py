@@ -1,1 +1,0 @@
-"""The engine for penalties that couple the tasks, and for users' own functions."""

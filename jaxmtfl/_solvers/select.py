@@ -1,0 +1,126 @@
+"""Which method suits a problem, and at what size. Every such threshold is here."""
+
+import math
+
+import numpy as np
+from jax import Array
+
+from jaxmtfl._backend.arrays import on_host, xp
+from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._designs.dense import Dense
+from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._solvers.problem import Objective
+
+# Up to this size a step costs little more than its dispatch, and a step of LARS costs least.
+_MAX_LARS_ROWS, _MAX_LARS_ENTRIES = 62, 32_768
+_MAX_GRAM_FEATURES, _ALWAYS_GRAM = 64, 256
+_MAX_BATCHED_SOLVE = 48  # beyond it, the host cuts each system down to its active set
+_SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
+_MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of semismooth Newton's system and factors
+_MAX_VARIATIONAL_DESIGNS, _MAX_VARIATIONAL_ENTRIES = 8, 300_000  # each design has an n × n factor
+
+
+def for_task_solver(prepared: Prepared, datafit: Datafit) -> Prepared:
+    """The tasks with the copies and Gram matrices that would repay `prox_newton` their cost."""
+
+    def equipped(block: Block) -> Dense:
+        design = block.design.for_gathers()
+        is_constant = datafit.is_quadratic and _is_narrow(block)
+        return design.with_gram() if is_constant else design
+
+    return prepared.with_designs(list(map(equipped, prepared.blocks)))
+
+
+def starts_by_lars(block: Block, objective: Objective) -> bool:
+    """Whether tasks are small Lassos, whose supports come near their rank."""
+    n_rows, n_features = block.design.X.shape[1:]
+    is_small = n_rows <= _MAX_LARS_ROWS and n_rows * n_features <= _MAX_LARS_ENTRIES
+    return objective.is_lasso and is_small and not _is_narrow(block)
+
+
+def working_set_size(n_kept: Array, n_violating: Array, n_entries: int) -> Array:
+    """Room for a task's support to grow: more where a pass over its `n_entries` is dear."""
+    spare = 128 if n_entries > 2**19 else 24
+    return n_kept + 8 + xp.minimum(n_violating, spare + n_kept // 4)
+
+
+def working_set_options(n_rows: int, n_columns: int, within_rank: bool) -> tuple[int, ...]:
+    """The sizes that a trace compiles for one task, whose support may stay within its rank."""
+    if on_host() or n_columns <= _MAX_GRAM_FEATURES:
+        return (n_columns,)
+    largest = 8 * math.ceil((n_rows + 2) / 8) if within_rank else max(n_rows + 2, _ALWAYS_GRAM)
+    sizes = _geometric(_SMALLEST_SET, min(largest, n_columns), 1.7, 4)
+    return sizes if within_rank or sizes[-1] == n_columns else (*sizes, n_columns)
+
+
+def support_options(n_rows: int, n_features: int) -> tuple[int, ...]:
+    """The sizes that a trace compiles for a support of independent columns."""
+    return _geometric(_SMALLEST_SET, min(n_rows, n_features), 4, 2)
+
+
+def gram_limit(n_rows: int) -> int:
+    """The most columns for which a Gram matrix is cheaper than Woodbury's n × n form."""
+    return max(2 * n_rows, _ALWAYS_GRAM)
+
+
+def solves_exact_size(n_columns: int) -> bool:
+    """Whether to cut each system down to its active set, rather than mask the rest."""
+    return on_host() and n_columns > _MAX_BATCHED_SOLVE
+
+
+def row_set_size(n_kept: Array, n_violating: Array, is_variational: bool) -> Array:
+    """Room for the nonzero rows to grow: more for a method whose rounds take few steps."""
+    spare = 96 + 3 * n_kept // 2 if is_variational else 32 + n_kept // 4
+    return xp.maximum(n_kept + 16 + xp.minimum(n_violating, spare), _SMALLEST_ROW_SET)
+
+
+def row_set_options(n_features: int) -> tuple[int, ...]:
+    """The numbers of rows that a trace compiles, each with all of its methods."""
+    return _geometric(_SMALLEST_ROW_SET, n_features, 4, 3)
+
+
+def uses_variational_form(prepared: Prepared, objective: Objective) -> bool:
+    """Whether the host can solve for one scale a row, and would gain by it."""
+    (penalty, *others), designs = objective.penalties, [b.design.X for b in prepared.blocks]
+    weights = [block.targets.weight for block in prepared.blocks]
+    return (
+        on_host()
+        and objective.datafit.is_quadratic
+        and (penalty.row_norm, penalty.ridge is None, others) == ("l2", True, [])
+        and sum(map(len, designs)) <= _MAX_VARIATIONAL_DESIGNS
+        and sum(len(X) * X.shape[1] ** 2 for X in designs) <= _MAX_VARIATIONAL_ENTRIES
+        and all(len(X) > 1 or (w == w[0]).all() for X, w in zip(designs, weights, strict=True))
+    )
+
+
+def has_room_for_newton(n_rows_of_w: int) -> bool:
+    """Whether a dense system over so many rows of W is affordable."""
+    return n_rows_of_w <= _MAX_NEWTON_ROWS
+
+
+def fista_steps_before_newton(prepared: Prepared, objective: Objective, size: int) -> int | None:
+    """About what semismooth Newton costs on `size` rows of W, in FISTA steps, if it can run."""
+    (n_tasks, n_features), designs = prepared.shape, [block.design.X for block in prepared.blocks]
+    n_rows = max(X.shape[1] for X in designs)
+    rank = min(n_rows, size)
+    is_known = all(penalty.is_built_in for penalty in objective.penalties)
+    fits = size == n_features or size**2 <= max(sum(X.size for X in designs), 2**17)
+    if not (is_known and fits and has_room_for_newton(size)):
+        return None
+    if n_tasks * rank**2 > _MAX_NEWTON_ENTRIES:
+        return None
+    # On a shared design a FISTA step is a matrix product, and so several times cheaper.
+    speed = min(n_tasks / sum(map(len, designs)), 4)
+    return round(speed * (2 * rank + size + size**2 / (6 * n_tasks * n_rows)))
+
+
+def _is_narrow(block: Block) -> bool:
+    n_rows, n_features = block.design.X.shape[1:]
+    return n_features <= min(n_rows, _MAX_GRAM_FEATURES)
+
+
+def _geometric(smallest: int, largest: int, ratio: float, max_count: int) -> tuple[int, ...]:
+    """Sizes up to `largest` that grow by about `ratio`."""
+    count = int(1.4 + math.log(max(largest / smallest, 1), ratio))
+    smaller = np.geomspace(smallest, largest, min(count, max_count))[:-1]
+    return (*(8 * round(size / 8) for size in smaller), largest)

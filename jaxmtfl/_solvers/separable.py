@@ -1,0 +1,219 @@
+"""Working sets for each task, where an ℓ1 penalty leaves the tasks independent.
+
+Their gradients are one product. Each then takes a proximal Newton step on its own working set.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxmtfl._backend.arrays import on_host, possibly, widened, xp
+from jaxmtfl._backend.batching import update_together, update_where
+from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._numerics import divide, epsilon
+from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._solvers import lars, prox_newton, select, working_set
+from jaxmtfl._solvers.least_norm import least_norm
+from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
+from jaxmtfl._solvers.prox_newton import UNPENALISED, Check, Progress
+from jaxmtfl._solvers.unit_tasks import UnitTasks
+
+_PATIENCE = 6
+
+
+class _State(NamedTuple):
+    """What one stage hands to the next."""
+
+    x: Array
+    n_steps: Array
+    measured: tuple[Array, Array] | None  # the prediction and the gradient, kept by the host
+
+
+class _Iterate(NamedTuple):
+    progress: Progress
+    check: Check
+    stale: Array  # whether the check is not yet that of the progress
+    singly: Array  # whether a task admits only one column a step
+    least_value: Array
+    descended: Array
+
+    @property
+    def n_steps(self) -> Array:
+        return self.progress.n_steps
+
+    @property
+    def violation(self) -> Array:
+        return self.check.violation
+
+
+def engine(prepared: Prepared, objective: Objective, start: Point | None, limits: Limits) -> Engine:
+    """The engine for an objective that splits by task."""
+    n_tasks, blocks = prepared.shape[0], UnitTasks.of(prepared, objective)
+    are_small = [select.starts_by_lars(block, objective) for block in prepared.blocks]
+    # The last digits cost at most one more round, so aim well below the tolerance.
+    margin, tol = 1000 if objective.datafit.is_quadratic else 10, limits.tol
+    aims = limits._replace(tol=xp.maximum(tol / margin, xp.minimum(tol, 8 * epsilon(tol))))
+
+    def solve(objective: Objective, states: list[_State]) -> tuple[Solution, list[_State]]:
+        answers, states, unpenalised = [], list(states), objective.unpenalised(0)
+        for index, block in enumerate(prepared.blocks):
+            tasks = blocks[index].penalised(objective, n_tasks)
+            within_rank = tasks.ridge is None and tasks.guard is None
+            sizes = select.working_set_options(
+                block.targets.y.shape[1], tasks.l1.shape[1], within_rank
+            )
+            check, improve = partial(_check, tasks, aims), partial(_improve, tasks, aims, sizes)
+            first = _begin(tasks, states[index], are_small[index])
+            progress, found, *_ = working_set.solve(check, improve, first, aims, _PATIENCE)
+            answers.append(_read_off(block, tasks, progress, found.violation, unpenalised, tol))
+            measured = (progress.prediction, found.gradient) if on_host() else None
+            states[index] = _State(progress.x, 0 * progress.n_steps, measured)
+        weights, intercept, *facts = prepared.join(answers)
+        return conclude(Point((weights,), intercept), *facts, limits), states
+
+    def first_state(tasks: UnitTasks, start: Point | None, is_small: bool) -> _State:
+        if is_small and start is None:
+            x, n_steps = lars.follow(tasks.penalised(objective, n_tasks), limits.max_steps)
+            return _State(widened(x), n_steps, None)
+        x = _usable_start(tasks, start, objective.solves_for_intercept)
+        return _State(widened(x), xp.zeros(len(x), "int32"), None)
+
+    starts = [None] * len(blocks) if start is None else prepared.split(start)
+    return Engine(list(map(first_state, blocks, starts, are_small)), solve)
+
+
+def _usable_start(tasks: UnitTasks, start: Point | None, has_intercept: bool) -> Array:
+    null = xp.zeros_like(tasks.per_norm)
+    if has_intercept:
+        null = xp.column_stack([null[:, :-1], tasks.null_intercept[:, None] / tasks.unit])
+    if start is None:
+        return null
+    weights = xp.column_stack([start.weights, start.intercept]) if has_intercept else start.weights
+    x = weights * divide(tasks.design.norm, tasks.null_scales.residual[:, None])
+    # A start this large would drown the residuals in rounding.
+    (is_wild,) = reduced(any=[~(xp.abs(x) < epsilon(x) ** -0.5)])
+    if not tasks.datafit.is_built_in:  # it may be so steep that a poor start takes very long
+        warm, cold = (tasks.design.matvec(tasks.weights(own)) for own in (x, null))
+        is_wild |= ~(
+            tasks.datafit.value(warm, tasks.targets) < tasks.datafit.value(cold, tasks.targets)
+        )
+    return xp.where(is_wild[:, None], null, x)
+
+
+def _begin(tasks: UnitTasks, state: _State, is_small: bool) -> _Iterate:
+    """Begin from the last solution, less what would crowd the active set."""
+    x, free, room, used = state.x, tasks.free, tasks.max_rank, state.x != 0
+    n_wanted, n_free, has_new = reduced(count=[used | free, used & free], any=[free & ~used])
+    # In a small task, entries that stood in for a newly released column would only cost steps.
+    stale = (n_wanted > room) | (has_new & is_small)
+    if possibly(stale):
+        x = xp.where(stale[:, None] & (~free | (n_free > room)[:, None]), 0, x)
+    none, zeros, zero = xp.zeros_like(stale), xp.zeros_like(x), xp.zeros_like(x[:, 0])
+    if state.measured is None:
+        stale = ~none
+    prediction, gradient = state.measured or (widened(xp.zeros_like(tasks.targets.y)), zeros)
+    if possibly(stale):
+        is_used = possibly(x != 0)
+        prediction = widened(tasks.design.matvec(tasks.weights(x))) if is_used else 0 * prediction
+    progress = Progress(x, prediction, state.n_steps, ~none, None if tasks.guard is None else none)
+    scale = None if tasks.datafit.is_built_in else zero
+    check = Check(gradient, zeros, zero, zero, scale, room, zero, room, room)
+    return _Iterate(progress, check, stale, none, zero + xp.inf, none)
+
+
+def _check(tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iterate:
+    """Measure the KKT violations of all columns."""
+    (x, prediction, *_), tasks = now.progress, tasks.guarded(now.progress.separated)
+    datafit, design, scale = tasks.datafit, tasks.design, None
+    residual = datafit.gradient(prediction, tasks.targets) * tasks.per_gradient
+    gradient = total = update_together(
+        now.stale,
+        lambda some: design.rmatvec(residual[some], some) * tasks.per_norm[some],
+        now.check.gradient,
+    )
+    penalty = tasks.l1 * xp.abs(x)
+    if tasks.ridge is not None:
+        total, penalty = gradient + tasks.ridge * x, penalty + tasks.ridge * x * x / 2
+    violations = L1.kkt_violation(x, total, tasks.l1)
+    if not datafit.is_built_in:
+        scale = (
+            datafit.scales(tasks.null_scales, prediction, tasks.targets).gradient
+            * tasks.per_gradient[:, 0]
+        )
+        violations = divide(violations, scale[:, None])
+    violates = (violations > aims.tol) & (x == 0)
+    is_urgent = violates & tasks.free
+    violation, penalty, n_used, n_urgent, n_violating = reduced(
+        max=[violations], sum=[penalty], count=[x != 0, is_urgent, violates]
+    )
+    value = tasks.objective_value(datafit.value(prediction, tasks.targets), penalty, slice(None))
+    wanted = select.working_set_size(
+        n_used + n_urgent, n_violating - n_urgent, prediction.shape[1] * x.shape[1]
+    )
+    ceiling, max_rank = value, xp.where(now.singly, 0, tasks.max_rank)
+    if not datafit.is_quadratic:
+        largest = (
+            reduced(max=[xp.abs(prediction)])[0]
+            / tasks.unit[:, 0]
+            * (1 if scale is None else scale)
+        )
+        ceiling = value + 16 * epsilon(tasks.targets.y) * (xp.abs(value) + largest)
+    check = Check(
+        gradient,
+        priority=xp.where(
+            x == 0, xp.where(is_urgent, UNPENALISED, violations), working_set.IN_SUPPORT
+        ),
+        violation=xp.maximum(violation, 0),
+        ceiling=ceiling,
+        gradient_scale=scale,
+        wanted=wanted if design.gram is None else 0 * wanted + x.shape[1],
+        first_entry=xp.where(n_urgent > 0, UNPENALISED / 2, aims.tol + xp.zeros_like(value)),
+        n_admitted=xp.maximum(max_rank, n_used + 1),  # one more can take the place of another
+        max_rank=max_rank,
+    )
+    descended = value + 4 * epsilon(value) * xp.abs(value) < now.least_value
+    least = xp.minimum(value, now.least_value)
+    return _Iterate(now.progress, check, xp.zeros_like(now.stale), now.singly, least, descended)
+
+
+def _improve(
+    tasks: UnitTasks, aims: Limits, sizes: tuple[int, ...], now: _Iterate, running: Array, _: Array
+) -> _Iterate:
+    """A Newton step for each running task."""
+    if not possibly(running):
+        return now
+    before, singly, restarts = now.progress, now.singly, xp.zeros_like(running)
+    step = partial(
+        prox_newton.step, tasks.guarded(before.separated), before, now.check, aims, sizes
+    )
+    after = update_where(running, step, before, before.prediction.shape[1] * now.check.wanted)
+    if sizes[-1] < before.x.shape[1]:
+        # Only dependent columns that entered together can fill the largest working set.
+        restarts = ~singly & (reduced(count=[after.x != 0])[0] >= sizes[-1])
+        x, prediction = (xp.where(restarts[:, None], 0, array) for array in after[:2])
+        after, singly = after._replace(x=x, prediction=prediction), singly | restarts
+    if after.separated is not None:  # the guard raises the value
+        restarts = restarts | (after.separated != before.separated)
+    least = xp.where(restarts, xp.inf, now.least_value)
+    return _Iterate(after, now.check, now.stale | running, singly, least, now.descended)
+
+
+def _read_off(
+    block: Block, tasks: UnitTasks, end: Progress, violation: Array, unpenalised: Array, tol: Array
+) -> tuple[Array, ...]:
+    """The weights of least norm and the intercepts, and what `conclude` needs."""
+    weights, n_features = tasks.weights(end.x), len(unpenalised)
+    separated = xp.zeros_like(end.dependent) if end.separated is None else end.separated
+    shortest, drift, not_unique = least_norm(
+        block,
+        weights[:, :n_features],
+        unpenalised,
+        end.dependent,
+        ~separated,
+        tol - violation,
+        tasks.unit[:, 0],
+    )
+    floats = shortest, weights[:, n_features:].sum(axis=1), violation + drift
+    return *(values.astype(tol.dtype) for values in floats), end.n_steps, not_unique, separated
