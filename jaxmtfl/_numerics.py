@@ -50,9 +50,9 @@ def sqrt(value: Array) -> Array:
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))
 
 
-def root_mean_square(values: Array, weight: Array) -> Array:
+def root_mean_square(values: Array, weight: Array, any_size: bool = False) -> Array:
     """Along the last axis, by `weight`, without overflow or underflow in the squares."""
-    if values.dtype == np.float64:  # its range has room for the squares
+    if values.dtype == np.float64 and not any_size:  # its range has room for the squares of data
         return sqrt((weight * xp.square(values)).sum(axis=-1))
     values = xp.abs(values) * sqrt(weight)
     size = constant(values.max(axis=-1, keepdims=True))

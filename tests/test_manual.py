@@ -26,10 +26,10 @@ def test_samples_run(page):
 
 
 def test_quickstart():
-    errors = re.findall(
-        r"error: +([\d.]+)", output_of(python("examples/quickstart.py", optimised=True))
-    )
-    assert float(errors[1]) < float(errors[0]) / 10
+    output = output_of(python("examples/quickstart.py", optimised=True))
+    lasso, ours = map(float, re.findall(r"error: +([\d.]+)", output))
+    assert ours < lasso / 10
+    assert float(re.search(r"1e-04 +([\d.]+)", output)[1]) < lasso / 10
 
 
 @pytest.mark.parametrize("name", ["learn_penalties", "feature_extractor", "prune_network"])

@@ -1,6 +1,6 @@
 """Newton's method on ridges, other losses, offsets and ill-conditioned paths."""
 
-import warnings
+import itertools
 from functools import partial
 
 import jax
@@ -13,7 +13,7 @@ import jaxmtfl as mtfl
 from jaxmtfl import losses
 from reference import real_data
 from reference.optimality import violation
-from reference.random_problems import Problem, random_problem
+from reference.random_problems import PLAIN_LOSSES, Problem, random_problem
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw
 
 X, Y, _ = draw(noise=0.5)
@@ -130,17 +130,42 @@ def test_bound_losses_keep_their_guards():
         mtfl.lasso(TASKS, LAM, loss=partial(losses.huber, delta=-1.0))
 
 
-@pytest.mark.parametrize("loss", ["log cosh", "cosh"])
-def test_a_loss_that_overflows_is_optimal_or_fails(loss):
-    outcomes = []
-    for scale in (1, 5, 100):
-        y = np.float32(scale * Y)
-        problem = Problem(np.float32(X), y, np.ones(Y.shape), np.ones(20), 0.01, False, False, loss)
-        with warnings.catch_warnings(category=mtfl.ConvergenceWarning, action="ignore"):
-            fit = problem.solve("l21", max_steps=5000)
-        assert not fit.converged or violation(problem, "l21", fit) < 3e-5
-        outcomes.append(bool(fit.converged))
-    assert (outcomes[0], outcomes[-1]) == (True, False)
+@pytest.mark.parametrize("model", ["lasso", "l21"])
+@pytest.mark.parametrize(("loss", "scale"), [("log cosh", 1), ("log cosh", 300), ("cosh", 30)])
+def test_a_loss_that_overflows_at_the_start_is_minimised(model, loss, scale, dtype):
+    X, y, _ = draw(n=30, d=6)
+    y = (scale * y).astype(dtype)
+    problem = Problem(X.astype(dtype), y, np.ones(y.shape), np.ones(6), 0.01, True, False, loss)
+    fit = jax.device_get(problem.solve(model))
+    assert fit.converged
+    assert fit.weights.dtype == dtype
+    assert violation(problem, model, fit) < (3e-9 if dtype == "float64" else 3e-5)
+
+
+def test_a_straight_loss_is_continued_under_a_trace_too():
+    X, y, _ = draw(n=30, d=6)
+    problem = Problem(X, 300 * y, np.ones(y.shape), np.ones(6), 0.01, True, False, "log cosh")
+    fit = jax.jit(lambda lam: problem._replace(lam=lam).solve("lasso"))(0.01)
+    assert fit.converged
+    assert violation(problem, "lasso", jax.device_get(fit)) < 3e-9
+
+
+@pytest.mark.parametrize("model", ["lasso", "l21"])
+def test_a_loss_that_overflows_everywhere_fails(model):
+    X, y, _ = draw(n=30, d=6, noise=1e4)
+    problem = Problem(X, y, np.ones(y.shape), np.ones(6), 0.01, True, False, "cosh")
+    with pytest.warns(mtfl.ConvergenceWarning):
+        fit = problem.solve(model, max_steps=500)
+    assert not fit.converged
+    assert np.isfinite(fit.weights).all()
+
+
+def test_poisson_counts_converge_in_float32(data_folder):
+    with np.load(data_folder / "npz" / "beetle.npz") as beetle:
+        X, y = beetle["X"].astype("float32"), beetle["Y"].astype("float32")
+    tasks = mtfl.make_tasks((X - X.mean(axis=0)) / X.std(axis=0), y)
+    for model, lam in itertools.product([mtfl.lasso, mtfl.l21], [0.5, 0.005]):
+        assert model(tasks, lam, loss=PLAIN_LOSSES["poisson"], fit_intercept=True).converged
 
 
 def test_a_prox_that_gives_nan_fails():

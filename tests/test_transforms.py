@@ -50,8 +50,9 @@ def test_new_values_do_not_compile_again_under_vmap(model, compilations):
 
     sweep(0)
     compilations.clear()
-    assert np.all(sweep(1).converged)
+    fits = sweep(1)
     assert not compilations
+    assert fits.converged.all()
 
 
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21"])

@@ -85,7 +85,7 @@ def widened(array: Array) -> Array:
     return xp.asarray(array, np.float64) if on_host() else array
 
 
-def top_k(score: Array, k: int) -> Any:
+def top_k(score: Any, k: int) -> Any:
     """The positions of the `k` largest scores along the last axis, the largest first."""
     if on_host():
         top = np.argpartition(-score, k - 1)[..., :k]

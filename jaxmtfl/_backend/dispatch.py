@@ -122,7 +122,7 @@ def _is_on_host(leaf: Any) -> bool:
 
 
 def _without_sharded_types(function: Callable[[Any], T], inputs: Any) -> T:
-    """JAX cannot loop over an axis whose sharding is part of its type, so let the compiler shard."""
+    """JAX cannot loop over an axis whose sharding is part of its type, so leave it to XLA."""
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     meshes = [jax.typeof(array).sharding.mesh for array in arrays]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)

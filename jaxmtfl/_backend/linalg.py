@@ -51,7 +51,7 @@ def solve_definite(matrix: Any, right: Any) -> tuple[Array, Array]:
     """
     if not on_host():
         lower = cholesky(matrix)
-        return cho_solve(lower, right), jnp.square(jnp.diagonal(lower).min())
+        return cho_solve(lower, right), jnp.square(lower.ravel()[:: len(lower) + 1].min())
     solve, solution = scipy_linalg().lapack.dposv, np.zeros_like(right)
     pivots: Any = np.ones_like(right)
     for index in np.flatnonzero(right.any(axis=1)).tolist():

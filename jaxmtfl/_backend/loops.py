@@ -34,7 +34,7 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any) -> tupl
         return jax.lax.scan(lambda s, x: varying(step(s, x)), varying(state), inputs)
     (leaves, structure), outputs = jax.tree.flatten(inputs), []
     for row in zip(*leaves, strict=True):
-        state, output = step(state, structure.unflatten(row))
+        state, output = step(state, jax.tree.unflatten(structure, row))
         outputs.append(output)
     return state, stack(outputs)
 

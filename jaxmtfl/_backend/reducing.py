@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host
+from jaxmtfl._backend.arrays import constant, on_host
 
 _IN_NUMPY: dict[str, Any] = {
     "sum": np.add.reduce,
@@ -28,18 +28,21 @@ _IN_JAX: dict[str, Any] = {
 def reduced(**operands: Sequence[Array]) -> list[Array]:
     """The `sum`, `count`, `max` or `any` of arrays of one shape along their last axis, in order.
 
-    XLA compiles one kernel for all, where each by itself would take three. Not differentiable.
+    XLA compiles one kernel for all, where each by itself would take three. It has no derivative.
     """
     pairs = [(kind, array) for kind, arrays in operands.items() for array in arrays]
     if on_host():
         return [_IN_NUMPY[kind](array, -1) for kind, array in pairs]
-
-    def combine(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
-        return [_IN_JAX[kind](a, b) for (kind, _), a, b in zip(pairs, first, second, strict=True)]
-
+    kinds = tuple(kind for kind, _ in pairs)
     arrays = [array.astype("int32") if kind == "count" else array for kind, array in pairs]
     starts = [
-        np.array(-np.inf if kind == "max" else 0, a.dtype)
-        for (kind, _), a in zip(pairs, arrays, strict=True)
+        np.array(-np.inf if k == "max" else 0, a.dtype) for k, a in zip(kinds, arrays, strict=True)
     ]
-    return jax.lax.reduce(arrays, starts, combine, [arrays[0].ndim - 1])
+    return jax.lax.reduce(constant(arrays), starts, partial(_combine, kinds), [arrays[0].ndim - 1])
+
+
+def _combine(
+    kinds: tuple[str, ...], first: Sequence[Array], second: Sequence[Array]
+) -> list[Array]:
+    """Not a closure: JAX caches this function, and would keep the operands alive with it."""
+    return [_IN_JAX[kind](a, b) for kind, a, b in zip(kinds, first, second, strict=True)]

@@ -85,11 +85,12 @@ class Datafit:
         return xp.zeros_like(y, bool)
 
     def separates(self, change: Array, targets: Targets) -> Array:
-        """For each task, whether the loss falls without end along this change of the predictions."""
+        """For each task, whether the loss falls without end along this change of predictions."""
         return xp.zeros_like(change[..., 0], bool)
 
     def _weighted(self, values: Array, targets: Targets) -> Array:
         return targets.weight * values
 
     def _size(self, values: Array, targets: Targets) -> Array:
-        return root_mean_square(xp.where(targets.weight > 0, values, 0), targets.weight)
+        values = xp.where(targets.weight > 0, values, 0)
+        return root_mean_square(values, targets.weight, any_size=not self.is_built_in)

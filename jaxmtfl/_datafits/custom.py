@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl._backend.arrays import on_host, xp
+from jaxmtfl._backend.arrays import constant, on_host, possibly, xp
 from jaxmtfl._backend.dispatch import program
+from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._datafits.base import Datafit, Scales, Targets
-from jaxmtfl._numerics import divide, root_mean_square
+from jaxmtfl._numerics import divide, epsilon, root_mean_square
 
+_MAX_HALVINGS = 12
 _ENTRIES_A_CALL = 2048  # the host always passes so many, and thus compiles a function once
 
 
@@ -48,6 +50,13 @@ class CustomDatafit(Datafit):
         at_mean, at_zero = (self.value(c + 0 * targets.y, targets) for c in (mean, 0))
         return xp.where((at_mean <= at_zero) | xp.isnan(at_zero), mean[..., 0], 0)
 
+    def null_scales(self, intercept: Array, targets: Targets) -> Scales:
+        null = super().null_scales(intercept, targets)
+        # It may overflow there and yet not near the start.
+        return null._replace(
+            gradient=xp.fmin(null.gradient, xp.finfo(null.gradient.dtype).max ** 0.5)
+        )
+
     def scales(self, null: Scales, prediction: Array, targets: Targets) -> Scales:
         # A loss can be far steeper without features than near its optimum. Measured there, a
         # tolerance would pass anything.
@@ -61,6 +70,32 @@ class CustomDatafit(Datafit):
         return xp.where(targets.weight > 0, targets.weight * values, 0)  # padding may overflow
 
     def _derivatives(self, prediction: Array, target: Array) -> Any:
+        """The loss and its two derivatives.
+
+        Formulas like `log(cosh(r))` and `log(1 + exp(p))` overflow only where they have long been
+        straight. So a loss that is straight at a finite point nearer the target continues that line.
+        """
+
+        def halve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            near, found, n_halvings = state
+            near = xp.where(_is_finite(found), near, (near + target) / 2)
+            return near, constant(self._evaluate(near, target)), n_halvings + 1
+
+        def overflows(state: tuple[Any, ...]) -> Array:
+            return ~_is_finite(state[1]).all() & (state[2] < _MAX_HALVINGS)
+
+        found = self._evaluate(prediction, target)
+        if not possibly(~_is_finite(found)):
+            return found
+        near, there, _ = loop(overflows, halve, constant((prediction, found, xp.int32(0))))
+        value, slope, curvature = there
+        line = value + slope * (prediction - near), slope, xp.zeros_like(slope)
+        return [
+            xp.where((curvature == 0) & ~_is_finite(found), *pair)
+            for pair in zip(line, found, strict=True)
+        ]
+
+    def _evaluate(self, prediction: Array, target: Array) -> Any:
         if not on_host():
             return _differentiate(self.function, prediction, target)
         n_calls = -(-prediction.size // _ENTRIES_A_CALL)
@@ -71,10 +106,18 @@ class CustomDatafit(Datafit):
         return joined[:, : prediction.size].reshape(3, *prediction.shape)
 
 
+def _is_finite(derivatives: Any) -> Array:
+    return xp.isfinite(derivatives[0] + derivatives[1])
+
+
 def _differentiate(function: Partial, prediction: Array, target: Array) -> tuple[Array, ...]:
     first = jax.grad(lambda values: function(values, target).sum())
-    second = jax.grad(lambda values: first(values).sum())
-    return function(prediction, target), first(prediction), second(prediction)
+    slope, curvature = first(prediction), jax.grad(lambda values: first(values).sum())(prediction)
+    # The second derivative overflows sooner than the first. By convexity, it is 0 where the first
+    # has not changed since halfway from the target.
+    change = jnp.abs(slope - first((prediction + target) / 2))
+    is_straight = change < 8 * epsilon(slope) * jnp.abs(slope)
+    return function(prediction, target), slope, jnp.where(is_straight, 0, curvature)
 
 
 @program

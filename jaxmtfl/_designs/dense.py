@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -72,7 +73,8 @@ class Dense(NamedTuple):
 
     def restricted(self, chosen: Array) -> "Dense":
         """The design on the same few features for all tasks."""
-        X, mean, norm = (a if a is None else a.take(chosen, axis=-1, mode="clip") for a in self[:3])
+        own = self.X, self.mean, self.norm
+        X, mean, norm = jax.tree.map(lambda array: array.take(chosen, axis=-1, mode="clip"), own)
         return Dense(X, mean, norm, self.root, self.max_rank)
 
     def for_gathers(self) -> "Dense":
@@ -82,8 +84,8 @@ class Dense(NamedTuple):
         if not on_host() or not repays or self.X.size > _MAX_COPIED_ENTRIES:
             return self
         if n_designs < n_tasks:
-            return self._replace(transposed=np.ascontiguousarray(self.X[0].T))
-        return self._replace(unit_columns=np.ascontiguousarray(self.columns(np.arange(n_tasks))))
+            return self._replace(transposed=xp.ascontiguousarray(self.X[0].T))
+        return self._replace(unit_columns=xp.ascontiguousarray(self.columns(np.arange(n_tasks))))
 
     def with_gram(self) -> "Dense":
         """With the Gram matrices."""

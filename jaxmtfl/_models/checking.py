@@ -100,5 +100,5 @@ def require_memory_for(tasks: Tasks, objective: Objective, staging: Staging) -> 
 def _check_targets(tasks: Tasks, datafit: Datafit) -> None:
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
         if not is_traced(group.y):
-            y = np.asarray(group.y).reshape(len(members), -1)
-            reject("y", y, datafit.rejects(y), members, datafit.valid_targets)
+            y: Any = np.asarray(group.y).reshape(len(members), -1)
+            reject("y", y, np.asarray(datafit.rejects(y)), members, datafit.valid_targets)

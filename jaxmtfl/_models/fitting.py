@@ -7,12 +7,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import is_traced
-from jaxmtfl._backend.arrays import possibly, xp
+from jaxmtfl._backend.arrays import on_host, possibly, xp
 from jaxmtfl._backend.batching import captured_tracers, opaque
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_eager
+from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._models.checking import (
     make_limits,
     make_objective,
@@ -23,18 +25,20 @@ from jaxmtfl._models.problem import Problem, Result, build_fit
 from jaxmtfl._models.streamed.fitting import fit_streamed
 from jaxmtfl._models.workspace import prepared_for
 from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import FIRST_FAILURE
+from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers import coupled, separable
 from jaxmtfl._solvers.implicit_diff import Answer, differentiable, refuse_derivatives
 from jaxmtfl._solvers.preparing import Prepared
-from jaxmtfl._solvers.problem import Limits, Objective
+from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Rule, Stages, Staging, run_stages
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.gathering import in_memory
 
 F = TypeVar("F", bound=Fit)
+T = TypeVar("T")
 
 
 def fit_model(
@@ -114,7 +118,34 @@ def _call_each(objective: Objective, part: Array) -> tuple[Array, Array]:
 
 @partial(dispatched, static=("staging",))
 def _solve(prepared: Prepared, problem: Problem, staging: Staging) -> tuple[Stages, Answer]:
-    return opaque(partial(_run, staging), prepared, problem)
+    found = opaque(partial(_run, staging), prepared, problem)
+    if on_host() and not problem.objective.datafit.is_built_in:
+        return (
+            _retry(staging, prepared, problem)
+            if found[0].solution.status == Status.STALLED
+            else found
+        )
+    return found
+
+
+def _retry(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages, Answer]:
+    """A user's loss may overflow at the start. Try again in float64, from the least-squares fit."""
+    dtype, (prepared, problem) = problem.limits.tol.dtype, _cast((prepared, problem), np.float64)
+    objective, origin = problem.objective, Point.zeros(problem.objective, prepared.shape[0])
+    squares = replace(objective, datafit=Squared(), penalties=(L1(0 * problem.limits.tol),))
+    point = _run(Staging(), prepared, Problem(squares, None, None, problem.limits))[
+        0
+    ].solution.point
+    mean = prepared.join(
+        [(block.targets.weight * block.targets.y).sum(1) for block in prepared.blocks]
+    )
+    start = Point((point.weights, *origin.parts[1:]), prepared.intercept(point.weights, mean))
+    with jax.enable_x64(True):
+        return _cast(_run(staging, prepared, problem._replace(start=start)), dtype)
+
+
+def _cast(values: T, dtype: Any) -> T:
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, values)
 
 
 def _run(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages, Answer]:
@@ -122,7 +153,9 @@ def _run(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages
     valid = valid & prepared.valid
     prepared = replace(prepared.excluding(objective.excluded), valid=valid)
     if possibly(~valid):
-        x_mean, y_mean = (xp.where(valid, mean, 0) for mean in (prepared.x_mean, prepared.y_mean))
+        x_mean, y_mean = jax.tree.map(
+            lambda a: xp.where(valid, a, 0), (prepared.x_mean, prepared.y_mean)
+        )
         prepared = replace(prepared, x_mean=x_mean, y_mean=y_mean)
         limits = limits._replace(max_steps=xp.where(valid, limits.max_steps, 0))
 

@@ -29,7 +29,7 @@ from jaxmtfl._tasks.container import Tasks
 FitAt = Callable[[Array, Any], Fit]
 """The fit at a λ, from a warm start."""
 
-_WEIGHTS = "weights", "P", "Q", "B", "S"
+_LINEAR = "weights", "intercept", "common", "P", "Q", "B", "S"
 
 
 def follow_on_host(fit_at: FitAt, tasks: Tasks, lams: Any, warm_start: Any) -> Fit:
@@ -70,13 +70,13 @@ def _predict(before: Fit, last: Fit, lams: Array, by_lars: Any, index: Any) -> F
         return last
     ratio = divide(lams[index] - lams[index - 1], lams[index - 1] - lams[index - 2])
     ratio = xp.where(index < 2, 0, xp.minimum(ratio, 1))
-
-    def ahead(name: str) -> Array:
-        old, new = getattr(before, name), getattr(last, name)
-        return new + ratio * (new - old)
-
-    names = [name for name in (*_WEIGHTS, "intercept") if hasattr(last, name)]
-    return replace(last, **{name: ahead(name) for name in names}) if last.common is None else last
+    # Weights may cross 0 here. On the line, the gradient tells best which features will enter.
+    pairs = {
+        name: (vars(before)[name], new)
+        for name, new in vars(last).items()
+        if name in _LINEAR and new is not None
+    }
+    return replace(last, **{name: new + ratio * (new - old) for name, (old, new) in pairs.items()})
 
 
 def _lars_path(kept: Workspace, tasks: Tasks, lams: Array) -> tuple[Array, Array] | None:

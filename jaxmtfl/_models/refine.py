@@ -142,7 +142,7 @@ def _improve(
     others: Array,
     penalty: Array,
 ) -> tuple[Array, Array]:
-    """Each task's next support, and its misfit: about the log of the share of y left unexplained."""
+    """Each task's next support, and its misfit: about the log of the unexplained share of y."""
     (y, weight, _), max_rank = block.targets, block.design.max_rank
     y = xp.sqrt(weight) * divide(y, root_mean_square(y, weight)[:, None])
     # Weights above 1 repeat rows, but no row counts for less than one.

@@ -168,7 +168,10 @@ class Composite(NamedTuple):
             for index, own in enumerate(self.settings)
         ]
         sizes, *products = zip(*found, strict=True)
-        return [reduce(xp.maximum, sizes, 0), *(reduce(xp.add, each) for each in products)]
+        return [
+            xp.maximum(reduce(xp.maximum, sizes), 0),
+            *(reduce(xp.add, each) for each in products),
+        ]
 
     def kkt_violation(self, x: Unknowns, gradient: Unknowns) -> Array:
         """The size of the gradient mapping, which is 0 at an optimum and only there."""
@@ -183,7 +186,9 @@ class Composite(NamedTuple):
         found = self._by_block(datafit.null_scales, intercepts)
         if not datafit.is_built_in:
             found = self._by_block(datafit.scales, found, self.predict(near))
-        slope, residual, curvature = _pooled(xp.stack(self.prepared.join(found)))
+        slope, residual, curvature = _pooled(
+            xp.stack(self.prepared.join(found)), not datafit.is_built_in
+        )
         curvature = xp.maximum(divide(slope, residual), curvature)
         # An overflow must show as NaN, where an infinite unit would make every gradient small.
         slope = xp.where(slope == 0, 1, slope + 0 * curvature)
@@ -198,5 +203,5 @@ def gradient_step(x: Unknowns, gradient: Unknowns, steps: Unknowns) -> Unknowns:
     return tuple(own - step * g for own, g, step in zip(x, gradient, steps, strict=True))
 
 
-def _pooled(by_task: Array) -> Array:
-    return root_mean_square(by_task, xp.full_like(by_task, 1 / by_task.shape[-1]))
+def _pooled(by_task: Array, any_size: bool = False) -> Array:
+    return root_mean_square(by_task, xp.full_like(by_task, 1 / by_task.shape[-1]), any_size)

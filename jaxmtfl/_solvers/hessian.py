@@ -62,7 +62,7 @@ class GramHessian:
                 pivot[member] = self._solve_exact_size(member, *own)
             return solution, pivot  # type: ignore[return-value]
         system = xp.where(active[..., None] & active[..., None, :], self.matrix[..., :k, :k], 0)
-        identity = xp.eye(k, dtype=bool).reshape((1,) * (right.ndim - 1) + (k, k))
+        identity = np.eye(k, dtype=bool).reshape((1,) * (right.ndim - 1) + (k, k))
         system += xp.where(identity, xp.where(active, diagonal, 1)[..., None], 0)
         return linalg.solve_definite(system, right)
 
@@ -96,15 +96,17 @@ class DesignHessian(GramHessian):
         ridge: Array,
         size: Size,
     ) -> None:
+        keep: Any = functools.cache if on_host() else lambda f: f  # a traced branch gathers anew
+        roots = None if curvature is None else xp.sqrt(curvature)[..., None, :]
+
+        @keep
         def columns(k: int) -> Array:
             return widened(design.columns(tasks, None if chosen is None else chosen[..., :k]))
 
-        def rows(k: int) -> Array:
-            return self._columns(k) if roots is None else self._columns(k) * roots
-
-        roots = None if curvature is None else xp.sqrt(curvature)[..., None, :]
-        keep: Any = functools.cache if on_host() else lambda f: f  # a traced branch gathers anew
-        self._columns, self._rows = keep(columns), keep(rows)
+        self._columns, self._rows = (
+            columns,
+            keep(lambda k: columns(k) if roots is None else columns(k) * roots),
+        )
         self._limit = select.gram_limit(design.root.shape[1])
         side = max((k for k in size.options if k <= self._limit), default=0)
 
@@ -152,7 +154,7 @@ def _factorise(matrix: Any, diagonal: Any) -> tuple[Any, Any]:
 
 
 def _solve_holding(lower: Any, held: Any, right: Any) -> Any:
-    """Solve with some unknowns held at 0, by multipliers. The later they stand, the less it costs."""
+    """Solve with some unknowns held at 0 by multipliers, which costs less if they stand late."""
     blas, lapack = linalg.scipy_linalg().blas, linalg.scipy_linalg().lapack
     half = blas.dtrsv(lower, right, lower=True)
     if len(held):

@@ -82,7 +82,9 @@ def _tangent(
     def jvp(function: Callable[[Prepared, Objective], Any]) -> Any:
         def of_varied(values: list[Any]) -> Any:
             pairs = zip(leaves, values, strict=True)
-            inputs = structure.unflatten(old if new is None else new for old, new in pairs)
+            inputs = jax.tree.unflatten(
+                structure, [old if new is None else new for old, new in pairs]
+            )
             tasks, objective = harmless_unless(valid, inputs)
             prepared = prepare(tasks, objective.datafit, objective.fit_intercept)
             return function(prepared.excluding(objective.excluded), objective)
@@ -121,7 +123,7 @@ def _lasso_tangent(
         tangent = -solve(change)
     else:
         tangent = turn - solve(change + gram_product(prepared, support, turn))
-    return Answer(tangent.T, intercept - (prepared.x_mean * tangent).sum(axis=1), ())
+    return Answer(tangent.T, intercept + prepared.intercept(tangent, -prepared.y_mean), ())
 
 
 def _fixed_point(solution: Solution, prepared: Prepared, objective: Objective) -> Answer:

@@ -44,7 +44,9 @@ def follow(tasks: UnitTasks, max_steps: Array, grid: Array | None = None) -> tup
             tasks.design.root[members],
         )
         X = tasks.design.columns(members) * scale[..., None]
-        end = _descend(X, root * y[members] / tasks.unit[members], max_steps, grid)
+        end = _descend(
+            X, root * y[members] / tasks.unit[members], tasks.free[members], max_steps, grid
+        )
         feature, weights = end.on_grid or (end.feature, end.weights)
         sides = put_along(
             xp.zeros((*feature.shape[:-1], 2 * n_features + 1), y.dtype), feature, weights
@@ -54,24 +56,24 @@ def follow(tasks: UnitTasks, max_steps: Array, grid: Array | None = None) -> tup
         return xp.where(xp.isfinite(x), x, 0), end.n_steps
 
     shape = (n_tasks, n_features) if grid is None else (n_tasks, len(grid), n_features)
-    zeros, (has_free,) = (
-        (xp.zeros(shape, y.dtype), xp.zeros(n_tasks, "int32")),
-        reduced(any=[tasks.l1 == 0]),
-    )
-    return update_where(~has_free, of_tasks, zeros, y.shape[1] * n_features)
+    zeros = xp.zeros(shape, y.dtype), xp.zeros(n_tasks, "int32")
+    return update_where(xp.ones(n_tasks, bool), of_tasks, zeros, y.shape[1] * n_features)
 
 
-def _descend(X: Array, y: Array, max_steps: Array, grid: Array | None) -> _Knot:
+def _descend(X: Array, y: Array, free: Array, max_steps: Array, grid: Array | None) -> _Knot:
     """Lower λ in `‖X'w - y‖² / 2 + λ ‖w‖₁` to 1, or to the grid's end."""
     correlation, empty = times(X, y), xp.zeros_like(X[..., : min(X.shape[-2:]), :])
-    (lam,), end = reduced(max=[xp.abs(correlation)]), 1 if grid is None else grid[-1]
+    (lam, has_free), end = (
+        reduced(max=[xp.abs(correlation)], any=[free]),
+        1 if grid is None else grid[-1],
+    )
     weights, on_grid = empty[..., 0], None
     feature, n_steps = xp.full_like(weights, 2 * X.shape[-2], "int32"), xp.zeros_like(lam, "int32")
     if grid is not None:
         on_grid = tuple(
             each[..., None, :].repeat(len(grid), axis=-2) for each in (feature, weights)
         )
-    running = (lam > end * (1 + epsilon(X) ** 0.5)) & (max_steps > 0)
+    running = (lam > end * (1 + epsilon(X) ** 0.5)) & ~has_free & (max_steps > 0)
     first = _Knot(feature, empty, empty, weights, correlation, lam, on_grid, n_steps, running)
     step = partial(_step, X, end, xp.minimum(max_steps, 8 * weights.shape[-1]), grid)
     return loop(lambda knot: for_any(knot.running), step, first)

@@ -24,9 +24,9 @@ def least_norm(
     """Project each `allowed` task's unpenalised weights onto the row space of their columns.
 
     A task is skipped unless it is `suspect` of dependent columns, or leaves one of them unused. The
-    projection keeps the fit, up to rounding, and is dropped if it moves the predictions by more than
-    `slack` times their `unit`. Returns the weights, that movement, and whether each task's optimum
-    is not unique.
+    projection keeps the fit, up to rounding, and is dropped if it moves the predictions by more
+    than `slack` times their `unit`. Returns the weights, that movement, and whether each task's
+    optimum is not unique.
     """
     untouched = weights, xp.zeros_like(slack), xp.zeros_like(suspect)
     if not possibly(unpenalised):

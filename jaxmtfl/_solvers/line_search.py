@@ -18,7 +18,7 @@ def bisect(judge: Callable[[Array], tuple[Array, Array]], like: Array) -> Array:
     Failing that, the longest that was too short, or 0.
     """
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         low, high, n_trials = state
         length = xp.minimum((low + high) / 2, 1)
         too_short, too_long = judge(length)

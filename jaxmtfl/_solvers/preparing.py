@@ -35,7 +35,7 @@ class Prepared:
 
     blocks: tuple[Block, ...]
     members: tuple[tuple[int, ...], ...] = field(metadata={"static": True})  # of each block
-    x_mean: Array  # (m, d)
+    x_mean: Array | None  # (m, d), if the tasks are centred
     y_mean: Array  # (m,), what came off y
     n_samples: Array  # (m,)
     valid: Array
@@ -52,7 +52,10 @@ class Prepared:
 
     def intercept(self, weights: Array, centred_intercept: Array | float = 0) -> Array:
         """The intercepts in the user's coordinates."""
-        return self.y_mean + centred_intercept - (self.x_mean * weights).sum(axis=-1)
+        intercept = self.y_mean + centred_intercept
+        return (
+            intercept if self.x_mean is None else intercept - (self.x_mean * weights).sum(axis=-1)
+        )
 
     def split(self, per_task: T) -> list[T]:
         """Each block's share of arrays that begin with the task."""
@@ -91,8 +94,10 @@ def prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool) -> Prepared:
     """Measure and centre the tasks. Only the class of the datafit counts, not its parameters."""
     found = [_prepare_block(group, datafit, fit_intercept) for group in tasks._groups]
     members = tasks._packing.members
-    *summaries, valid = _join(members, [summary for _, summary in found])
-    return Prepared(tuple(block for block, _ in found), members, *summaries, valid.all())
+    x_mean, y_mean, n_samples, valid = _join(members, [summary for _, summary in found])
+    return Prepared(
+        tuple(block for block, _ in found), members, x_mean, y_mean, n_samples, valid.all()
+    )
 
 
 def _join(members: tuple[tuple[int, ...], ...], per_block: Sequence[T]) -> T:
@@ -124,8 +129,15 @@ def _prepare_block(group: Group, datafit: Datafit, centre: bool) -> tuple[Block,
     design, x_mean = measure(group.X if centre else group.features, weight, centre)
     if centre and group.origin is not None:
         x_mean = x_mean + group.origin
+    has_fault, size = reduced(any=[faults], sum=[xp.abs(y)])
     valid = (
-        ~reduced(any=[faults | ~xp.isfinite(y)])[0] & ~reduced(any=[~xp.isfinite(design.norm)])[0]
+        ~has_fault
+        & (total > 0)
+        & xp.isfinite(size + total + design.norm @ xp.ones_like(design.norm[0]))
     )
-    valid &= xp.isfinite(total) & (total > 0)
-    return Block(design, Targets(y, weight, offset)), (x_mean, y_mean, total, valid)
+    return Block(design, Targets(y, weight, offset)), (
+        x_mean if centre else None,
+        y_mean,
+        total,
+        valid,
+    )

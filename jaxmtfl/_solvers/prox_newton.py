@@ -158,5 +158,5 @@ def _minimise_model(
         tolerances = [each * relative * scale[..., 0] for each in tolerances]
     hessian = DesignHessian(tasks.design, members, own.chosen, curvature, ridge, own.size)
     budget = xp.minimum(aims.max_steps - before.n_steps, 8 * own.size.most + 16)
-    model = hessian, gradient, own.start, l1, check.max_rank, *tolerances, budget
+    model: Any = hessian, gradient, own.start, l1, check.max_rank, *tolerances, budget
     return hessian, active_set.minimise(active_set.QuadraticProgram(*model), own.enters)

@@ -70,8 +70,9 @@ def engine(prepared: Prepared, objective: Objective, start: Point | None, limits
             answers.append(_read_off(block, tasks, progress, found.violation, unpenalised, tol))
             measured = (progress.prediction, found.gradient) if on_host() else None
             states[index] = _State(progress.x, 0 * progress.n_steps, measured)
-        weights, intercept, *facts = prepared.join(answers)
-        return conclude(Point((weights,), intercept), *facts, limits), states
+        weights, intercept, optimality, n_steps, not_unique, separated = prepared.join(answers)
+        point = Point((weights,), intercept)
+        return conclude(point, optimality, n_steps, not_unique, separated, limits), states
 
     def first_state(tasks: UnitTasks, start: Point | None, is_small: bool) -> _State:
         if is_small and start is None:
@@ -191,7 +192,7 @@ def _improve(
     after = update_where(running, step, before, before.prediction.shape[1] * now.check.wanted)
     if sizes[-1] < before.x.shape[1]:
         # Only dependent columns that entered together can fill the largest working set.
-        restarts = ~singly & (reduced(count=[after.x != 0])[0] >= sizes[-1])
+        restarts = running & ~singly & (now.check.n_admitted > sizes[-1])
         x, prediction = (xp.where(restarts[:, None], 0, array) for array in after[:2])
         after, singly = after._replace(x=x, prediction=prediction), singly | restarts
     if after.separated is not None:  # the guard raises the value

@@ -1,4 +1,4 @@
-"""The normal equations of least squares on a known support, in a form that can be differentiated."""
+"""The normal equations on a known support, in a form that can be differentiated."""
 
 from functools import partial
 from typing import Any

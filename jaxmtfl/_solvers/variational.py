@@ -112,7 +112,8 @@ def _without(
 def _descend(
     regressions: Sequence[_Regression], c: Any, scales: Any, limits: Limits
 ) -> tuple[list[Any], int, bool]:
-    ridges, last = _ridges(regressions, c, scales), np.inf
+    ridges = _ridges(regressions, c, scales)
+    last: Any = np.inf
     rows, max_steps = np.arange(0), min(int(limits.max_steps), _MAX_STEPS)
     for n_steps in range(max_steps + 1):
         scales, length = ridges.scales, np.linalg.norm(np.hstack(ridges.correlations), axis=1)
@@ -140,7 +141,7 @@ def _nonnegative_minimum(hessian: GramHessian, slope: Any, start: Any) -> Any:
     """An ℓ1 penalty whose slope is taken off again leaves only a steep wall at 0."""
     size = np.abs(slope).max(keepdims=True)
     wall, limits = np.full((1, len(slope)), 1e3 * size), (1e-6 * size, 1e-3 * size, np.array([40]))
-    problem = hessian, slope - wall, start[None], wall, np.array([len(slope)]), *limits
+    problem: Any = hessian, slope - wall, start[None], wall, np.array([len(slope)]), *limits
     return active_set.minimise(active_set.QuadraticProgram(*problem), slope[None] < 0).x[0].clip(0)
 
 

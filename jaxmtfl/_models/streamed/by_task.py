@@ -53,7 +53,7 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) 
 
     # Nothing is taken out of X or y, so a point's intercept is the user's.
     zero: Any = np.zeros((), tasks.dtype)
-    prepared = Prepared((), (), zero, zero, np.asarray(tasks.n_samples), np.True_)  # type: ignore[arg-type]
+    prepared = Prepared((), (), None, zero, np.asarray(tasks.n_samples), np.True_)  # type: ignore[arg-type]
     with progress_bar(None, "streaming X", " tasks", None) as bar, hosting():
         stages = run_stages(Engine(start, solve_stage), prepared, objective, rule, staging)
         return build_fit(objective, stages, Answer.of(prepared, objective, stages.solution.point))

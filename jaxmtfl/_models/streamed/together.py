@@ -24,7 +24,8 @@ Solve = Callable[[Tasks, Problem, Staging], Result]
 
 def fit_together(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) -> Result:
     """Fit all tasks and stages on one set of columns, which grows until it suffices."""
-    n_features, (objective, rule, start, limits, _) = tasks.n_features, problem
+    n_features, (objective, rule, _, limits, _) = tasks.n_features, problem
+    start: Any = problem.start
 
     def attempt(screen: Screen) -> Result:
         nonlocal start
