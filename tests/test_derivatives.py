@@ -84,6 +84,30 @@ def test_forward_mode_and_second_derivatives(model):
     assert_gradient_matches(slope, (LAM,), [jax.jit(jax.jacfwd(slope))(LAM)], 1e-4)
 
 
+@pytest.mark.parametrize(("model", "lam"), [("msmtfl_at", LAM), ("lasso", 0.0), ("l21", LAM)])
+def test_eager_gradients(model, lam):
+    """The host solves, also for the least norm. At lam 0 only the data can move both ways."""
+    inputs = (*INPUTS[:3], lam, INPUTS[4])
+    function, moving = partial(probe, MODELS[model], True), range(5 if lam else 2)
+    assert_gradient_matches(function, inputs, jax.grad(function, moving)(*inputs))
+
+
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev, jax.hessian])
+def test_eager_jacobians_match_traced_ones(transform):
+    def weights(lam):
+        return mtfl.lasso(mtfl.make_tasks(X, Y), lam).weights[:3] ** 2
+
+    assert_close(transform(weights)(LAM), jax.jit(transform(weights))(LAM))
+
+
+def test_a_path_has_the_gradient_of_its_members():
+    def total(y, lams):
+        return (mtfl.path(mtfl.lasso, mtfl.make_tasks(X, y), lams).weights ** 2).sum()
+
+    inputs = Y, np.array([0.3, 0.05, 0.1])
+    assert_gradient_matches(total, inputs, jax.jit(jax.grad(total, (0, 1)))(*inputs))
+
+
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
 def test_float32(model):
     function = partial(probe, MODELS[model], True)

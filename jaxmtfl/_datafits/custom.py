@@ -73,7 +73,7 @@ class CustomDatafit(Datafit):
         """The loss and its two derivatives.
 
         Formulas like `log(cosh(r))` and `log(1 + exp(p))` overflow only where they have long been
-        straight. So a loss that is straight at a finite point nearer the target continues that line.
+        straight. So a loss that is straight at a finite point nearer the target stays so.
         """
 
         def halve(state: tuple[Any, ...]) -> tuple[Any, ...]:
