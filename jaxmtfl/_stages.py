@@ -93,7 +93,7 @@ def _before_any(start: Point, staging: Staging) -> Stages:
 def _zero_if_broken(solution: Solution, valid: Array) -> Solution:
     """Zeros and a failed status in place of what is invalid or not finite."""
     point = solution.point
-    finite = xp.isfinite(solution.optimality)  # which any weight that is not finite spoils
+    finite = xp.isfinite(point.weights.sum() + point.intercept.sum() + solution.optimality)
     if not possibly(~(sound := finite & valid)):
         return solution
     failure = xp.where(valid, status_code(Status.STALLED, ~finite), np.int32(Status.INVALID_INPUT))

@@ -106,17 +106,17 @@ def prox_l1inf(weights: Array, lam: ArrayLike) -> Array:
 
 
 def prox_capped_l1(weights: Array, lam: ArrayLike, theta: ArrayLike) -> Array:
-    """Shrink a row as `prox_l1` does, or leave it whole for the price `lam theta` if cheaper."""
+    """Shrink a row as `prox_l1` does, or leave it whole for the penalty `lam theta` if cheaper."""
     shrunk = prox_l1(weights, lam)
     lam = _column(lam, weights)[:, 0]
     # In half precision the squares of small weights underflow, so compare in single.
     wide = np.float32 if weights.dtype.itemsize < 4 else weights.dtype
     lam, theta, move = (xp.asarray(v, wide) for v in (lam, theta, shrunk - weights))
     norms = row_norms(shrunk.astype(wide))
-    price = xp.square(move).sum(axis=1) / 2 + xp.where(norms == 0, 0, lam) * norms
-    unknown = xp.isnan(price + xp.minimum(theta, 0))
+    value = xp.square(move).sum(axis=1) / 2 + xp.where(norms == 0, 0, lam) * norms
+    unknown = xp.isnan(value + xp.minimum(theta, 0))
     return xp.where(
-        unknown[:, None], xp.nan, xp.where((lam * theta < price)[:, None], weights, shrunk)
+        unknown[:, None], xp.nan, xp.where((lam * theta < value)[:, None], weights, shrunk)
     )
 
 
@@ -125,5 +125,5 @@ def _column(lam: ArrayLike, weights: Array) -> Array:
 
 
 def _total(norms: Array, lam: ArrayLike) -> Array:
-    # A zero row costs nothing, even at an infinite price.
+    # A zero row costs nothing, even at an infinite `lam`.
     return (xp.where(norms == 0, 0, xp.asarray(lam, norms.dtype)) * norms).sum()

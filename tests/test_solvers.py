@@ -205,6 +205,23 @@ def test_a_small_path_takes_no_step_beyond_those_of_lars(model, transform):
     assert_same_fit(_members(fits)[-1], mtfl.lasso(tasks, lams[-1]))
 
 
+def test_a_path_goes_on_from_the_last_fit_where_lars_cannot():
+    tasks, factor = mtfl.make_tasks(X[:, :30], Y[:, :30]), np.arange(150) > 0
+    fits = mtfl.path(mtfl.lasso, tasks, [0.1, 0.1], penalty_factor=factor)
+    assert fits.n_steps[0] > 0 == fits.n_steps[1]
+
+
+@pytest.mark.parametrize("model", ["lasso", "msmtfl_at"])
+def test_dependent_columns_that_fill_a_traced_working_set(model):
+    """Each column is there six times, and the copies share their weight."""
+    X, y, _ = draw(m=2, n=64, d=40, noise=1.0)
+    X = np.repeat(X, 6, axis=2)
+    problem = Problem(X, y, np.ones(y.shape), np.ones(240), 0.01, False, False)
+    fit = jax.device_get(jax.jit(lambda lam: problem._replace(lam=lam).solve(model))(0.01))
+    assert fit.converged
+    assert violation(problem, model, fit) < 3e-9
+
+
 def test_a_path_predicts_the_parts_of_a_coupled_model():
     tasks, lams = mtfl.make_tasks(X, Y), np.linspace(0.5, 0.45, 12)
     fit, n_steps = None, 0

@@ -41,6 +41,14 @@ def test_scan_carries_a_fit():
     assert_close(predictions[-1], mtfl.predict(mtfl.msmtfl(TASKS, LAM, 1.5), TASKS))
 
 
+@pytest.mark.parametrize("shape", [(2, 70, 150), (3, 40, 8)], ids=["wide", "narrow"])
+def test_an_eager_vmap_over_lam_alone(shape):
+    """The tasks are concrete, but a program solves. It must not get the host's float64 copies."""
+    tasks = mtfl.make_tasks(*map(np.float32, draw(0, *shape)[:2]))
+    fits = jax.vmap(partial(mtfl.lasso, tasks))(np.float32([LAM, 2 * LAM]))
+    assert_same_fit(jax.tree.map(lambda leaf: leaf[0], fits), mtfl.lasso(tasks, LAM), 1e-4)
+
+
 @pytest.mark.parametrize("model", ["msmtfl", "dirty"])
 def test_new_values_do_not_compile_again_under_vmap(model, compilations):
     def sweep(seed):

@@ -41,15 +41,15 @@ def averaged(tasks: Tasks, pilot: Fit, fit_intercept: bool, penalty_factor: Any,
     support = np.column_stack([used[:, rows], np.full(len(used), fit_intercept)])
     moments = _moments(tasks, samples, rows)
     found, residual = moments.least_squares(support)
-    in_doubt = np.append(penalty_factor[rows] > 0, False)
-    if found[:, in_doubt].any():
+    uncertain = np.append(penalty_factor[rows] > 0, False)
+    if found[:, uncertain].any():
         noise = _moderated(residual, np.maximum(samples.totals() - support.sum(axis=1), 0.5))
-        mean, chance = _propagate(moments, noise, found, in_doubt, len(rows) / tasks.n_features)
+        mean, chance = _propagate(moments, noise, found, uncertain, len(rows) / tasks.n_features)
         if np.minimum(chance, 1 - chance).sum() >= _LEAST_DOUBT:
             found = np.where(chance >= _LEAST_CHANCE, mean, 0)
-    if not in_doubt[:-1].all():  # the unpenalised columns take up what the shrinking left
+    if not uncertain[:-1].all():  # the unpenalised columns take up what the shrinking left
         left = moments.with_y - (moments.gram @ found[..., None])[..., 0]
-        found = found + moments._replace(with_y=left).least_squares(support & ~in_doubt)[0]
+        found = found + moments._replace(with_y=left).least_squares(support & ~uncertain)[0]
     weights = np.zeros((tasks.n_features, tasks.n_tasks))
     weights[rows] = found[:, :-1].T
     return host_fit(
@@ -76,47 +76,53 @@ def _moments(tasks: Tasks, samples: Samples, rows: np.ndarray) -> _Moments:
 def _moderated(residual: np.ndarray, n_free: np.ndarray) -> np.ndarray:
     """Each task's noise variance, drawn to the others' as far as chance explains their spread."""
     logs = np.log(residual / n_free) + 1 / n_free
-    spread, doubt = max(logs.var() - np.mean(2 / n_free), 0.01), 2 / n_free
-    centre = np.average(logs, weights=1 / (spread + doubt))
-    return np.exp(centre + spread / (spread + doubt) * (logs - centre))
+    spread, sampling_variance = max(logs.var() - np.mean(2 / n_free), 0.01), 2 / n_free
+    centre = np.average(logs, weights=1 / (spread + sampling_variance))
+    return np.exp(centre + spread / (spread + sampling_variance) * (logs - centre))
 
 
 def _propagate(
-    moments: _Moments, noise: np.ndarray, start: np.ndarray, in_doubt: np.ndarray, real_share: float
+    moments: _Moments,
+    noise: np.ndarray,
+    start: np.ndarray,
+    uncertain: np.ndarray,
+    real_share: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(m, k)` each weight's posterior mean, and its chance of being nonzero."""
     gram, with_y = moments.gram / noise[:, None, None], moments.with_y / noise[:, None]
-    used = start[:, in_doubt] != 0
-    slab = np.square(start[:, in_doubt][used]).mean()
+    used = start[:, uncertain] != 0
+    slab = np.square(start[:, uncertain][used]).mean()
     use = (used.sum() + 1) / (used.size + 2)
     real_share = min(real_share, 0.9)
 
     # A normal stands in for each weight's prior. Unpenalised weights keep a flat one.
     centre, variance = np.zeros(start.shape), np.full(start.shape, 1e6 * slab)
-    variance[:, in_doubt] = np.where(used, slab, 1e-4 * slab)
-    intercepts, doubt = start[:, -1], 1 / gram[:, -1, -1]
+    variance[:, uncertain] = np.where(used, slab, 1e-4 * slab)
+    intercepts, sampling_variance = start[:, -1], 1 / gram[:, -1, -1]
     centre[:, -1] = intercepts.mean()
     variance[:, -1] = max(
-        intercepts.var() - doubt.mean(), 0.1 * doubt.mean() * intercepts.any(), 1e-30
+        intercepts.var() - sampling_variance.mean(),
+        0.1 * sampling_variance.mean() * intercepts.any(),
+        1e-30,
     )
     chance = np.ones(start.shape)
     for _ in range(_N_SWEEPS):
-        covariance = np.linalg.inv(gram + np.eye(len(in_doubt)) / variance[:, None])
+        covariance = np.linalg.inv(gram + np.eye(len(uncertain)) / variance[:, None])
         mean = (covariance @ (with_y + centre / variance)[..., None])[..., 0]
         own, site_mean, site = (
-            values[:, in_doubt] for values in (np.einsum("mkk->mk", covariance), centre, variance)
+            values[:, uncertain] for values in (np.einsum("mkk->mk", covariance), centre, variance)
         )
         # What the data say of each weight, without its own prior.
         precision = np.maximum(1 / own - 1 / site, 1e-9 / slab)
-        pull = mean[:, in_doubt] / own - site_mean / site
+        pull = mean[:, uncertain] / own - site_mean / site
         if_used = 1 / (precision + 1 / slab)
         evidence = np.log(use) + (np.log(if_used / slab) + if_used * pull**2) / 2
         if_real = np.logaddexp(np.log(1 - use), evidence)
         odds = np.log(real_share / (1 - real_share)) + if_real.sum(axis=0)
-        chance[:, in_doubt] = p = np.exp(evidence - if_real - np.logaddexp(0, -odds))
-        mean[:, in_doubt] = expected = p * if_used * pull
+        chance[:, uncertain] = p = np.exp(evidence - if_real - np.logaddexp(0, -odds))
+        mean[:, uncertain] = expected = p * if_used * pull
         spread = p * if_used + p * (1 - p) * np.square(if_used * pull) + 1e-9 * if_used
         needed = np.maximum(1 / spread - precision, 0.1 / slab)
-        variance[:, in_doubt] = (site + 1 / needed) / 2
-        centre[:, in_doubt] = (site_mean + (expected * (needed + precision) - pull) / needed) / 2
+        variance[:, uncertain] = (site + 1 / needed) / 2
+        centre[:, uncertain] = (site_mean + (expected * (needed + precision) - pull) / needed) / 2
     return mean, chance

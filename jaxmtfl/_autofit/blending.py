@@ -12,7 +12,7 @@ from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tuning.scoring import for_loss
 
-# The price of the shares' squared length, in held-out rows. It spreads them over trials that the
+# The penalty on the shares' squared length, in held-out rows. It spreads them over trials that the
 # rows cannot tell apart.
 _SPREADING = 25
 _LEAST_SHARE = 0.02
@@ -39,17 +39,17 @@ def find_shares(validator: Validator, trials: Sequence[Trial]) -> np.ndarray:
         with using_numpy():
             return worth * function(columns @ shares, y)
 
-    def objective(shares: np.ndarray, price: float) -> tuple[float, np.ndarray]:
+    def objective(shares: np.ndarray, penalty: float) -> tuple[float, np.ndarray]:
         value = (of_blend(loss, shares).sum() + errors @ shares) / (2 * errors.min())
         gradient = (of_blend(loss.derivative, shares) @ columns + errors) / (2 * errors.min())
-        return value + price * shares @ shares, gradient + 2 * price * shares
+        return value + penalty * shares @ shares, gradient + 2 * penalty * shares
 
     # The tasks' rows are neither all independent nor all the same rows.
     n_rows = np.sqrt(rows.totals().max() * rows.weight.sum())
     shares = np.zeros(len(trials))
     shares[usable] = best = np.eye(len(usable))[errors.argmin()]
-    for price in _SPREADING / n_rows * np.array([1, 0.25, 0]):
-        found = _minimise_on_simplex(partial(objective, price=price), best)
+    for penalty in _SPREADING / n_rows * np.array([1, 0.25, 0]):
+        found = _minimise_on_simplex(partial(objective, penalty=penalty), best)
         if of_blend(loss, found).sum() < errors.min():
             shares[usable] = found
             break

@@ -28,8 +28,8 @@ def choose(validator: Validator, trials: Sequence[Trial]) -> Trial:
             validator.error(trial.out_of_fold, rows) - validator.error(best.out_of_fold, rows)
             for rows in (validator.samples.only(fold.held_out) for fold in validator.folds)
         ]
-        doubt = np.std(gaps) / np.sqrt(max(len(gaps) - 1, 1))
-        return not trial.n_failed and trial.error <= best.error + doubt
+        standard_error = np.std(gaps) / np.sqrt(max(len(gaps) - 1, 1))
+        return not trial.n_failed and trial.error <= best.error + standard_error
 
     best = best_trial(trials)
     if _agreement(best) < _STABLE:

@@ -32,8 +32,8 @@ def filled(tasks: Tasks, pilot: Fit) -> Tasks:
     # With zeros in the gaps this is positive definite, and cautious about tasks that seldom meet.
     covariance = (residual * row_weight) @ residual.T
     spread = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
-    doubt = tasks.n_tasks / max(row_weight.sum(), np.count_nonzero(row_weight))
-    precision = np.linalg.inv(covariance / np.outer(spread, spread) + doubt * np.eye(len(y)))
+    shrinkage = tasks.n_tasks / max(row_weight.sum(), np.count_nonzero(row_weight))
+    precision = np.linalg.inv(covariance / np.outer(spread, spread) + shrinkage * np.eye(len(y)))
     noise = spread / np.sqrt((known * row_weight).sum(axis=1))
     pulls = precision @ (residual / noise[:, None])
     for row in np.flatnonzero(known.any(axis=0) & ~known.all(axis=0)):

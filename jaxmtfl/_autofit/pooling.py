@@ -80,8 +80,8 @@ def _pool_intercepts(tasks: Tasks, fit: Fit) -> Fit:
     noise = samples.totals(residual(fit.weights, intercept) ** 2).sum() / n_samples.sum()
     if noise == 0:
         return fit
-    doubt = noise / n_samples
-    spread = max(np.var(level, ddof=min(tasks.n_tasks - 1, 1)) - doubt.mean(), 0)
-    precision = 1 / (spread + doubt)
-    pooled = intercept - doubt * precision * (level - np.average(level, weights=precision))
+    variance = noise / n_samples
+    spread = max(np.var(level, ddof=min(tasks.n_tasks - 1, 1)) - variance.mean(), 0)
+    precision = 1 / (spread + variance)
+    pooled = intercept - variance * precision * (level - np.average(level, weights=precision))
     return replace(fit, intercept=pooled.astype(tasks.dtype))

@@ -22,7 +22,7 @@ def plain_ridge(tasks: Tasks, ridge: float, **options: Any) -> Fit:
 def common_ridge(
     tasks: Tasks, common_ridge: float, ridge: float, intercept_ridge: float = 0.0, **options: Any
 ) -> Fit:
-    """Shared weights at the price `common_ridge`, and departures from them at the price `ridge`."""
+    """Shared weights penalised by `common_ridge`, and departures from them by `ridge`."""
     loadings = np.full((tasks.n_tasks, 1), common_ridge**-0.5)
     fit = coupled_ridge(tasks, Prior(1 / ridge, loadings, 1.0, intercept_ridge), **options)
     common: Any = fit.weights.sum(axis=1) / (tasks.n_tasks + common_ridge / ridge)

@@ -37,6 +37,11 @@ def is_on_host(values: Any) -> bool:
     return all(map(_is_on_host, jax.tree.leaves(values)))
 
 
+def is_concrete(values: Any) -> bool:
+    """Whether the host can work on the values now: under `jit`, even constants go to a program."""
+    return is_on_host(values) and not is_staging()
+
+
 def to_host(values: T) -> T:
     """NumPy views of the leaves if all are on the host; otherwise the values as they are."""
     return jax.tree.map(np.asarray, values) if is_on_host(values) else values
@@ -104,7 +109,7 @@ def dispatched(function: Callable[..., T], static: tuple[str, ...] = ()) -> Call
     as_program = program(function, static)
 
     def call(*args: Any, compiled: bool = False, **settings: Any) -> T:
-        if compiled or not is_on_host(args) or is_staging():
+        if compiled or not is_concrete(args):
             return as_program(*args, **settings)
         with hosting():
             return function(*jax.tree.map(np.asarray, args), **settings)

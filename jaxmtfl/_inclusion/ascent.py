@@ -25,7 +25,7 @@ class Totals(NamedTuple):
     mean: Array  # (m, d)
     variance: Array  # (m, d)
     entries: Array  # (m, d) the probability that any effect uses an entry
-    doubt: Array  # (m,) what the variance adds to the expected residual sum of squares
+    variance_term: Array  # (m,) what the variance adds to the expected residual sum of squares
     usage: Usage
     cost: Array
 
@@ -49,7 +49,7 @@ class Ascent(NamedTuple):
 
     def misfit(self, problem: UnitProblem) -> Array:
         """`(m,)` the expected residual sums of squares."""
-        return problem.sums_of_squares(self.slots.residual) + self.totals.doubt
+        return problem.sums_of_squares(self.slots.residual) + self.totals.variance_term
 
 
 def ascend(problem: UnitProblem, first: Ascent, max_steps: Array) -> Ascent:
@@ -95,7 +95,7 @@ def _sweep(
             mean=mean,
             variance=variance + _excess(square, mean**2),
             entries=xp.minimum(effect.entries, 1) * (1 - totals.entries),
-            doubt=variance.sum(1) + _excess(square.sum(1), explained),
+            variance_term=variance.sum(1) + _excess(square.sum(1), explained),
             usage=effect.usage._replace(squares=effect.usage.squares * noise[None]),
             cost=effect.cost,
         )
@@ -130,7 +130,7 @@ def begin(problem: UnitProblem, start: Array, n_slots: int) -> Ascent:
     slots, left = loop(lambda state: state[0].n_effects < n_rows, add_largest, first)
     usage = Usage.of_sure(start - left)
     noise = xp.maximum(divide(problem.sums_of_squares(slots.residual), n_free), least_noise(n_free))
-    totals = Totals.none(start)._replace(usage=usage, doubt=usage.uses.sum((0, 1)) * noise)
+    totals = Totals.none(start)._replace(usage=usage, variance_term=usage.uses.sum((0, 1)) * noise)
     prior = learn_prior(usage, noise, n_free)
     return Ascent(slots, totals, noise, prior, totals.cost - np.inf, xp.asarray(False), xp.int32(0))
 

@@ -116,9 +116,9 @@ def _share_out(log_odds: Array, claimed: Array) -> Array:
     `picks + claimed` proportional to the odds wherever `picks` is positive.
     """
     top = xp.maximum(log_odds.max(), 0)
-    # Rounding must not choose between twins: within its reach of the top, all are level.
-    reach = _ROUNDING * epsilon(top) * top
-    odds, absent = xp.exp(xp.minimum(log_odds - top + reach, 0)), xp.exp(reach - top)
+    # Rounding must not choose between twins: within that of the top, all are equal.
+    rounding = _ROUNDING * epsilon(top) * top
+    odds, absent = xp.exp(xp.minimum(log_odds - top + rounding, 0)), xp.exp(rounding - top)
 
     def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         picks, size, _ = state

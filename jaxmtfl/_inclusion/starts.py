@@ -66,14 +66,14 @@ def pursuit_start(problem: UnitProblem, best: Ascent) -> Array:
     n_free, features = problem.n_free, xp.arange(problem.scale.shape[1])[None]
     leads = (features == best.slots.picks.argmax(1)[:, None]) & (best.slots.picks > 0)
     known = (leads & ~best.slots.is_spare[:, None]).any(0)[None]
-    price = 2 + math.log(features.size) * (~known).astype(n_free.dtype)  # in nats
+    penalty = 2 + math.log(features.size) * (~known).astype(n_free.dtype)  # in nats
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, weights, _ = state
         residual = list(map(xp.subtract, problem.y, problem.forward(weights)))
         noise = xp.maximum(divide(problem.sums_of_squares(residual), n_free), best.noise)
         slopes = problem.backward(residual)
-        gain = slopes**2 / (2 * noise[:, None]) - xp.where(weights == 0, price, _LEAST_GAIN)
+        gain = slopes**2 / (2 * noise[:, None]) - xp.where(weights == 0, penalty, _LEAST_GAIN)
         moves = (features == gain.argmax(1)[:, None]) & (gain > 0)
         return number + 1, weights + xp.where(moves, slopes, 0), moves.any()
 

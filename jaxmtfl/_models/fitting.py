@@ -7,14 +7,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import is_traced
-from jaxmtfl._backend.arrays import on_host, possibly, xp
-from jaxmtfl._backend.batching import captured_tracers, opaque
-from jaxmtfl._backend.dispatch import dispatched, for_caller, is_eager
-from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._backend.batching import captured_tracers
+from jaxmtfl._backend.dispatch import for_caller, is_concrete, is_eager
 from jaxmtfl._models.checking import (
     make_limits,
     make_objective,
@@ -22,23 +19,20 @@ from jaxmtfl._models.checking import (
     require_memory_for,
 )
 from jaxmtfl._models.problem import Problem, Result, build_fit
+from jaxmtfl._models.solving import solve
 from jaxmtfl._models.streamed.fitting import fit_streamed
 from jaxmtfl._models.workspace import prepared_for
 from jaxmtfl._penalties.base import Penalty
-from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import FIRST_FAILURE, Status
-from jaxmtfl._solvers import coupled, separable
-from jaxmtfl._solvers.implicit_diff import Answer, differentiable, refuse_derivatives
-from jaxmtfl._solvers.preparing import Prepared
-from jaxmtfl._solvers.problem import Limits, Objective, Point
-from jaxmtfl._stages import Rule, Stages, Staging, run_stages
+from jaxmtfl._results.status import FIRST_FAILURE
+from jaxmtfl._solvers.implicit_diff import differentiable, refuse_derivatives
+from jaxmtfl._solvers.problem import Limits, Objective
+from jaxmtfl._stages import Rule, Staging
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.gathering import in_memory
 
 F = TypeVar("F", bound=Fit)
-T = TypeVar("T")
 
 
 def fit_model(
@@ -81,88 +75,41 @@ def _fit(tasks: Tasks, problem: Problem, staging: Staging, is_kept: bool = True)
 
     So under an eager `grad`, whose values are concrete, the solve itself needs no program.
     """
-    objective, owner = problem.objective, tasks if is_kept else None
+    objective, fixed_tasks = problem.objective, tasks
     compiled = not all(penalty.is_built_in for penalty in objective.penalties)
-    if is_eager():
-        prepared = prepared_for(tasks, objective, owner)
-        stages, answer = _solve(prepared, problem, staging=staging, compiled=compiled)
-        return build_fit(objective, stages, answer)
+    if not is_eager():
+        compiled |= _closes_over_tracers(tasks, problem)
+        # The argument checks have turned every traced value that is out of range into NaN.
+        for leaf in filter(is_traced, jax.tree.leaves((objective, problem.rule, problem.limits))):
+            problem = problem._replace(valid=problem.valid & ~jnp.isnan(leaf).any())
+        fixed_tasks, problem = jax.tree.map(_constant, (tasks, problem))
+    compiled = compiled or not is_concrete((fixed_tasks, problem))
+    prepared = prepared_for(fixed_tasks, problem.objective, tasks if is_kept else None, compiled)
+    stages, answer = solve(prepared, problem, staging=staging, compiled=compiled)
+    if not is_eager():
+        last = replace(objective, released=stages.released)
+        answer = differentiable(tasks, last, stages.solution, answer)
+    return build_fit(objective, stages, answer)
 
-    # A user's function may close over traced values, which only a program can read.
-    matrix = jax.ShapeDtypeStruct((tasks.n_tasks, tasks.n_features), tasks.dtype)
-    vector = jax.ShapeDtypeStruct(objective.released.shape, tasks.dtype)
-    if compiled or not objective.datafit.is_built_in:
-        compiled |= bool(refuse_derivatives(captured_tracers(_call_each, objective, matrix)))
+
+def _closes_over_tracers(tasks: Tasks, problem: Problem) -> bool:
+    """Whether a user's function does, so that only a program can call it."""
+    objective, found = problem.objective, []
+
+    def like(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, tasks.dtype)
+
+    def call_each(objective: Objective, part: Array) -> tuple[Array, Array]:
+        return objective.datafit(part, part), objective.penalties[0].prox(part, part[:1])
+
+    if not (objective.datafit.is_built_in and objective.penalties[0].is_built_in):
+        part = like(tasks.n_tasks, tasks.n_features)
+        found = refuse_derivatives(captured_tracers(call_each, objective, part))
     if problem.rule is not None:
-        counts = jax.ShapeDtypeStruct((tasks.n_tasks,), tasks.dtype)
-        compiled |= bool(
-            captured_tracers(lambda rule, *args: rule(*args), problem.rule, vector, counts)
-        )
-    # The argument checks have turned every traced value that is out of range into NaN.
-    for leaf in filter(is_traced, jax.tree.leaves((objective, problem.rule, problem.limits))):
-        problem = problem._replace(valid=problem.valid & ~jnp.isnan(leaf).any())
-    fixed_tasks, problem = jax.tree.map(_constant, (tasks, problem))
-    prepared = prepared_for(fixed_tasks, problem.objective, owner)
-    stages, answer = _solve(prepared, problem, staging=staging, compiled=compiled)
-    last = replace(objective, released=stages.released)
-    return build_fit(objective, stages, differentiable(tasks, last, stages.solution, answer))
+        inputs = problem.rule, like(tasks.n_features), like(tasks.n_tasks)
+        found += captured_tracers(lambda rule, *args: rule(*args), *inputs)
+    return bool(found)
 
 
 def _constant(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-
-
-def _call_each(objective: Objective, part: Array) -> tuple[Array, Array]:
-    return objective.datafit(part, part), objective.penalties[0].prox(part, part[:1])
-
-
-@partial(dispatched, static=("staging",))
-def _solve(prepared: Prepared, problem: Problem, staging: Staging) -> tuple[Stages, Answer]:
-    found = opaque(partial(_run, staging), prepared, problem)
-    if on_host() and not problem.objective.datafit.is_built_in:
-        return (
-            _retry(staging, prepared, problem)
-            if found[0].solution.status == Status.STALLED
-            else found
-        )
-    return found
-
-
-def _retry(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages, Answer]:
-    """A user's loss may overflow at the start. Try again in float64, from the least-squares fit."""
-    dtype, (prepared, problem) = problem.limits.tol.dtype, _cast((prepared, problem), np.float64)
-    objective, origin = problem.objective, Point.zeros(problem.objective, prepared.shape[0])
-    squares = replace(objective, datafit=Squared(), penalties=(L1(0 * problem.limits.tol),))
-    point = _run(Staging(), prepared, Problem(squares, None, None, problem.limits))[
-        0
-    ].solution.point
-    mean = prepared.join(
-        [(block.targets.weight * block.targets.y).sum(1) for block in prepared.blocks]
-    )
-    start = Point((point.weights, *origin.parts[1:]), prepared.intercept(point.weights, mean))
-    with jax.enable_x64(True):
-        return _cast(_run(staging, prepared, problem._replace(start=start)), dtype)
-
-
-def _cast(values: T, dtype: Any) -> T:
-    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, values)
-
-
-def _run(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages, Answer]:
-    objective, rule, start, limits, valid = problem
-    valid = valid & prepared.valid
-    prepared = replace(prepared.excluding(objective.excluded), valid=valid)
-    if possibly(~valid):
-        x_mean, y_mean = jax.tree.map(
-            lambda a: xp.where(valid, a, 0), (prepared.x_mean, prepared.y_mean)
-        )
-        prepared = replace(prepared, x_mean=x_mean, y_mean=y_mean)
-        limits = limits._replace(max_steps=xp.where(valid, limits.max_steps, 0))
-
-    if start is not None:
-        start = start._replace(intercept=start.intercept - prepared.intercept(start.weights))
-        start = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), start)
-    solver = separable if objective.splits_by_task else coupled
-    engine = solver.engine(prepared, objective, start, limits)
-    stages = run_stages(engine, prepared, objective, rule, staging)
-    return stages, Answer.of(prepared, objective, stages.solution.point)

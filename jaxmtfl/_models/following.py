@@ -61,25 +61,22 @@ def follow_traced(fit_at: FitAt, tasks: Tasks, lams: Array) -> Fit:
         return scan(step, (nothing, nothing), xp.arange(len(lams), dtype="int32"))[1]
 
 
-def _predict(before: Fit, last: Fit, lams: Array, by_lars: Any, index: Any) -> Fit:
+def _predict(before: Fit, last: Fit, lams: Array, by_lars: Array | None, index: Any) -> Fit:
     """A start for `lams[index]`: from LARS, or on the line through the last two fits."""
     if by_lars is not None:
-        weights, is_usable = by_lars
-        return replace(last, weights=xp.where(is_usable, weights[index].T, last.weights))
+        weights = by_lars[index].T
+        return replace(last, weights=xp.where(xp.isnan(weights), last.weights, weights))
     if len(last.history.theta) > 1:  # fits in stages jump where the released rows change
         return last
     ratio = divide(lams[index] - lams[index - 1], lams[index - 1] - lams[index - 2])
     ratio = xp.where(index < 2, 0, xp.minimum(ratio, 1))
     # Weights may cross 0 here. On the line, the gradient tells best which features will enter.
-    pairs = {
-        name: (vars(before)[name], new)
-        for name, new in vars(last).items()
-        if name in _LINEAR and new is not None
-    }
-    return replace(last, **{name: new + ratio * (new - old) for name, (old, new) in pairs.items()})
+    names = [name for name in _LINEAR if getattr(last, name, None) is not None]
+    old, new = vars(before), vars(last)
+    return replace(last, **{name: new[name] + ratio * (new[name] - old[name]) for name in names})
 
 
-def _lars_path(kept: Workspace, tasks: Tasks, lams: Array) -> tuple[Array, Array] | None:
+def _lars_path(kept: Workspace, tasks: Tasks, lams: Array) -> Array | None:
     """The path of the first problem that the model posed, if LARS suits that."""
     if kept.first is None or [owner for owner, _ in kept.prepared.values()] != [tasks]:
         return None
@@ -90,12 +87,12 @@ def _lars_path(kept: Workspace, tasks: Tasks, lams: Array) -> tuple[Array, Array
 
 
 @dispatched
-def _follow(prepared: Prepared, objective: Objective, lams: Array) -> tuple[Array, Array]:
-    def run(prepared: Prepared, objective: Objective, lams: Array) -> tuple[Array, Array]:
+def _follow(prepared: Prepared, objective: Objective, lams: Array) -> Array:
+    def run(prepared: Prepared, objective: Objective, lams: Array) -> Array:
         prepared, grid, found = prepared.excluding(objective.excluded), divide(lams, lams[0]), []
         for tasks in UnitTasks.of(prepared, objective):
             x, _ = lars.follow(tasks.penalised(objective, prepared.shape[0]), xp.int32(2**30), grid)
             found.append(x * (tasks.per_norm * tasks.unit)[:, None])
-        return prepared.join(found).swapaxes(0, 1), ~objective.unpenalised(0).any()
+        return prepared.join(found).swapaxes(0, 1)
 
     return opaque(run, prepared, objective, lams)

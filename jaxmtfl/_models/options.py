@@ -34,7 +34,7 @@ class LassoOptions(Options, total=False):
     ridge: ArrayLike | None
     """Add `ridge ‖W‖²`, on released rows too."""
     common_ridge: ArrayLike | None
-    """Add weights c that all tasks share, at the price `common_ridge ‖c‖²`. The other penalties
+    """Add weights c that all tasks share, with the penalty `common_ridge ‖c‖²`. The other penalties
     and the threshold then apply to each task's departure from c."""
 
 

@@ -41,10 +41,13 @@ def workspace() -> Iterator[Workspace]:
         _current.reset(token)
 
 
-def prepared_for(tasks: Tasks, objective: Objective, owner: Tasks | None) -> Prepared:
+def prepared_for(
+    tasks: Tasks, objective: Objective, owner: Tasks | None, compiled: bool
+) -> Prepared:
     """Tasks in the form that an objective's solver reads. `owner` is the caller's own object."""
     datafit, kept = objective.datafit, None if owner is None else _current.get()
     settings = {"fit_intercept": objective.fit_intercept, "by_task": objective.splits_by_task}
+    settings["compiled"] = compiled  # a program cannot read the host's copies
     key = id(owner), type(datafit), *settings.values()
     if kept is not None and key in kept.prepared:
         kept.prepared[key] = kept.prepared.pop(key)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
-from jaxmtfl._backend.dispatch import is_on_host, is_staging, program
+from jaxmtfl._backend.dispatch import is_concrete, program
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, minus
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.composite import Composite, Unknowns, gradient_step
@@ -55,10 +55,8 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer
     # Only what really varies is differentiated: a gradient in λ has no terms of the size of X.
     varied = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[:2])]
     answer = differentiable(*primals)
-    is_concrete = is_on_host(primals) and not is_staging()
-    return answer, _tangent(
-        tasks, objective, solution, answer.weights, varied, is_concrete=is_concrete
-    )
+    inputs = tasks, objective, solution, answer.weights, varied
+    return answer, _tangent(*inputs, by_host=is_concrete(primals))
 
 
 @jax.custom_jvp
@@ -75,14 +73,14 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
-@partial(program, static=("is_concrete",))
+@partial(program, static=("by_host",))
 def _tangent(
     tasks: Tasks,
     objective: Objective,
     solution: Solution,
     weights: Array,
     varied: list[Any],
-    is_concrete: bool,
+    by_host: bool,
 ) -> Answer:
     leaves, structure = jax.tree.flatten((tasks, objective))
     valid = solution.status != int(Status.INVALID_INPUT)
@@ -102,22 +100,20 @@ def _tangent(
 
     if objective.is_lasso:
         tasks_vary = any(t is not None for t in varied[: len(jax.tree.leaves(tasks))])
-        tangent = _lasso_tangent(jvp, solution, weights.T, tasks_vary, is_concrete)
+        tangent = _lasso_tangent(jvp, solution, weights.T, tasks_vary, by_host)
     else:
         tangent = jvp(partial(_fixed_point, solution))[1]
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), tangent)
 
 
 def _lasso_tangent(
-    jvp: Callable[..., Any], solution: Solution, weights: Array, tasks_vary: bool, is_concrete: bool
+    jvp: Callable[..., Any], solution: Solution, weights: Array, tasks_vary: bool, by_host: bool
 ) -> Answer:
     """On its support, a Lasso solves the linear system `G w = X'y - m λ sign(w) / 2`."""
     prepared, objective = jvp(lambda *inputs: inputs)[0]
     support = ((weights != 0) | objective.unpenalised(0)[None]) & (prepared.norm > 0)
     unique = solution.status != int(Status.NOT_UNIQUE)
-    solve = partial(
-        solve_normal_equations, prepared, support, unique=unique, is_concrete=is_concrete
-    )
+    solve = partial(solve_normal_equations, prepared, support, unique=unique, by_host=by_host)
     # The least norm keeps w in the range of G, which moves with X: w = G v.
     v = jnp.where(unique, 0, solve(weights)) if tasks_vary else None
 

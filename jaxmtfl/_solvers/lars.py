@@ -33,7 +33,8 @@ class _Knot(NamedTuple):
 def follow(tasks: UnitTasks, max_steps: Array, grid: Array | None = None) -> tuple[Array, Array]:
     """`(t, d)` the minimum, and the steps; 0 for a task with unpenalised columns.
 
-    With a falling `grid` of multiples of the penalty, the minima are `(t, len(grid), d)`.
+    With a falling `grid` of multiples of the penalty, the minima are `(t, len(grid), d)`, and NaN
+    past the point at which a task had to stop.
     """
     (n_tasks, n_features), y = tasks.l1.shape, tasks.targets.y
 
@@ -52,8 +53,10 @@ def follow(tasks: UnitTasks, max_steps: Array, grid: Array | None = None) -> tup
             xp.zeros((*feature.shape[:-1], 2 * n_features + 1), y.dtype), feature, weights
         )
         x = sides[..., :n_features] - sides[..., n_features:-1]
-        x *= scale if grid is None else scale[..., None, :]
-        return xp.where(xp.isfinite(x), x, 0), end.n_steps
+        if grid is None:
+            return xp.where(xp.isfinite(x * scale), x * scale, 0), end.n_steps
+        is_reached = grid >= end.lam[..., None] * (1 - epsilon(y) ** 0.5)
+        return xp.where(is_reached[..., None], x * scale[..., None, :], xp.nan), end.n_steps
 
     shape = (n_tasks, n_features) if grid is None else (n_tasks, len(grid), n_features)
     zeros = xp.zeros(shape, y.dtype), xp.zeros(n_tasks, "int32")

@@ -23,16 +23,16 @@ def gram_product(prepared: Prepared, support: Array, weights: Array) -> Array:
 
 
 def solve_normal_equations(
-    prepared: Prepared, support: Array, right: Array, unique: Any, is_concrete: bool = False
+    prepared: Prepared, support: Array, right: Array, unique: Any, by_host: bool = False
 ) -> Array:
     """`G⁺ right`: of least norm in the user's units if the solution is not `unique`.
 
-    The program of an eager derivative, whose data `is_concrete`, leaves this solve to the host.
+    The program of an eager derivative, whose data are concrete, has this solved `by_host`.
     """
 
     def solve(_: Any, right: Array) -> Array:
         inputs = prepared, support, right, xp.asarray(unique)
-        if is_concrete:
+        if by_host:
             like = jax.ShapeDtypeStruct(right.shape, right.dtype)
             return jax.pure_callback(_solve_on_host, like, *inputs, vmap_method="sequential")
         return opaque(_solve, *inputs)
@@ -62,7 +62,7 @@ def _solve_block(block: Block, support: Array, right: Array, unique: Array) -> A
         size = Size.holding(n_active[tasks], sizes)
         chosen = top_k(support[tasks].astype(scale.dtype), size.most)
         zeros = xp.zeros_like(chosen, scale.dtype)
-        hessian = DesignHessian(design._replace(gram=None), tasks, chosen, None, zeros, size)
+        hessian = DesignHessian(design, tasks, chosen, None, zeros, size)
         unit_right, active = pick(scale * right[tasks], chosen), pick(support[tasks], chosen)
         solution, pivot = hessian.solve(active, zeros[..., 0], unit_right)
         is_sound = unique & (pivot > epsilon(right) ** 0.5) & (n_active[tasks] <= size.most)

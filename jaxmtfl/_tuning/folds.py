@@ -6,7 +6,13 @@ import numpy as np
 
 from jaxmtfl._arguments import whole_number
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.dealing import NEVER, check_numbers, deal_groups, deal_rows, deal_times
+from jaxmtfl._tuning.assignment import (
+    NEVER,
+    assign_groups,
+    assign_rows,
+    assign_times,
+    check_numbers,
+)
 from jaxmtfl._tuning.labels import read_labels
 from jaxmtfl._tuning.samples import Samples, with_samples
 
@@ -32,13 +38,13 @@ def make_folds(
         raise ValueError("Give at most one of groups, times and folds.")
     if groups is not None:
         places = read_labels("groups", groups, tasks)[1]
-        numbers = deal_groups(places, tasks, samples, n_folds, seed)
+        numbers = assign_groups(places, tasks, samples, n_folds, seed)
     elif times is not None:
-        numbers = deal_times(read_labels("times", times, tasks)[1], samples, n_folds)
+        numbers = assign_times(read_labels("times", times, tasks)[1], samples, n_folds)
     elif folds is not None:
         numbers = check_numbers(*read_labels("folds", folds, tasks), samples)
     else:
-        numbers = deal_rows(tasks, samples, n_folds, seed)
+        numbers = assign_rows(tasks, samples, n_folds, seed)
     used = samples.weight > 0
     trains = np.not_equal if times is None else np.less
     return [

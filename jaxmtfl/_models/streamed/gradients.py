@@ -9,7 +9,7 @@ from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._datafits.base import Datafit, Targets
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.streamed.gathering import Block, blocks
+from jaxmtfl._tasks.streamed.gathering import DesignTasks, blocks
 
 _MAX_ENTRIES = 2**24  # of the gradients that one pass makes
 
@@ -18,7 +18,7 @@ Residuals = list[np.ndarray]
 
 
 def residuals_at(
-    blocks: Sequence[Block], datafit: Datafit, centred: bool, weights: Any, intercept: Any
+    blocks: Sequence[DesignTasks], datafit: Datafit, centred: bool, weights: Any, intercept: Any
 ) -> Residuals:
     """At `(d, m)` weights, or at 0 for `None`. `centred` residuals act as if X were centred."""
     n_tasks, found = sum(len(block.members) for block in blocks), []
@@ -35,7 +35,7 @@ def residuals_at(
     return found
 
 
-def gradients(blocks: Sequence[Block], points: Sequence[Residuals]) -> Iterator[np.ndarray]:
+def gradients(blocks: Sequence[DesignTasks], points: Sequence[Residuals]) -> Iterator[np.ndarray]:
     """The `(m, d)` gradient at each point."""
     size = sum(len(block.members) for block in blocks) * blocks[0].design.matrix.values.shape[1]
     step = max(_MAX_ENTRIES // size, 1)

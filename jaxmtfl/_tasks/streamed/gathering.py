@@ -14,7 +14,7 @@ from jaxmtfl._tasks.streamed.design import Design, require_eager
 from jaxmtfl._tasks.streamed.shortening import COPIES, Rows, Shorten, require_room
 
 
-class Block(NamedTuple):
+class DesignTasks(NamedTuple):
     """One design, and the tasks on it."""
 
     design: Design
@@ -22,7 +22,7 @@ class Block(NamedTuple):
     rows: Rows
 
 
-def blocks(tasks: Tasks) -> list[Block]:
+def blocks(tasks: Tasks) -> list[DesignTasks]:
     """Each design of streamed tasks, in the order of the tasks."""
     require_eager()
     found = []
@@ -32,7 +32,7 @@ def blocks(tasks: Tasks) -> list[Block]:
         arrays = np.where(weight > 0, y, 0), weight, np.where(weight > 0, offset, 0)
         owners = np.reshape(members, y.shape[:2]).tolist()
         for design, own, *values in zip(group.X, owners, *arrays, strict=True):
-            found.append(Block(design, own, Rows(*(v[:, : design.n_rows] for v in values))))
+            found.append(DesignTasks(design, own, Rows(*(v[:, : design.n_rows] for v in values))))
     return sorted(found, key=lambda block: block.members)
 
 

@@ -11,8 +11,8 @@ NEVER = -1
 """The number of a sample that is never held out."""
 
 
-def deal_rows(tasks: Tasks, samples: Samples, n_folds: int, seed: int) -> np.ndarray:
-    """Deal each design's rows by their content, not their position.
+def assign_rows(tasks: Tasks, samples: Samples, n_folds: int, seed: int) -> np.ndarray:
+    """Assign each design's rows by their content, not their position.
 
     So their order does not matter, and copies of a row share a fold, just as one row of greater
     weight would. A row that several tasks share is held out of all of them at once.
@@ -31,10 +31,10 @@ def deal_rows(tasks: Tasks, samples: Samples, n_folds: int, seed: int) -> np.nda
     return _spare_lone_tasks(hands[rank], rows, samples)[0]
 
 
-def deal_groups(
+def assign_groups(
     groups: np.ndarray, tasks: Tasks, samples: Samples, n_folds: int, seed: int
 ) -> np.ndarray:
-    """Deal whole groups. Neither their names nor the order of the rows matter."""
+    """Assign whole groups. Neither their names nor the order of the rows matter."""
     used = samples.weight > 0
     n_groups = len(np.unique(groups[used]))
     if n_groups < n_folds:
@@ -60,7 +60,7 @@ def deal_groups(
     return numbers
 
 
-def deal_times(times: np.ndarray, samples: Samples, n_folds: int) -> np.ndarray:
+def assign_times(times: np.ndarray, samples: Samples, n_folds: int) -> np.ndarray:
     """Cut time into a first period, which every task has begun in, and one period a fold."""
     used = samples.weight > 0
     times = np.searchsorted(np.unique(times[used]), times)
@@ -127,15 +127,15 @@ def _balance(units: np.ndarray, samples: Samples, n_folds: int, seed: int) -> np
     largest = np.maximum.reduceat(shares, counts.indptr[:-1]).round(9)
     shuffled = np.random.default_rng(seed).permutation(len(largest))
     load, size = np.zeros((counts.shape[1], n_folds)), np.zeros(n_folds)
-    dealt = np.empty(len(largest), int)
+    assigned = np.empty(len(largest), int)
     for unit in shuffled[np.argsort(-largest[shuffled], kind="stable")]:
         own = slice(*counts.indptr[unit : unit + 2])
         crowding = (shares[own] @ load[counts.indices[own]]).round(12)
-        dealt[unit] = number = np.lexsort((size, crowding))[0]
+        assigned[unit] = number = np.lexsort((size, crowding))[0]
         load[counts.indices[own], number] += shares[own]
         size[number] += 1
     numbers = np.full(len(used), NEVER)
-    numbers[used] = dealt[units]
+    numbers[used] = assigned[units]
     return numbers
 
 
