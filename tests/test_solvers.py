@@ -14,7 +14,7 @@ from jaxmtfl._backend.loops import Size
 from jaxmtfl._solvers import active_set
 from jaxmtfl._solvers.hessian import GramHessian
 from reference.optimality import violation
-from reference.random_problems import KINDS, Problem, random_problem
+from reference.random_problems import KINDS, PLAIN_LOSSES, Problem, random_problem
 from tests.problems import MODELS, assert_close, assert_same_fit, draw
 
 X, Y, _ = draw(n=70, d=150, noise=1.0)  # too many rows for LARS
@@ -48,7 +48,7 @@ def _by_active_sets(A, b, start, l1):
     limits = n_rows * ones, 1e-13 * ones, 1e-13 * ones, 1000 * ones
     with using_numpy():
         problem = active_set.QuadraticProgram(hessian, gradient, start, l1 + 0 * start, *limits)
-        return active_set.minimise(problem, np.abs(gradient) > l1)
+        return active_set.minimise(problem, np.abs(gradient) > l1, np.finfo(float).eps)
 
 
 @pytest.mark.parametrize("shape", [(40, 20), (120, 80), (10, 30), (40, 60)], ids=str)
@@ -220,6 +220,19 @@ def test_dependent_columns_that_fill_a_traced_working_set(model):
     fit = jax.device_get(jax.jit(lambda lam: problem._replace(lam=lam).solve(model))(0.01))
     assert fit.converged
     assert violation(problem, model, fit) < 3e-9
+
+
+@pytest.mark.parametrize(("seed", "shape"), [(100531, (3, 8, 20)), (100662, (17, 10, 24))])
+def test_block_pivoting_that_returns_to_its_start_gives_way(seed, shape):
+    problem = random_problem(seed, shape, KINDS[seed % 8], fit_intercept=True)
+    assert violation(problem, "elastic net", problem.solve("elastic net")) < 3e-9
+
+
+def test_a_users_loss_on_a_constant_target():
+    tasks = mtfl.make_tasks(X, np.full(Y.shape, 0.1), np.random.default_rng(0).random(Y.shape))
+    fit = mtfl.lasso(tasks, 1e-20, loss=PLAIN_LOSSES["log cosh"], fit_intercept=True)
+    assert fit.converged
+    assert_close(fit.intercept, [0.1] * 3, 1e-14)
 
 
 def test_a_path_predicts_the_parts_of_a_coupled_model():

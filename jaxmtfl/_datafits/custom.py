@@ -14,7 +14,7 @@ from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._datafits.base import Datafit, Scales, Targets
-from jaxmtfl._numerics import divide, epsilon, root_mean_square
+from jaxmtfl._numerics import centred, divide, epsilon, root_mean_square
 
 _MAX_HALVINGS = 12
 _ENTRIES_A_CALL = 2048  # the host always passes so many, and thus compiles a function once
@@ -46,7 +46,7 @@ class CustomDatafit(Datafit):
         return super().hessian_weights(prediction, targets) + damping * secant * targets.weight
 
     def null_intercept(self, targets: Targets) -> Array:
-        mean = (targets.weight * targets.y).sum(axis=-1, keepdims=True)
+        mean = centred(targets.y, targets.weight)[1][..., None]
         at_mean, at_zero = (self.value(c + 0 * targets.y, targets) for c in (mean, 0))
         return xp.where((at_mean <= at_zero) | xp.isnan(at_zero), mean[..., 0], 0)
 

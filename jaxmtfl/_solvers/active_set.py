@@ -21,7 +21,7 @@ from jaxmtfl._backend.batching import loop_each
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._numerics import epsilon
 from jaxmtfl._penalties.l1 import L1
-from jaxmtfl._solvers.hessian import GramHessian
+from jaxmtfl._solvers.hessian import GramHessian, least_pivot
 
 _DAMPING = 16  # in rounding units
 _MAX_BLOCK_PIVOTS = 12  # in a row, without a better point
@@ -54,8 +54,11 @@ class Minimum(NamedTuple):
     running: Array
 
 
-def minimise(problem: QuadraticProgram, enters: Array) -> Minimum:
-    """The minimum, or a point that is no worse than the start. The zeros that `enters` go first."""
+def minimise(problem: QuadraticProgram, enters: Array, rounding: float) -> Minimum:
+    """The minimum, or a point that is no worse than the start. The zeros that `enters` go first.
+
+    `rounding` is that of the data, which may be coarser than the arithmetic's.
+    """
     start, like = problem.start, problem.start[..., 0]
     # The first active set is the support after a proximal gradient step.
     ahead = start - problem.gradient
@@ -64,7 +67,7 @@ def minimise(problem: QuadraticProgram, enters: Array) -> Minimum:
         start,
         problem.gradient,
         xp.where(active, xp.sign(ahead), 0),
-        damping=xp.full_like(like, _DAMPING * epsilon(start)),
+        damping=xp.full_like(like, max(_DAMPING * epsilon(start), rounding)),
         n_pivots=xp.full_like(like, _MAX_BLOCK_PIVOTS, "int32"),
         dependent=xp.zeros_like(like, bool),
         n_steps=xp.zeros_like(like, "int32"),
@@ -84,7 +87,7 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     right = xp.where(active & now.running[..., None], gradient + l1 * now.signs, 0)
     newton, pivot = problem.hessian.solve(active, now.damping, right)
     factored = pivot >= now.damping / 2  # else rounding outweighed the damping
-    dependent = ~(pivot >= epsilon(l1) ** 0.5)
+    dependent = ~(pivot >= least_pivot(now.damping))
     move = xp.where(factored[..., None], -newton, 0)
 
     crosses = (now.signs * (base + move) < 0) & (l1 != 0)
@@ -100,7 +103,8 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     arrived = factored & ~any_crosses
     moves = (~any_left | (change < 0)) & (arrived | ~in_blocks)
     n_pivots = xp.where(arrived | (dependent & problem.hessian.is_exact), 0, now.n_pivots - 1)
-    n_pivots = xp.where(arrived & moves, _MAX_BLOCK_PIVOTS, xp.maximum(n_pivots, 0))
+    gains = change < -xp.square(problem.negligible) / 4  # else pivoting has come full circle
+    n_pivots = xp.where(arrived & gains, _MAX_BLOCK_PIVOTS, xp.maximum(n_pivots, 0))
     # Pivoting goes on from the candidate. Once it gives up, the search resumes at the best point.
     goes_on = (moves | (n_pivots > 0))[..., None]
     source = xp.where(goes_on, candidate, now.x), xp.where(goes_on, gradient, now.gradient)
@@ -108,7 +112,7 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     # On the way to a point with the right signs, entries only leave.
     is_partial = ~arrived & (~in_blocks | (n_pivots > 0) & (n_pivots <= _LAST_PIVOTS))
     kept = xp.where(leaves, 0, now.signs)
-    is_done = (worst <= problem.enough) | (change > -xp.square(problem.negligible) / 4)
+    is_done = (worst <= problem.enough) | ~(gains | in_blocks)
     return Minimum(
         xp.where(moves[..., None], candidate, now.x),
         xp.where(moves[..., None], gradient, now.gradient),

@@ -14,10 +14,13 @@ from jaxmtfl._backend.arrays import on_host, padded, widened, xp
 from jaxmtfl._backend.batching import each
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._designs.base import Design
-from jaxmtfl._numerics import combine, times
+from jaxmtfl._numerics import combine, epsilon, times
 from jaxmtfl._solvers import select
 
-_WELL_CONDITIONED = 1e-7  # the least squared pivot of a factor that serves many active sets
+
+def least_pivot(damping: Array) -> Array:
+    """The squared pivot below which columns count as dependent."""
+    return xp.maximum(epsilon(damping) ** 0.5, 8 * damping)
 
 
 class GramHessian:
@@ -41,10 +44,9 @@ class GramHessian:
 
         `right` is 0 off the active set, and so is the solution.
         """
-        diagonal = self.ridge + damping[..., None]
 
         def of_size(k: int) -> tuple[Array, Array]:
-            solution, pivot = self._solve(active[..., :k], diagonal[..., :k], right[..., :k])
+            solution, pivot = self._solve(active[..., :k], damping, right[..., :k])
             return padded(solution, right.shape[-1:]), pivot
 
         return self.size.apply(of_size)
@@ -53,12 +55,14 @@ class GramHessian:
         k = vector.shape[-1]
         return times(self.matrix[..., :k, :k], vector)
 
-    def _solve(self, active: Array, diagonal: Array, right: Array) -> tuple[Array, Array]:
+    def _solve(self, active: Array, damping: Array, right: Array) -> tuple[Array, Array]:
         k = right.shape[-1]
+        diagonal = self.ridge[..., :k] + damping[..., None]
         if select.solves_exact_size(k):
             solution, pivot = right.copy(), np.ones(len(right))
+            least = least_pivot(damping)
             for member in np.flatnonzero(right.any(axis=1)).tolist():
-                own = active[member], diagonal[member], solution[member]
+                own = active[member], diagonal[member], least[member], solution[member]
                 pivot[member] = self._solve_exact_size(member, *own)
             return solution, pivot  # type: ignore[return-value]
         system = xp.where(active[..., None] & active[..., None, :], self.matrix[..., :k, :k], 0)
@@ -66,14 +70,16 @@ class GramHessian:
         system += xp.where(identity, xp.where(active, diagonal, 1)[..., None], 0)
         return linalg.solve_definite(system, right)
 
-    def _solve_exact_size(self, member: int, active: Any, diagonal: Any, right: Any) -> Any:
+    def _solve_exact_size(
+        self, member: int, active: Any, diagonal: Any, least: Any, right: Any
+    ) -> Any:
         """Write the solution over `right`, and give the pivot."""
         matrix, (index,) = self.matrix[member], active.nonzero()
         if 4 * len(index) >= 3 * len(active):
             if member not in self._factors:
                 self._factors[member] = _factorise(matrix.copy(), diagonal)
             lower, pivot = self._factors[member]
-            if pivot > _WELL_CONDITIONED:
+            if pivot >= least:
                 right[:] = _solve_holding(lower, (~active).nonzero()[0], right)
                 return pivot
         lower, pivot = _factorise(matrix.take(index, 0).take(index, 1), diagonal[index])
@@ -130,11 +136,12 @@ class DesignHessian(GramHessian):
         rows = self._rows(k)
         return times(rows, combine(vector, rows))
 
-    def _solve(self, active: Array, diagonal: Array, right: Array) -> tuple[Array, Array]:
+    def _solve(self, active: Array, damping: Array, right: Array) -> tuple[Array, Array]:
         if (k := right.shape[-1]) <= self._limit:
-            return super()._solve(active, diagonal, right)
+            return super()._solve(active, damping, right)
         # Woodbury's identity cancels digits, so columns without a ridge need more damping.
-        diagonal = xp.where(self.ridge[..., :k] > 0, diagonal, diagonal ** (1 / 3))
+        ridge, damping = self.ridge[..., :k], damping[..., None]
+        diagonal = xp.where(ridge > 0, ridge + damping, damping ** (1 / 3))
         inputs = self._rows(k), xp.where(active, diagonal**-0.5, 0), right
         return each(_woodbury, *inputs) if on_host() else _woodbury(*inputs)
 

@@ -76,7 +76,7 @@ def step(
     )
     hessian, found = _minimise_model(tasks, members, own, before, check, aims)
     # Weights this large are rounding error, blown up by nearly dependent columns.
-    (is_wild,) = reduced(any=[~(xp.abs(found.x - own.start) < 0.01 / epsilon(own.start))])
+    (is_wild,) = reduced(any=[~(xp.abs(found.x - own.start) < 0.01 / epsilon(targets.y))])
     x, separated = xp.where(is_wild[..., None], own.start, found.x), before.separated
 
     points = x[..., None, :]
@@ -159,4 +159,6 @@ def _minimise_model(
     hessian = DesignHessian(tasks.design, members, own.chosen, curvature, ridge, own.size)
     budget = xp.minimum(aims.max_steps - before.n_steps, 8 * own.size.most + 16)
     model: Any = hessian, gradient, own.start, l1, check.max_rank, *tolerances, budget
-    return hessian, active_set.minimise(active_set.QuadraticProgram(*model), own.enters)
+    return hessian, active_set.minimise(
+        active_set.QuadraticProgram(*model), own.enters, epsilon(tasks.targets.y)
+    )

@@ -142,7 +142,11 @@ def _nonnegative_minimum(hessian: GramHessian, slope: Any, start: Any) -> Any:
     size = np.abs(slope).max(keepdims=True)
     wall, limits = np.full((1, len(slope)), 1e3 * size), (1e-6 * size, 1e-3 * size, np.array([40]))
     problem: Any = hessian, slope - wall, start[None], wall, np.array([len(slope)]), *limits
-    return active_set.minimise(active_set.QuadraticProgram(*problem), slope[None] < 0).x[0].clip(0)
+    return (
+        active_set.minimise(active_set.QuadraticProgram(*problem), slope[None] < 0, epsilon(slope))
+        .x[0]
+        .clip(0)
+    )
 
 
 def _towards(aim: Any, regressions: Sequence[_Regression], c: Any, now: _Ridges) -> _Ridges:
