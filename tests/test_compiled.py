@@ -61,7 +61,7 @@ def test_an_eager_call_compiles_nothing(call, shape, compilations):
 
 
 def test_the_count_of_compilations_can_rise(compilations):
-    assert jax.jit(lambda x: -x)(1.0) == -1
+    assert float(jax.jit(lambda x: -x)(1.0)) == -1
     assert len(compilations) == 1
 
 
