@@ -85,6 +85,11 @@ def widened(array: Array) -> Array:
     return xp.asarray(array, np.float64) if on_host() else array
 
 
+def contiguous(array: Array) -> Array:
+    """The array, laid out in memory by its own axes, even if it is a transpose."""
+    return xp.ascontiguousarray(array) if on_host() else jax.lax.optimization_barrier(array)
+
+
 def top_k(score: Any, k: int) -> Any:
     """The positions of the `k` largest scores along the last axis, the largest first."""
     if on_host():

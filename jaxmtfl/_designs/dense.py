@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend import linalg
-from jaxmtfl._backend.arrays import on_host, widened, xp
+from jaxmtfl._backend.arrays import contiguous, on_host, widened, xp
 from jaxmtfl._backend.batching import pick, update_where
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._numerics import divide
@@ -27,9 +27,9 @@ class Dense(NamedTuple):
     norm: Array
     root: Array
     max_rank: Array
-    # Copies from which the host gathers several times faster.
+    # Copies from which columns are gathered several times faster.
     transposed: Array | None = None  # (d, n) a shared X
-    unit_columns: Array | None = None  # (t, d, n)
+    unit_columns: Array | None = None  # (t, d, n), on the host
     gram: Array | None = None
 
     def matvec(self, weights: Array) -> Array:
@@ -78,14 +78,16 @@ class Dense(NamedTuple):
         return Dense(X, mean, norm, self.root, self.max_rank)
 
     def for_gathers(self) -> "Dense":
-        """On the host, with a copy by columns if the gathers that are likely would repay it."""
+        """With a copy by columns, if the gathers that are likely would repay it."""
         (n_designs, _, n_features), n_tasks = self.X.shape, len(self.norm)
         repays = n_features <= _GATHERED_A_TASK * n_tasks // n_designs
-        if not on_host() or not repays or self.X.size > _MAX_COPIED_ENTRIES:
+        if not repays or self.X.size > _MAX_COPIED_ENTRIES:
             return self
         if n_designs < n_tasks:
-            return self._replace(transposed=xp.ascontiguousarray(self.X[0].T))
-        return self._replace(unit_columns=xp.ascontiguousarray(self.columns(np.arange(n_tasks))))
+            return self._replace(transposed=contiguous(self.X[0].T))
+        if not on_host():
+            return self
+        return self._replace(unit_columns=contiguous(self.columns(np.arange(n_tasks))))
 
     def with_gram(self) -> "Dense":
         """With the Gram matrices."""

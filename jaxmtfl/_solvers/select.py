@@ -15,6 +15,7 @@ from jaxmtfl._solvers.problem import Objective
 _MAX_LARS_ROWS, _MAX_LARS_ENTRIES = 62, 32_768
 _MAX_GRAM_FEATURES, _ALWAYS_GRAM = 64, 256
 _MAX_BATCHED_SOLVE = 48  # beyond it, the host cuts each system down to its active set
+_DEAR_PASS_ENTRIES = 2**19
 _SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
 _MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of semismooth Newton's system and factors
 _MAX_VARIATIONAL_DESIGNS, _MAX_VARIATIONAL_ENTRIES = 8, 300_000  # each design has an n × n factor
@@ -38,9 +39,13 @@ def starts_by_lars(block: Block, objective: Objective) -> bool:
     return objective.is_lasso and is_small and not _is_narrow(block)
 
 
-def working_set_size(n_kept: Array, n_violating: Array, n_entries: int) -> Array:
-    """Room for a task's support to grow: more where a pass over its `n_entries` is dear."""
-    spare = 128 if n_entries > 2**19 else 24
+def working_set_size(block: Block, n_kept: Array, n_violating: Array) -> Array:
+    """Room for a task's support to grow: more where a pass over its design is dear."""
+    n_designs, n_rows, n_features = block.design.X.shape
+    if block.design.gram is not None:
+        return xp.full_like(n_kept, n_features)
+    speed = min(len(block.targets.y) / n_designs, 8)  # of a matrix product on a shared design
+    spare = 128 if n_rows * n_features / speed > _DEAR_PASS_ENTRIES else 24
     return n_kept + 8 + xp.minimum(n_violating, spare + n_kept // 4)
 
 

@@ -64,7 +64,10 @@ def engine(prepared: Prepared, objective: Objective, start: Point | None, limits
             sizes = select.working_set_options(
                 block.targets.y.shape[1], tasks.l1.shape[1], within_rank
             )
-            check, improve = partial(_check, tasks, aims), partial(_improve, tasks, aims, sizes)
+            check, improve = (
+                partial(_check, block, tasks, aims),
+                partial(_improve, tasks, aims, sizes),
+            )
             first = _begin(tasks, states[index], are_small[index])
             progress, found, *_ = working_set.solve(check, improve, first, aims, _PATIENCE)
             answers.append(_read_off(block, tasks, progress, found.violation, unpenalised, tol))
@@ -124,7 +127,7 @@ def _begin(tasks: UnitTasks, state: _State, is_small: bool) -> _Iterate:
     return _Iterate(progress, check, stale, none, zero + xp.inf, none)
 
 
-def _check(tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iterate:
+def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iterate:
     """Measure the KKT violations of all columns."""
     (x, prediction, *_), tasks = now.progress, tasks.guarded(now.progress.separated)
     datafit, design, scale = tasks.datafit, tasks.design, None
@@ -150,9 +153,6 @@ def _check(tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iterate:
         max=[violations], sum=[penalty], count=[x != 0, is_urgent, violates]
     )
     value = tasks.objective_value(datafit.value(prediction, tasks.targets), penalty, slice(None))
-    wanted = select.working_set_size(
-        n_used + n_urgent, n_violating - n_urgent, prediction.shape[1] * x.shape[1]
-    )
     ceiling, max_rank = value, xp.where(now.singly, 0, tasks.max_rank)
     if not datafit.is_quadratic:
         largest = (
@@ -169,7 +169,7 @@ def _check(tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iterate:
         violation=xp.maximum(violation, 0),
         ceiling=ceiling,
         gradient_scale=scale,
-        wanted=wanted if design.gram is None else 0 * wanted + x.shape[1],
+        wanted=select.working_set_size(block, n_used + n_urgent, n_violating - n_urgent),
         first_entry=xp.where(n_urgent > 0, UNPENALISED / 2, aims.tol + xp.zeros_like(value)),
         n_admitted=xp.maximum(max_rank, n_used + 1),  # one more can take the place of another
         max_rank=max_rank,
