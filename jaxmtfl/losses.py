@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._datafits.declaring import declares
+from jaxmtfl._arguments import as_pytree, is_traced
+from jaxmtfl._backend.dispatch import program
+from jaxmtfl._datafits.declaring import declares, is_declared
 from jaxmtfl._datafits.huber import Huber
 from jaxmtfl._datafits.logistic import Logistic
 from jaxmtfl._datafits.squared import Squared
@@ -57,6 +59,15 @@ def mean_loss(
         >>> float(mean_loss(jnp.ones((1, 1)), tasks))
         2.0
     """
+    # Under an eager `grad`, JAX would compile each operation by itself.
+    if is_traced(weights) and is_declared(loss):
+        return _as_program(weights, tasks, intercept, as_pytree("loss", loss))
+    return _mean_loss(weights, tasks, intercept, loss)
+
+
+def _mean_loss(
+    weights: ArrayLike, tasks: Tasks, intercept: ArrayLike, loss: Callable[[Array, Array], Array]
+) -> Array:
     intercept = jnp.broadcast_to(jnp.asarray(intercept, tasks.dtype), (tasks.n_tasks,))
     predicted = predictions(tasks, jnp.asarray(weights, tasks.dtype), intercept)
     sums = [
@@ -64,3 +75,6 @@ def mean_loss(
         for group, values in zip(tasks._groups, predicted, strict=True)
     ]
     return jnp.mean(tasks._packing.join(sums) / tasks.n_samples)
+
+
+_as_program = program(_mean_loss)

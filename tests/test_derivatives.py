@@ -92,6 +92,12 @@ def test_eager_gradients(model, lam):
     assert_gradient_matches(function, inputs, jax.grad(function, moving)(*inputs))
 
 
+def test_an_eager_gradient_of_invalid_input_is_zero():
+    with pytest.warns(mtfl.ConvergenceWarning):
+        gradient = jax.grad(partial(probe, mtfl.lasso, True))(X * np.nan, *INPUTS[1:])
+    assert (gradient == 0).all()
+
+
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev, jax.hessian])
 def test_eager_jacobians_match_traced_ones(transform):
     def weights(lam):

@@ -39,6 +39,11 @@ def declares(kind: type[Datafit]) -> Callable[[F], F]:
     return declare
 
 
+def is_declared(function: Callable[..., Array]) -> bool:
+    """Whether a function is a built-in loss, with or without bound parameters."""
+    return isinstance(unbind(function)[0], _Declared)
+
+
 def as_datafit(function: Callable[..., Array], dtype: Any) -> Datafit:
     """The `Datafit` that a function declares, with any bound parameters; else a custom one."""
     inner, parameters = unbind(function)

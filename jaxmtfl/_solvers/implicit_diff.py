@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
-from jaxmtfl._backend.dispatch import is_concrete, program
+from jaxmtfl._backend.dispatch import hosting, is_concrete, program, to_host
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, minus
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.composite import Composite, Unknowns, gradient_step
@@ -55,8 +55,11 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer
     # Only what really varies is differentiated: a gradient in λ has no terms of the size of X.
     varied = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[:2])]
     answer = differentiable(*primals)
-    inputs = tasks, objective, solution, answer.weights, varied
-    return answer, _tangent(*inputs, by_host=is_concrete(primals))
+    on_host = None
+    if objective.is_lasso and is_concrete(primals):  # which leaves little to compile
+        with hosting():
+            on_host = _prepare(*to_host((tasks, objective, solution)))
+    return answer, _tangent(tasks, objective, solution, answer.weights, varied, on_host)
 
 
 @jax.custom_jvp
@@ -73,49 +76,59 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
-@partial(program, static=("by_host",))
+def _prepare(tasks: Tasks, objective: Objective, solution: Solution) -> tuple[Prepared, Objective]:
+    valid = solution.status != int(Status.INVALID_INPUT)
+    tasks, objective = harmless_unless(valid, (tasks, objective))
+    prepared = prepare(tasks, objective.datafit, objective.fit_intercept)
+    return prepared.excluding(objective.excluded), objective
+
+
+@program
 def _tangent(
     tasks: Tasks,
     objective: Objective,
     solution: Solution,
     weights: Array,
     varied: list[Any],
-    by_host: bool,
+    on_host: tuple[Prepared, Objective] | None,
 ) -> Answer:
     leaves, structure = jax.tree.flatten((tasks, objective))
-    valid = solution.status != int(Status.INVALID_INPUT)
 
     def jvp(function: Callable[[Prepared, Objective], Any]) -> Any:
         def of_varied(values: list[Any]) -> Any:
-            pairs = zip(leaves, values, strict=True)
-            inputs = jax.tree.unflatten(
-                structure, [old if new is None else new for old, new in pairs]
-            )
-            tasks, objective = harmless_unless(valid, inputs)
-            prepared = prepare(tasks, objective.datafit, objective.fit_intercept)
-            return function(prepared.excluding(objective.excluded), objective)
+            mixed = [old if new is None else new for old, new in zip(leaves, values, strict=True)]
+            tasks, objective = jax.tree.unflatten(structure, mixed)
+            return function(*_prepare(tasks, objective, solution))
 
         at = [None if t is None else leaf for leaf, t in zip(leaves, varied, strict=True)]
-        return jax.jvp(of_varied, (at,), (varied,))
+        return jax.jvp(of_varied, (at,), (varied,))[1]
 
     if objective.is_lasso:
         tasks_vary = any(t is not None for t in varied[: len(jax.tree.leaves(tasks))])
-        tangent = _lasso_tangent(jvp, solution, weights.T, tasks_vary, by_host)
+        prepared, objective = on_host or _prepare(tasks, objective, solution)
+        support = ((weights.T != 0) | objective.unpenalised(0)[None]) & (prepared.norm > 0)
+        unique = solution.status != int(Status.NOT_UNIQUE)
+        solve = partial(
+            solve_normal_equations, prepared, support, unique=unique, by_host=bool(on_host)
+        )
+        # The least norm keeps w in the range of G, which moves with X: w = G v.
+        v = jnp.where(unique, 0, solve(weights.T)) if tasks_vary else None
+        tangent = _lasso_tangent(jvp, solve, prepared, support, weights.T, v)
     else:
-        tangent = jvp(partial(_fixed_point, solution))[1]
+        tangent = jvp(partial(_fixed_point, solution))
+    valid = solution.status != int(Status.INVALID_INPUT)
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), tangent)
 
 
 def _lasso_tangent(
-    jvp: Callable[..., Any], solution: Solution, weights: Array, tasks_vary: bool, by_host: bool
+    jvp: Callable[..., Any],
+    solve: Callable[[Array], Array],
+    prepared: Prepared,
+    support: Array,
+    weights: Array,
+    v: Array | None,
 ) -> Answer:
     """On its support, a Lasso solves the linear system `G w = X'y - m λ sign(w) / 2`."""
-    prepared, objective = jvp(lambda *inputs: inputs)[0]
-    support = ((weights != 0) | objective.unpenalised(0)[None]) & (prepared.norm > 0)
-    unique = solution.status != int(Status.NOT_UNIQUE)
-    solve = partial(solve_normal_equations, prepared, support, unique=unique, by_host=by_host)
-    # The least norm keeps w in the range of G, which moves with X: w = G v.
-    v = jnp.where(unique, 0, solve(weights)) if tasks_vary else None
 
     def conditions(prepared: Prepared, objective: Objective) -> tuple[Array, Array, Any]:
         pairs = zip(prepared.blocks, prepared.matvec(weights), strict=True)
@@ -124,7 +137,7 @@ def _lasso_tangent(
         in_range = None if v is None else gram_product(prepared, support, v)
         return jnp.where(support, gradient + penalty, 0), prepared.intercept(weights), in_range
 
-    change, intercept, turn = jvp(conditions)[1]
+    change, intercept, turn = jvp(conditions)
     if turn is None:
         tangent = -solve(change)
     else:
