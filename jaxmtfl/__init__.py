@@ -29,7 +29,7 @@ from jaxmtfl._tuning.cross_validation import CrossValidation, cross_validate
 from jaxmtfl._tuning.path import path
 from jaxmtfl._tuning.stability import Stability, stability_selection
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.register()
 
