@@ -160,6 +160,13 @@ def test_a_loss_that_overflows_everywhere_fails(model):
     assert np.isfinite(fit.weights).all()
 
 
+def test_a_steep_loss_that_only_creeps_down_gives_up_soon():
+    problem = random_problem(104996, (3, 30, 9), "codes", "float32", True, loss="cosh")
+    with pytest.warns(mtfl.ConvergenceWarning):
+        fit = problem.solve("lasso", max_steps=300)
+    assert fit.status == mtfl.Status.STALLED
+
+
 def test_poisson_counts_converge_in_float32(data_folder):
     with np.load(data_folder / "npz" / "beetle.npz") as beetle:
         X, y = beetle["X"].astype("float32"), beetle["Y"].astype("float32")

@@ -4,7 +4,7 @@ Their gradients are one product. Each then takes a proximal Newton step on its o
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -21,6 +21,7 @@ from jaxmtfl._solvers.prox_newton import UNPENALISED, Check, Progress
 from jaxmtfl._solvers.unit_tasks import UnitTasks
 
 _PATIENCE = 6
+_LEAST_FAR_DESCENT = 1e-3  # of the objective
 
 
 class _State(NamedTuple):
@@ -174,7 +175,10 @@ def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iter
         n_admitted=xp.maximum(max_rank, n_used + 1),  # one more can take the place of another
         max_rank=max_rank,
     )
-    descended = value + 4 * epsilon(value) * xp.abs(value) < now.least_value
+    share: Any = 4 * epsilon(value)
+    if not datafit.is_built_in:  # a steep loss can creep down for ever, far from its optimum
+        share = xp.where(violation > 1, _LEAST_FAR_DESCENT, share)
+    descended = value + share * xp.abs(value) < now.least_value
     least = xp.minimum(value, now.least_value)
     return _Iterate(now.progress, check, xp.zeros_like(now.stale), now.singly, least, descended)
 
