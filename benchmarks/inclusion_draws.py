@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
+import scipy.stats
 
 from reference.real_data import FOLDER
 
@@ -64,3 +65,59 @@ def draw(rng, X, effects, n_tasks=N_TASKS):
     noise = np.sqrt(1 - common) * rng.normal(size=(n, n_tasks))
     Y = X @ weights + noise + np.sqrt(common) * rng.normal(size=(n, 1))
     return np.where(rng.random(Y.shape) < effects.missing, np.nan, Y), weights
+
+
+def _independent(draw):
+    return lambda rng, signal: signal + draw(rng, signal.shape)
+
+
+def _binary(rate, correlation=0.0):
+    """Cases are the rows whose normal liability is above its quantile."""
+
+    def outcome(rng, signal):
+        own, common = rng.normal(size=signal.shape), rng.normal(size=(len(signal), 1))
+        noise = np.sqrt(1 - correlation) * own + np.sqrt(correlation) * common
+        return 1.0 * (signal + noise > scipy.stats.norm.isf(rate))
+
+    return outcome
+
+
+def _outlying_rows(rng, signal):
+    """Multivariate Student noise: a row that is far out is so in all tasks."""
+    scale = np.sqrt(1 / rng.chisquare(3, size=(len(signal), 1)))
+    return signal + scale * rng.normal(size=signal.shape)
+
+
+# Targets from a signal that is in standard deviations of the noise, or of the liability.
+NOISES = {
+    "normal": _independent(lambda rng, shape: rng.normal(size=shape)),
+    "binary 1 %": _binary(0.01),
+    "binary 10 %": _binary(0.1),
+    "lognormal": _independent(lambda rng, shape: rng.lognormal(size=shape) / 2.16),
+    "Student, 3": _independent(lambda rng, shape: rng.standard_t(3, size=shape) / np.sqrt(3)),
+    "binary 1 %, correlated": _binary(0.01, 0.5),
+    "Student, 3, by row": _outlying_rows,
+}
+RARE_SAMPLES, RARE_FEATURES, RARE_EFFECTS = 2000, 300, 3
+
+
+def rare_design(rng, n=RARE_SAMPLES, d=RARE_FEATURES):
+    """0/1 columns with 4 to 40 ones. Every third is the one before, with a quarter of them moved."""
+    X = np.zeros((n, d))
+    for feature, n_ones in enumerate(np.exp(rng.uniform(np.log(4), np.log(41), d)).astype(int)):
+        if feature % 3 < 2:
+            X[rng.choice(n, n_ones, replace=False), feature] = 1
+            continue
+        ones, zeros = (rng.permutation(np.flatnonzero(X[:, feature - 1] == v)) for v in (1, 0))
+        X[[*ones[len(ones) // 4 :], *zeros[: len(ones) // 4]], feature] = 1
+    return X
+
+
+def rare_draw(rng, noise, n_tasks, has_signal, **sizes):
+    """X, the targets and the true features, each of which adds 1 to 3 in up to three tasks."""
+    X = rare_design(rng, **sizes)
+    weights = np.zeros((X.shape[1], n_tasks))
+    for feature in rng.choice(X.shape[1], RARE_EFFECTS * has_signal, replace=False):
+        users = rng.choice(n_tasks, rng.integers(1, min(n_tasks, 3) + 1), replace=False)
+        weights[feature, users] = rng.uniform(1, 3, len(users))
+    return X, NOISES[noise](rng, X @ weights), weights.any(1)

@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxmtfl import plots
 from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._inclusion.ascent import ascend, begin
+from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.effect import fit_effect
 from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.prior import Prior
@@ -123,7 +125,7 @@ def test_correlated_noise_is_close_to_the_exact_posterior():
             ratio = density(scores - weights) / density(scores)
             odds[j] += prior.rates[way, size] / 3 * (joint * ratio).sum()
 
-    coupling = Coupling(np.True_, np.linalg.inv(correlation), np.log(0.36), 1 / 1.8)
+    coupling = Coupling(np.True_, correlation, np.linalg.inv(correlation), np.log(0.36), 1 / 1.8)
     with using_numpy():
         picks = fit_effect(z, np.ones(z.shape, bool), np.zeros(3), prior, coupling).picks
     assert_allclose(picks, odds / (1 + odds.sum()), atol=0.05)
@@ -142,7 +144,8 @@ def test_the_bound_never_falls(seed, strength, fit_intercept):
         prepared = prepare(jax.device_get(tasks), Squared(), fit_intercept)
         unit = UnitProblem.of(prepared, fit_intercept)
         start = rng.normal(size=(3, 10)) * (W != 0) * (seed % 2)
-        bounds = [ascend(unit, begin(unit, start, 20), steps).evidence for steps in range(1, 10)]
+        climb = partial(ascend, Calibration.of(unit))
+        bounds = [climb(begin(unit, start, 20), -np.inf, steps).evidence for steps in range(1, 10)]
     assert np.diff(bounds).min() > -1e-8
     assert bounds[-1] > bounds[0]
 

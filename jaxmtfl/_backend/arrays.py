@@ -67,6 +67,13 @@ def put_along(array: Any, index: Any, values: Array) -> Array:
     return array
 
 
+def bincount(index: Array, weights: Array, size: int) -> Any:
+    """The sum of the weights at each index below `size`."""
+    if on_host():
+        return np.bincount(index, weights, size).astype(weights.dtype)
+    return jnp.zeros(size, weights.dtype).at[index].add(weights)
+
+
 def padded(array: Array, shape: Sequence[int]) -> Array:
     """`array` in the leading corner of zeros, whose last axes have this shape."""
     added = [new - old for new, old in zip(shape, array.shape[-len(shape) :], strict=True)]

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.loops import loop
+from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.effect import fit_effect, times_log
 from jaxmtfl._inclusion.noise import Coupling, learn_coupling, learn_noise, least_noise
 from jaxmtfl._inclusion.prior import Prior, Usage, learn_prior, prior_cost
@@ -16,6 +17,7 @@ from jaxmtfl._inclusion.slots import Slots
 from jaxmtfl._numerics import count, divide, epsilon
 
 _SETTLED = 1e-2  # the change in the bound over a sweep, in nats
+_NEAR, _SWEEPS_TO_CATCH_UP = 20, 20  # nats; sweeps at the pace of the last
 _ROUNDING = 64  # rounding units that a sum of squares may be off by
 
 
@@ -52,9 +54,9 @@ class Ascent(NamedTuple):
         return problem.sums_of_squares(self.slots.residual) + self.totals.variance_term
 
 
-def ascend(problem: UnitProblem, first: Ascent, max_steps: Array) -> Ascent:
-    """Sweep until the bound settles."""
-    n_free = problem.n_free
+def ascend(calibration: Calibration, first: Ascent, rival: Array, max_steps: Array) -> Ascent:
+    """Sweep until the bound settles, or is plainly going to stay below a rival's."""
+    problem, n_free = calibration.problem, calibration.problem.n_free
     tolerance = xp.maximum(_SETTLED, 4 * epsilon(n_free) * n_free.sum())
 
     def step(old: Ascent) -> Ascent:
@@ -63,19 +65,21 @@ def ascend(problem: UnitProblem, first: Ascent, max_steps: Array) -> Ascent:
         coupling = None
         if problem.shares_rows:
             coupling = learn_coupling(old.slots.residual[0], problem.root[0], noise, n_free)
-        slots, totals = _sweep(problem, old.slots, noise, prior, coupling)
+        slots, totals = _sweep(calibration, old.slots, noise, prior, coupling)
         new = old._replace(slots=slots, totals=totals, noise=noise, prior=prior)
         evidence = _bound(problem, new, coupling)
-        settled = ~(xp.abs(evidence - old.evidence) >= tolerance)  # NaN ends it too
+        enough = xp.maximum(tolerance, (rival - evidence - _NEAR) / _SWEEPS_TO_CATCH_UP)
+        settled = ~(xp.abs(evidence - old.evidence) >= enough)  # NaN ends it too
         return new._replace(evidence=evidence, settled=settled, n_steps=old.n_steps + 1)
 
     return loop(lambda state: ~state.settled & (state.n_steps < max_steps), step, first)
 
 
 def _sweep(
-    problem: UnitProblem, slots: Slots, noise: Array, prior: Prior, coupling: Coupling | None
+    calibration: Calibration, slots: Slots, noise: Array, prior: Prior, coupling: Coupling | None
 ) -> tuple[Slots, Totals]:
     """Refit each effect, and add effects until one is spare."""
+    problem, strength = calibration.problem, calibration.strength(slots.residual)
     usable, error = problem.scale > 0, xp.sqrt(noise)[:, None]
 
     def unfinished(state: tuple[Array, Slots, Totals]) -> Array:
@@ -86,7 +90,9 @@ def _sweep(
         slot, slots, totals = state
         residual, claimed = slots.without(slot)
         z = problem.backward(residual) / error
-        effect = fit_effect(z, usable, claimed, prior, coupling)
+        inflation = calibration.inflation(z, error, residual, strength, coupling)
+        effect = fit_effect(z / inflation, usable, claimed, prior, coupling)
+        effect = effect.rescaled(z, inflation, problem.n_free)
         mean, square = effect.mean * error, effect.square * error**2
         variance = effect.variance * error**2
         slots = slots.holding(problem, slot, effect.picks, mean)

@@ -31,6 +31,24 @@ class Effect(NamedTuple):
     usage: Usage
     cost: Array  # the divergence from the prior, less the part in the summed picks of all effects
 
+    def rescaled(self, z: Array, inflation: Array, n_free: Array) -> "Effect":
+        """An effect that was fitted to `z / inflation`, in the units of z.
+
+        The bound credits it with the squared error that it removes, so it pays back the excess.
+        """
+        squared = inflation**2
+        removed = 2 * z / inflation * self.mean - self.square - self.variance
+
+        def credit(removed: Array) -> Array:
+            return n_free @ xp.log1p(divide(xp.maximum(removed.sum(1), 0), n_free)) / 2
+
+        return self._replace(
+            mean=self.mean * inflation,
+            square=self.square * squared,
+            variance=self.variance * squared,
+            cost=self.cost + (credit(squared * removed) - credit(removed)),
+        )
+
 
 def fit_effect(
     z: Array, usable: Array, claimed: Array, prior: Prior, coupling: Coupling | None

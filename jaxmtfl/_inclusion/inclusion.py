@@ -14,6 +14,7 @@ from jaxmtfl._backend.dispatch import dispatched, for_caller
 from jaxmtfl._backend.loops import branch, loop, switch
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._inclusion.ascent import Ascent, ascend, begin
+from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.prior import n_informative
 from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._inclusion.purity import count_correlated
@@ -96,6 +97,7 @@ def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:
     prepared = prepare(tasks, Squared(), fit_intercept)
     problem = UnitProblem.of(prepared, fit_intercept)
+    calibration = Calibration.of(problem)
     zeros = xp.zeros((tasks.n_tasks, tasks.n_features), tasks.dtype)
 
     def attempt(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
@@ -105,12 +107,12 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
             [
                 lambda: zeros,
                 lambda: multistage_start(problem, tasks._packing, fit_intercept),
-                lambda: pursuit_start(problem, best),
+                lambda: pursuit_start(calibration, best),
             ],
         )
 
         def keep_better() -> Ascent:
-            end = ascend(problem, begin(problem, start, n_slots), max_steps)
+            end = ascend(calibration, begin(problem, start, n_slots), best.evidence, max_steps)
             better = (number == 0) | (end.evidence > best.evidence + _BETTER)
             return branch(better, lambda: end, lambda: best)
 

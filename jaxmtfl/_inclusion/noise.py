@@ -19,7 +19,8 @@ class Coupling(NamedTuple):
     """How the z-scores of a feature without an effect depend on each other."""
 
     present: Array
-    precision: Array  # (m, m) the inverse of their correlation matrix
+    correlation: Array  # (m, m)
+    precision: Array  # its inverse
     log_det: Array  # of the correlation matrix
     damping: Array  # a step that is safe when all tasks move at once
 
@@ -62,6 +63,7 @@ def learn_coupling(residual: Array, root: Array, noise: Array, n_free: Array) ->
         precision = (vectors / values[None]) @ vectors.T
         own = xp.sqrt(xp.diag(precision))
         largest = xp.linalg.eigvalsh(precision / own[:, None] / own[None])[-1]
-        return Coupling(kept > 0, precision, xp.log(values).sum(), 1 / largest)
+        correlation = (vectors * values[None]) @ vectors.T
+        return Coupling(kept > 0, correlation, precision, xp.log(values).sum(), 1 / largest)
 
-    return branch(kept > 0, coupled, lambda: Coupling(kept > 0, identity, kept, kept))
+    return branch(kept > 0, coupled, lambda: Coupling(kept > 0, identity, identity, kept, kept))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
@@ -39,24 +38,17 @@ class Slab(NamedTuple):
 def fit_slab(scores: Array, precision: Array, usable: Array, prior: Prior) -> Slab:
     """The exact posteriors for scores with independent errors of `(m,)` precisions."""
     precision, usable = precision[None, None, :, None], usable[None, None]
-    sizes = prior.sizes[None, :, :, None] * precision
-    shrinkage, without = sizes / (1 + sizes), -precision / 2 * scores**2
-    gain = 1 - 2 * shrinkage * without  # from the factor w² of the prior
-    within = (
-        xp.log(gain) + without / (1 + sizes) + xp.where(usable, -1.5 * xp.log1p(sizes), -np.inf)
-    )
-    larger = xp.maximum(within, without)
-    sharing = prior.sharing[:, None, None, None] * usable.astype(scores.dtype)
-    used = sharing * xp.exp(within - larger)
-    density = used + (1 - sharing) * xp.exp(without - larger)
-    lift = 2 / gain
+    sizes, sharing = prior.sizes[None, :, :, None] * precision, prior.sharing[:, None, None, None]
+    shrinkage, gain, density = _densities(scores, precision, prior)
+    without, lift = -precision / 2 * scores**2, 2 / gain
+    log_unit = xp.log(sharing) - 1.5 * xp.log1p(sizes) + without / (1 + sizes)
     return Slab(
         scores=scores,
         precision=precision,
-        use=used / density,
+        use=xp.where(usable, gain, 0) / density,
         mean=scores * shrinkage * (1 + lift),
         variance=shrinkage / precision * (1 - lift + lift**2),
-        log_density=larger.sum(2) + xp.log(density).sum(2),
+        log_density=xp.where(usable, log_unit + xp.log(density), without).sum(2),
     )
 
 
@@ -64,16 +56,30 @@ def fit_coupled_slab(z: Array, coupling: Coupling, usable: Array, prior: Prior) 
     """Mean field: each task's score is its z less the noise that the other tasks reveal."""
     own = xp.diag(coupling.precision)
     others = (coupling.precision / own[:, None] - xp.eye(len(z), dtype=z.dtype))[None, None]
-    z = z[None, None]
+    z, mask = z[None, None], usable[None, None].astype(z.dtype)
 
-    def given(mean: Array) -> Slab:
-        return fit_slab(z + others @ (z - mean), own, usable, prior)
+    def mean_weight(scores: Array, precision: Array) -> Array:
+        shrinkage, gain, density = _densities(scores, precision[None, None, :, None], prior)
+        return scores * (mask * shrinkage) * (gain + 2) / density
 
     def next_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, mean = state
-        slab = given(mean)
-        return number + 1, mean + coupling.damping * (slab.use * slab.mean - mean)
+        aim = mean_weight(z + others @ (z - mean), own)
+        return number + 1, mean + coupling.damping * (aim - mean)
 
-    alone = fit_slab(z, xp.ones_like(own), usable, prior)
-    first = xp.int32(0), alone.use * alone.mean
-    return given(loop(lambda state: state[0] < _COUPLED_PASSES, next_pass, first)[1])
+    first = xp.int32(0), mean_weight(z, xp.ones_like(own))
+    _, mean = loop(lambda state: state[0] < _COUPLED_PASSES, next_pass, first)
+    return fit_slab(z + others @ (z - mean), own, usable, prior)
+
+
+def _densities(scores: Array, precision: Array, prior: Prior) -> tuple[Array, Array, Array]:
+    """The shrinkage, and a score's density with a use and in all.
+
+    Their unit is the density with a use under a normal prior, in which neither can overflow.
+    """
+    sizes, sharing = prior.sizes[None, :, :, None] * precision, prior.sharing[:, None, None, None]
+    shrinkage = sizes / (1 + sizes)
+    explained = shrinkage * precision * scores**2
+    gain = 1 + explained  # from the factor w² of the prior
+    unused = (1 - sharing) / sharing * (1 + sizes) ** 1.5 * xp.exp(explained / -2)
+    return shrinkage, gain, gain + unused

@@ -7,6 +7,7 @@ from jax import Array
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.loops import branch, loop
 from jaxmtfl._inclusion.ascent import Ascent
+from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._models.multistage import msmtfl_at
 from jaxmtfl._models.refine import refine
@@ -56,13 +57,14 @@ def _multistage_weights(problem: UnitProblem, packing: Packing, fit_intercept: b
     return xp.where(problem.scale > 0, xp.asarray(fit.weights).T * divide(norm, size), 0)
 
 
-def pursuit_start(problem: UnitProblem, best: Ascent) -> Array:
+def pursuit_start(calibration: Calibration, best: Ascent) -> Array:
     """`(m, d)` each task's own matching pursuit, or 0 if it finds no feature that `best` lacks.
 
     An ascent from 0 may give two tasks one effect where each has its own, on correlated features,
     and no single step then parts them. Here only the features of `best` come free, so the tasks
     keep to them unless they have a reason not to.
     """
+    problem, strength = calibration.problem, calibration.strength(best.slots.residual)
     n_free, features = problem.n_free, xp.arange(problem.scale.shape[1])[None]
     leads = (features == best.slots.picks.argmax(1)[:, None]) & (best.slots.picks > 0)
     known = (leads & ~best.slots.is_spare[:, None]).any(0)[None]
@@ -72,8 +74,10 @@ def pursuit_start(problem: UnitProblem, best: Ascent) -> Array:
         number, weights, _ = state
         residual = list(map(xp.subtract, problem.y, problem.forward(weights)))
         noise = xp.maximum(divide(problem.sums_of_squares(residual), n_free), best.noise)
-        slopes = problem.backward(residual)
-        gain = slopes**2 / (2 * noise[:, None]) - xp.where(weights == 0, penalty, _LEAST_GAIN)
+        slopes, error = problem.backward(residual), xp.sqrt(noise)[:, None]
+        z = slopes / error
+        z /= calibration.inflation(z, error, residual, strength, None)
+        gain = z**2 / 2 - xp.where(weights == 0, penalty, _LEAST_GAIN)
         moves = (features == gain.argmax(1)[:, None]) & (gain > 0)
         return number + 1, weights + xp.where(moves, slopes, 0), moves.any()
 

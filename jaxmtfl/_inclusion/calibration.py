@@ -1,0 +1,147 @@
+"""Standard errors that hold when the noise is skewed or heavy-tailed.
+
+A feature with a few nonzero rows inherits their tails, so its z-score is far from normal. Its
+standard error is raised until the score is as unlikely as `saddlepoint` says.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxmtfl._backend.arrays import on_host, put, top_k, where_true, xp
+from jaxmtfl._backend.batching import as_members
+from jaxmtfl._backend.loops import branch, scan
+from jaxmtfl._inclusion.noise import Coupling
+from jaxmtfl._inclusion.problem import ByRow, UnitProblem
+from jaxmtfl._inclusion.saddlepoint import column_histograms, variance_inflation
+from jaxmtfl._numerics import divide, sqrt
+
+_BY_CHANCE, _BEYOND_CHANCE = 3.1, 4.5  # standard errors of the skewness or the kurtosis
+_ORDINARY = 2  # no score is brought below this, so most need no work
+_N_JOINT = 6  # the features whose scores in all tasks are also judged together
+_ENTRIES_AT_ONCE = 2**16
+
+
+class Calibration(NamedTuple):
+    """What it takes to correct a problem's scores."""
+
+    problem: UnitProblem
+    histograms: Callable[[], Array]  # (m, d, bins), which normal noise never asks the host for
+
+    @classmethod
+    def of(cls, problem: UnitProblem) -> "Calibration":
+        """A trace makes the histograms here, outside its loops."""
+        histograms = cache(partial(_histograms, problem))
+        if not on_host():
+            histograms()
+        return cls(problem, histograms)
+
+    def strength(self, residual: ByRow) -> Array:
+        """`(m,)` 0 for noise that could well be normal, up to 1 for noise that plainly is not."""
+        problem, moments = self.problem, []
+        for noise, shares in map(_standardised, residual, problem.root):
+            moments.append(((shares * noise).sum(-1), (shares * noise**2).sum(-1)))
+        skewness, kurtosis = problem.prepared.join(moments)
+        score = xp.maximum(xp.abs(skewness), (kurtosis - 3) / 2) * xp.sqrt(problem.n_free / 6)
+        return xp.clip((score - _BY_CHANCE) / (_BEYOND_CHANCE - _BY_CHANCE), 0, 1)
+
+    def inflation(
+        self, z: Array, error: Array, residual: ByRow, strength: Array, coupling: Coupling | None
+    ) -> Array:
+        """`(m, d)` factors for the standard errors of z-scores, which are `(m, 1)` in `error`.
+
+        The residual still holds the effect that is being judged. Otherwise an effect could absorb
+        an outlier, and then find that the noise has none.
+        """
+
+        def corrected() -> Array:
+            factor = self._marginal(z, error, residual, strength)
+            if coupling is None:
+                return factor
+            joint = self._joint(z / factor, factor, error, residual[0], coupling)
+            return factor * xp.sqrt(1 + strength.max() * (joint - 1))[None]
+
+        return branch(strength.any(), corrected, lambda: xp.ones_like(z))
+
+    def _marginal(self, z: Array, error: Array, residual: ByRow, strength: Array) -> Array:
+        problem, prepared = self.problem, self.problem.prepared
+        some = where_true(((xp.abs(z) > _ORDINARY) & (strength > 0)[:, None]).any(0))
+        z, spread = z[:, some], sqrt(divide(problem.sums_of_squares(residual), prepared.n_samples))
+        by_block = prepared.split((divide(z * error, spread[:, None]), self.histograms()[:, some]))
+        variance = prepared.join(
+            [
+                variance_inflation(*own, *_standardised(rows, root))
+                for own, rows, root in zip(by_block, residual, problem.root, strict=True)
+            ]
+        )
+        variance = xp.clip((z / _ORDINARY) ** 2, 1, variance)
+        factor = xp.sqrt(1 + strength[:, None] * (variance - 1))
+        return put(xp.ones_like(problem.scale), (slice(None), some), factor)
+
+    def _joint(
+        self, z: Array, factor: Array, error: Array, residual: Array, coupling: Coupling
+    ) -> Array:
+        """`(d,)` a further factor for the variances, as one row may be an outlier in many tasks.
+
+        The strongest features are judged. The rest get their mean factor, which the weakest of
+        those judged also go over to, so that no change of rank makes the ascent jump.
+        """
+        whitened = coupling.precision @ z
+        chi_square = (z * whitened).sum(0)
+        most = xp.maximum(chi_square / (len(z) ** 0.5 + _ORDINARY - 1) ** 2, 1)
+
+        def judged() -> Array:
+            top = top_k(chi_square, min(_N_JOINT, len(chi_square)))
+            mix = (whitened[:, top] / factor[:, top]).T
+            total = (mix * (z * factor)[:, top].T).sum(1)
+            variance = ((mix @ coupling.correlation) * mix).sum(1)
+            variance *= self._of_mixtures(top, total, (mix / error.T) @ residual)
+            own = xp.maximum(divide(chi_square[top] * variance, total**2), 1)
+            lead = xp.maximum(chi_square[top] - put(chi_square, top, 0).max(), 1e-6)
+            mean = lead @ own / lead.sum()
+            own = mean + xp.minimum(lead, 1) * (own - mean)
+            return xp.minimum(put(mean + xp.zeros_like(most), top, own), most)
+
+        return branch(most.max() > 1, judged, lambda: most)
+
+    def _of_mixtures(self, features: Array, scores: Array, rows: Array) -> Array:
+        """The variance inflation of each feature's score on its own mixture of the residuals."""
+        # Tasks differ only in the rows that they lack, so the longest stands for all.
+        n_samples = self.problem.prepared.n_samples
+        spread = sqrt((rows**2).sum(1) / n_samples.max())
+        return variance_inflation(
+            divide(scores, spread)[:, None],
+            self.histograms()[n_samples.argmax(), features][:, None],
+            *_standardised(rows, self.problem.root[0].max(0, keepdims=True)),
+        )[:, 0]
+
+
+def _standardised(residual: Array, root: Array) -> tuple[Array, Array]:
+    """Each row's noise over the standard deviation, and its share of the variance."""
+    unit = divide(residual, sqrt((residual**2).sum(-1, keepdims=True)))
+    return divide(unit, root), unit**2
+
+
+def _histograms(problem: UnitProblem) -> Array:
+    """`(m, d, bins)` of each task's unit columns. A row of weight 2 counts as two."""
+    prepared, (_, n_features), found = problem.prepared, problem.scale.shape, []
+    counts = prepared.split(xp.sqrt(prepared.n_samples)[:, None])
+    for block, root, count in zip(prepared.blocks, problem.root, counts, strict=True):
+        n_tasks, n_rows = root.shape
+        n_chunks = min(-(-n_features * n_rows // _ENTRIES_AT_ONCE), n_features)
+        width = -(-n_features // n_chunks)
+        chunks = np.arange(n_chunks * width, dtype=np.int32).clip(max=n_features - 1)
+        jobs = np.arange(n_tasks, dtype=np.int32).repeat(n_chunks), np.tile(chunks, n_tasks)
+        step = partial(_chunk_histograms, block.design, divide(1, root * count))
+        parts = scan(step, None, (jobs[0], jobs[1].reshape(-1, width)))[1]
+        found.append(parts.reshape(n_tasks, len(chunks), -1)[:, :n_features])
+    return prepared.join(found)
+
+
+def _chunk_histograms(design: Any, per_sample: Array, _: None, job: Any) -> tuple[None, Array]:
+    task, features = job
+    columns = design.columns(*as_members((task, features))).reshape(len(features), -1)
+    return None, column_histograms(columns * per_sample[task][None], columns**2)
