@@ -2,8 +2,8 @@
 
     python -m benchmarks.inclusion [PART ...] [--draws N] [--seed S] [--keep FOLDER]
 
-The parts are the three designs, `others`, `report` and `time`; by default all run. With `--keep`,
-finished cells are stored and reused, so that the parts can run one at a time.
+The parts are the three designs, `others`, `report`, `rare`, `hiv` and `time`; by default all run.
+With `--keep`, finished cells are stored and reused, so that the parts can run one at a time.
 """
 
 import argparse
@@ -20,7 +20,8 @@ from sklearn.linear_model import MultiTaskLassoCV
 
 import jaxmtfl as mtfl
 from benchmarks import inclusion_draws as draws
-from benchmarks.measuring import best_time, in_fresh_process, timed
+from benchmarks import inclusion_rare
+from benchmarks.measuring import best_time, in_fresh_process, timed, unpack_release
 
 FDR, N_SUBSAMPLES = 0.1, 20
 STABILITY_DRAWS = 100  # the first so many, as it is the slowest part
@@ -176,7 +177,7 @@ def time_fits(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["report", "time"])
+    parser.add_argument("parts", nargs="*", default=["report", "rare", "hiv", "time"])
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path)
@@ -188,6 +189,10 @@ def main():
         for part in options.parts:
             if part == "report":
                 report(options)
+            elif part == "rare":
+                inclusion_rare.report(options.draws, options.seed, unpack_release(scratch))
+            elif part == "hiv":
+                inclusion_rare.compare_on_hiv(unpack_release(scratch))
             elif part == "time":
                 time_fits(options.seed)
             else:

@@ -102,7 +102,7 @@ RARE_SAMPLES, RARE_FEATURES, RARE_EFFECTS = 2000, 300, 3
 
 
 def rare_design(rng, n=RARE_SAMPLES, d=RARE_FEATURES):
-    """0/1 columns with 4 to 40 ones. Every third is the one before, with a quarter of them moved."""
+    """0/1 columns with 4 to 40 ones. Every third is the one before, with a quarter moved."""
     X = np.zeros((n, d))
     for feature, n_ones in enumerate(np.exp(rng.uniform(np.log(4), np.log(41), d)).astype(int)):
         if feature % 3 < 2:

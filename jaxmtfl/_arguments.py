@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from collections import deque
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+
+from jaxmtfl._forking import require_own_process
 
 
 def is_traced(value: Any) -> bool:
@@ -35,7 +38,7 @@ def nonnegative(
     xp: Any = jnp if is_traced(value) else np
     try:
         with np.errstate(over="ignore"):
-            array = xp.asarray(value, dtype=dtype)
+            array = xp.asarray(unmasked(value, np.nan), dtype=dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numeric, not {value!r}.") from error
     if shape is not None and array.shape != shape:
@@ -50,6 +53,25 @@ def nonnegative(
         found = f"{name}[{first}] is {array.flat[first]:g}" if array.ndim else f"it is {value}"
         raise ValueError(f"{name} must be {bound}, but {found}.")
     return array
+
+
+def unmasked(value: Any, gap: float | None = None) -> Any:
+    """`value` with `gap` for each masked number, at any depth: NumPy would drop the masks."""
+    if not _has_mask(value):
+        return value
+    if not np.ma.isMaskedArray(value):
+        return [unmasked(item, gap) for item in value]
+    if not np.ma.is_masked(value):
+        return value.data
+    kind = value.dtype.kind
+    filler: Any = value.dtype.type("NaT") if kind in "mM" else gap if kind in "biuf" else None
+    return np.where(value.mask, filler, value.data)[()]
+
+
+def _has_mask(value: Any) -> bool:
+    if isinstance(value, list | tuple | deque):
+        return any(map(_has_mask, value))
+    return isinstance(value, np.ma.MaskedArray)
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
@@ -74,6 +96,7 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def as_key(seed: Any) -> jax.Array:
     """A JAX key from a key or an integer."""
+    require_own_process()
     return jax.random.key(int(seed)) if isinstance(seed, numbers.Integral) else seed
 
 

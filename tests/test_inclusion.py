@@ -305,14 +305,16 @@ def test_an_eager_call_compiles_nothing(compilations):
 def test_jit_and_vmap_with_a_bad_member(dtype):
     X, Y, _ = problem()
     Y += 2 * np.random.default_rng(5).normal(size=(60, 1))
-    Xs, Ys, weights = np.stack([X] * 5), np.stack([Y] * 5), np.ones((5, 60))
+    Xs, Ys, weights = np.stack([X] * 6), np.stack([Y] * 6), np.ones((6, 60))
+    Xs[5], Ys[5] = np.exp(X), np.exp(Y / 2)  # whose scores need calibration
     Xs[1, 3, 2], Ys[2, 0, 0], weights[3, 5], Ys[4, :, 1] = np.nan, np.inf, -1, np.nan
     batch = jax.jit(jax.vmap(fit))(Xs, Ys, weights)
-    assert batch.status.tolist() == [0] + [mtfl.Status.INVALID_INPUT] * 4
+    assert batch.status.tolist() == [0] + [mtfl.Status.INVALID_INPUT] * 4 + [0]
+    assert_same(member(batch, 5), fit(Xs[5], Ys[5]), 1e-6 if dtype == "float64" else 1e-2)
     assert_same(member(batch, 0), fit(X, Y), 1e-7 if dtype == "float64" else 1e-3)
     assert lists(member(batch, 0).sets()) == lists(fit(X, Y).sets())
-    assert not any(np.asarray(getattr(batch, name))[1:].any() for name in FIELDS)
-    assert "(5, 12, 3)" in repr(batch)
+    assert not any(np.asarray(getattr(batch, name))[1:5].any() for name in FIELDS)
+    assert "(6, 12, 3)" in repr(batch)
     with pytest.raises(ValueError, match="not a batch"):
         batch.select()
 

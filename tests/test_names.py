@@ -158,6 +158,52 @@ def test_a_cached_trace_hands_on_no_old_names(fit):
         assert_close(mtfl.predict(same(other), BACKWARDS), product(fit))
 
 
+def test_each_closure_keeps_its_own_names():
+    def jitted(table):
+        tasks = mtfl.make_tasks(table, Y)
+        return jax.jit(lambda lam: lasso(tasks, lam))
+
+    first, second = jitted(FRAME), jitted(FRAME.add_prefix("new "))
+    for function, prefix in [(first, "'x"), (second, "'new x")] * 2:
+        assert f"features: {prefix}" in repr(function(LAM))
+
+
+def test_evaluation_at_compile_time_hands_on_no_old_names(fit):
+    other, seen = lasso(mtfl.make_tasks(BACKWARDS, Y)), []
+    same = jax.jit(lambda fit: seen.append(fit._names) or fit)
+    with jax.ensure_compile_time_eval():
+        found = same(fit), same(other)
+    assert [each.features for each in (*seen, *(f._names for f in found))] == [None] * 3
+
+
+def test_comparing_structures_changes_no_names(fit):
+    fits = fit, lasso(mtfl.make_tasks(BACKWARDS, Y))
+    leaves, structures = zip(*map(jax.tree.flatten, fits), strict=True)
+    assert structures[0] == structures[1]
+    for own, structure, original in zip(leaves, structures, fits, strict=True):
+        assert jax.tree.unflatten(structure, own)._names == original._names
+    assert jax.tree.unflatten(structures[0], leaves[1])._names.dropped
+
+
+def test_a_branch_keeps_the_names_of_the_fit_that_it_took_or_none(fit):
+    other = lasso(mtfl.make_tasks(BACKWARDS, Y))
+    for condition, taken in [(True, fit), (False, other)]:
+        found = jax.lax.cond(condition, lambda: fit, lambda: other)
+        assert found._names == taken._names or found._names.dropped
+
+
+def test_arithmetic_on_one_table_keeps_its_names(tasks, fit):
+    gradient = jax.grad(lambda tasks: mtfl.losses.mean_loss(fit.weights, tasks))(tasks)
+    moved = jax.tree.map(lambda leaf, slope: leaf - 0.1 * slope, tasks, gradient)
+    mean = jax.tree.map(lambda *leaves: np.mean(leaves, axis=0), fit, lasso(moved))
+    assert gradient._names == moved._names == mean._names == tasks._names
+
+
+def test_names_show_in_no_leaf(fit):
+    jax.tree.map(np.testing.assert_array_equal, fit, lasso(mtfl.make_tasks(X, Y)))
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fit))
+
+
 def test_trees_with_other_names_combine_and_keep_none(tasks, fit):
     others = [mtfl.make_tasks(BACKWARDS, Y), mtfl.make_tasks(X, Y)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), tasks, *others)

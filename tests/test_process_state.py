@@ -1,7 +1,10 @@
 """Fits leave the process as they found it, and work in whatever state they find it."""
 
+import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmtfl as mtfl
+from jaxmtfl._models import calls
 from tests.problems import LAM, assert_close, assert_same_fit, draw, output_of, python
 
 TASKS = mtfl.make_tasks(*draw()[:2])
@@ -70,6 +74,51 @@ threading.Thread(target=fit).start()
     assert output_of(python("-c", script)).strip() == "[0]"
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_a_child_may_be_forked_before_the_first_call_but_not_after():
+    script = """
+import multiprocessing, jax, numpy as np, jaxmtfl as mtfl
+X = np.random.default_rng(0).normal(size=(400, 300))
+def attempt(call):
+    try:
+        print(call() and "answer", flush=True)
+    except RuntimeError as error:
+        print("spawn" if "spawn" in str(error) else error, flush=True)
+def in_child(call):
+    child = multiprocessing.get_context("fork").Process(target=attempt, args=[call])
+    child.start(), child.join(30), child.kill()
+def fit():
+    return mtfl.lasso(mtfl.make_tasks(X, X[:, :3]), 0.1)
+in_child(fit)
+tasks, first = mtfl.make_tasks(X, X[:, :3]), fit()
+in_child(fit)
+in_child(lambda: mtfl.autofit(tasks))
+in_child(lambda: mtfl.predict(first, X))
+in_child(lambda: mtfl.datasets.synthetic(0))
+in_child(lambda: jax.jit(mtfl.lasso)(tasks, 0.1))
+"""
+    assert output_of(python("-c", script)).split() == ["answer"] + ["spawn"] * 5
+
+
+@pytest.mark.parametrize(
+    ("place", "asked", "shown"),
+    [
+        ("log", None, False),
+        ("log", True, True),
+        ("terminal", None, True),
+        ("terminal", False, False),
+        ("notebook", None, True),
+    ],
+)
+def test_a_bar_that_nobody_asked_for_stays_out_of_logs(place, asked, shown, monkeypatch, capsys):
+    shell = SimpleNamespace(kernel=object()) if place == "notebook" else None
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
+    monkeypatch.setattr(calls, "_QUIET_SECONDS", 0)
+    mtfl.cross_validate(mtfl.lasso, TASKS, {"lam": [LAM]}, progress=asked)
+    assert ("cross_validate" in capsys.readouterr().err) == shown
+
+
 def test_the_first_import_may_be_inside_a_jitted_function():
     script = """
 import jax, numpy as np
@@ -96,8 +145,13 @@ def test_a_fit_sees_changes_to_tasks_that_hold_numpy_arrays():
 
 @pytest.mark.parametrize(
     "mode",
-    [jax.disable_jit, lambda: jax.transfer_guard("disallow"), lambda: jax.debug_nans(True)],
-    ids=["disable_jit", "transfer_guard", "debug_nans"],
+    [
+        jax.disable_jit,
+        lambda: jax.transfer_guard("disallow"),
+        lambda: jax.debug_nans(True),
+        lambda: jax.debug_infs(True),
+    ],
+    ids=["disable_jit", "transfer_guard", "debug_nans", "debug_infs"],
 )
 def test_fits_work_in_jaxs_debugging_modes(mode):
     expected = mtfl.refine(TASKS, mtfl.lasso(TASKS, LAM))

@@ -1,7 +1,10 @@
 """Streamed designs give the answers of their dense copies, from few of the columns."""
 
 import functools
+import gc
 import pickle
+import sys
+import tracemalloc
 
 import jax
 import numpy as np
@@ -343,8 +346,27 @@ def test_a_step_limit_is_reported_once():
     assert (len(caught), fit.status) == (1, mtfl.Status.STEP_LIMIT)
 
 
+def test_equal_calls_keep_no_copies_of_their_columns():
+    rng = np.random.default_rng(0)
+    genotypes = rng.integers(0, 3, (2000, 300), np.int8)
+    tasks = mtfl.make_tasks(genotypes, genotypes[:, :40].sum(1), stream=True)
+
+    def held_after_a_fit():
+        assert np.count_nonzero(mtfl.lasso(tasks, 0.1, fit_intercept=True).weights) == 40
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0] + sum(a.nbytes for a in jax.live_arrays())
+
+    tracemalloc.start()
+    try:
+        held = [held_after_a_fit() for _ in range(6)]
+    finally:
+        tracemalloc.stop()
+    assert held[-1] - held[0] < 2000 * 40 * 8  # one dense copy of the selected columns
+
+
 def test_a_long_run_shows_progress(monkeypatch, capsys):
     tasks, _ = pair(np.asarray)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     mtfl.lasso(tasks, 30.0)
     assert not capsys.readouterr().err
     monkeypatch.setattr(calls, "_QUIET_SECONDS", 0)

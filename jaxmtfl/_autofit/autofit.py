@@ -59,7 +59,7 @@ def autofit(
         times: A time for each row, laid out likewise. Each fold trains on earlier rows only.
         folds: Your own fold number for each row, laid out likewise; -1 is never held out. Give
             at most one of `groups`, `times` and `folds`.
-        progress: Show a progress bar; by default, on long runs only.
+        progress: Show a progress bar; by default on long runs, on a terminal or in a notebook.
     """
     require_tasks(tasks)
     tasks = in_memory(tasks, "autofit")

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.fit import Fit, register_fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +32,7 @@ class Candidate:
     """Its weight in the blend; `None` without `blend=True`, and for the blend itself."""
 
 
-@jax.tree_util.register_dataclass
+@register_fit
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AutoFit(Fit):
     """A `Fit` in the user's units, with the choice that led to it."""

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec
 from jaxmtfl._backend.arrays import on_host, using_numpy
 from jaxmtfl._backend.loops import varying_like
 from jaxmtfl._backend.threads import single_threaded_blas
+from jaxmtfl._forking import require_own_process
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -49,6 +50,7 @@ def to_host(values: T) -> T:
 
 def to_device(values: T) -> T:
     """JAX arrays in place of NumPy's. Nothing is compiled, and memory may be shared."""
+    require_own_process()
     leaves, structure = jax.tree.flatten(values)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
     return jax.tree.unflatten(
@@ -75,6 +77,7 @@ def evaluate(function: Callable[..., T], *values: Any) -> T:
 @contextlib.contextmanager
 def hosting() -> Iterator[None]:
     """Run solvers in NumPy. Users' functions are called on the CPU, outside any transformation."""
+    require_own_process()
     with contextlib.ExitStack() as stack:
         stack.enter_context(using_numpy())
         stack.enter_context(single_threaded_blas())

@@ -46,8 +46,7 @@ def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequ
         return [function(slice(0, size))]
     ends = np.linspace(0, size, min(n_shares, _n_cores()) + 1).round().astype(int)
     first, *others = map(slice, ends[:-1], ends[1:])
-    pool = _pool(os.getpid())
-    futures = [pool.submit(contextvars.copy_context().run, function, share) for share in others]
+    futures = [_pool().submit(contextvars.copy_context().run, function, share) for share in others]
     return [function(first), *(future.result() for future in futures)]
 
 
@@ -62,6 +61,5 @@ def _n_cores() -> int:
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, as a fork inherits no threads."""
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="jaxmtfl")

@@ -12,6 +12,7 @@ import jax
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._files.archive import read_header, read_member, write_archive
 from jaxmtfl._files.encoding import RESULTS, VERSION, decode, encode
+from jaxmtfl._forking import require_own_process
 from jaxmtfl._results.precision import warn_of_narrowing
 
 
@@ -44,6 +45,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises:
         ValueError: If the file is damaged, of another kind, or from a later format.
     """
+    require_own_process()
     narrowed: list[bool] = []
 
     def read(name: str, for_jax: bool) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import fraction, is_traced, whole_number
-from jaxmtfl._results.names import Names
+from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
 
@@ -25,7 +25,7 @@ _MESSAGES = MESSAGES | {
 }
 
 
-@jax.tree_util.register_dataclass
+@register_named(lambda found: found.intercept)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Inclusion(WarnsIfNarrowed):
     """The result of `inclusion`: a pytree, so a vmapped one has a leading axis on every field."""

@@ -1,5 +1,6 @@
 """A model call that can pass through `jit`, and progress reports from outside it."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxmtfl._arguments import as_pytree
+from jaxmtfl._arguments import as_pytree, unmasked
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.aligning import by_feature
@@ -52,19 +53,26 @@ class BoundModel:
 
 
 def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> "tqdm":
-    """A bar on standard error. By default it appears only once a run has proved long."""
+    """A bar on standard error. By default only a long run has one, and only if someone watches."""
     from tqdm import tqdm  # slow to import, and most calls show no bar
 
     # Unless `disable` is given, tqdm takes it from $TQDM_DISABLE.
-    when: dict[str, Any] = {"delay": _QUIET_SECONDS} if show is None else {"disable": not show}
+    by_default = show is None and _is_watched()
+    when: dict[str, Any] = {"delay": _QUIET_SECONDS} if by_default else {"disable": not show}
     return tqdm(total=total, desc=label, unit=unit, leave=False, **when)
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal, or the output of a notebook's cell."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
 
 
 def read_grid(grid: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:
     """Each parameter's values as a vector."""
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError("grid must map parameter names to values, like {'lam': [0.1, 0.01]}.")
-    axes = {name: np.atleast_1d(np.asarray(values)) for name, values in grid.items()}
+    axes = {name: np.atleast_1d(unmasked(values, np.nan)) for name, values in grid.items()}
     for name, values in axes.items():
         if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "fiu":
             raise ValueError(f"grid[{name!r}] must be a flat, non-empty list of numbers.")
@@ -72,4 +80,4 @@ def read_grid(grid: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:
 
 
 def _as_array(value: Any) -> Any:
-    return value if isinstance(value, float) else np.asarray(value)
+    return value if isinstance(value, float) else np.asarray(unmasked(value, np.nan))

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.dispatch import evaluate
-from jaxmtfl._backend.pytrees import register_by_class
-from jaxmtfl._results.names import ModelName, Names
+from jaxmtfl._results.labelled import Labelled, register_labelled
+from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import describe
 from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
@@ -33,22 +33,21 @@ class History:
     """`(max_stages, m)` with `keep_weights=True`, else `None`."""
 
 
-@jax.tree_util.register_dataclass
+@register_labelled("model", "", lambda origin: origin.penalty_factor)
 @dataclass(frozen=True, eq=False)
-class Origin:
+class Origin(Labelled):
     """The model behind a fit, and the options that `refine` must keep to."""
 
     penalty_factor: Array
     fit_intercept: bool = field(metadata={"static": True})
     squared_loss: bool = field(metadata={"static": True})
-    model: str = ModelName()
-
-    def __post_init__(self) -> None:
-        if type(self.model) is str:
-            object.__setattr__(self, "model", ModelName(self.model))
+    model: str = ""  # the function that made the fit, if that is known
 
 
-@jax.tree_util.register_dataclass
+register_fit = register_named(lambda fit: fit.intercept)
+
+
+@register_fit
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(WarnsIfNarrowed):
     """A fitted model: a pytree, so a vmapped fit has a leading axis on every field."""
@@ -93,7 +92,7 @@ class Fit(WarnsIfNarrowed):
         return describe(self)
 
 
-@register_by_class
+@register_fit
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RobustFit(Fit):
     """A fit of `rmtfl`, with `weights = P + Q`."""
@@ -109,7 +108,7 @@ class RobustFit(Fit):
         return evaluate(lambda Q: (Q != 0).any(axis=-2), self.Q)
 
 
-@register_by_class
+@register_fit
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DirtyFit(Fit):
     """A fit of `dirty`, with `weights = B + S`."""

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmtfl._results.failures import warn
+from jaxmtfl._results.labelled import Labelled
 
 _MARK = "_was_float64"
 
@@ -18,7 +19,7 @@ def warn_of_narrowing(source: str) -> None:
     )
 
 
-class WarnsIfNarrowed:
+class WarnsIfNarrowed(Labelled):
     """For dataclasses of JAX arrays, which unpickle as float32 where 64-bit types are off."""
 
     def __getstate__(self) -> dict[str, Any]:

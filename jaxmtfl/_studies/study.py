@@ -52,7 +52,7 @@ def study(
         memory_budget: Bytes on each device for one chunk of fits. Results do not depend on it.
         mesh: Devices to spread the fits over. With `jax.distributed`, every process makes the
             same call and gets the whole result.
-        progress: Show a progress bar; by default, on long runs only.
+        progress: Show a progress bar; by default on long runs, on a terminal or in a notebook.
         **options: Passed to the model.
     """
     seed_list, axes = _read_seeds(seeds), read_grid(grid)

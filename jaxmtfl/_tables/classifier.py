@@ -11,10 +11,10 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
+from jaxmtfl._arguments import unmasked
 from jaxmtfl._tables.estimator import TaskEstimator
 from jaxmtfl._tasks.frames import Table, as_numpy
 from jaxmtfl._tasks.matching import task_columns, warn_of_row_order
-from jaxmtfl._tasks.values import unmasked
 
 
 class TaskClassifier(ClassifierMixin, TaskEstimator):

@@ -8,9 +8,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from jaxmtfl._arguments import unmasked
 from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.frames import Table, as_series
-from jaxmtfl._tasks.values import plain, unmasked
+from jaxmtfl._tasks.values import plain
 
 
 def require_table(frame: Any) -> Table:

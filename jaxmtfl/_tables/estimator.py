@@ -14,6 +14,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from jaxmtfl._arguments import unmasked
 from jaxmtfl._models.prediction import predict
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
@@ -26,7 +27,6 @@ from jaxmtfl._tasks.matching import warn_of_row_order
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.reading import read_array, read_columns, read_task_names
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
-from jaxmtfl._tasks.values import unmasked
 
 
 class _Rows(NamedTuple):

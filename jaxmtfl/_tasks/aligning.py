@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import library_for, to_host
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import is_labelled
 from jaxmtfl._tasks.matching import are_disjoint, comparable, match
-from jaxmtfl._tasks.values import plain, unmasked
+from jaxmtfl._tasks.values import plain
 
 
 def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -> tuple[Any, Any]:

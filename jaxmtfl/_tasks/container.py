@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, library_for, to_host
-from jaxmtfl._results.names import Names
+from jaxmtfl._forking import require_own_process
+from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.design import Streamed, require_eager
@@ -48,7 +48,7 @@ class Group(NamedTuple):
         return linear if self.offset is None else linear + self.offset
 
 
-@jax.tree_util.register_dataclass
+@register_named(lambda tasks: tasks._groups[0].y, n_axes=3)
 @dataclass(frozen=True, eq=False, repr=False)
 class Tasks(WarnsIfNarrowed):
     """Related regression tasks, as `make_tasks` builds them. A pytree."""
@@ -124,6 +124,7 @@ class Tasks(WarnsIfNarrowed):
 
 def require_tasks(tasks: Any) -> None:
     """Raise unless `tasks` is one set of tasks."""
+    require_own_process()
     if not isinstance(tasks, Tasks):
         raise ValueError(f"tasks must come from make_tasks(X, y), not be a {type(tasks).__name__}.")
     if tasks._groups[0].X.ndim != 3:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._arguments import is_traced, unmasked
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import library_for, to_host
+from jaxmtfl._forking import require_own_process
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, as_numpy, is_dict, is_labelled
@@ -20,7 +21,7 @@ from jaxmtfl._tasks.packing import Layout
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
 from jaxmtfl._tasks.streamed.design import require_eager
 from jaxmtfl._tasks.streamed.matrices import is_sparse
-from jaxmtfl._tasks.values import plain, real_numbers, unmasked
+from jaxmtfl._tasks.values import plain, real_numbers
 
 
 class Designs(NamedTuple):
@@ -66,6 +67,7 @@ def read_array(name: str, value: Any) -> Any:
 
 def read_designs(X: Any, features: Labels | None = None, stream: bool | None = None) -> Designs:
     """X in any layout. If a fit's `features` are given, a table's columns are matched to them."""
+    require_own_process()
     if is_dict(X):
         if not X:
             raise ValueError("X holds no task. Give at least one.")

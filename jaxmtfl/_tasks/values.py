@@ -1,7 +1,6 @@
 """Which values count as numbers, in an array or in a table's column."""
 
 import sys
-from collections import deque
 from collections.abc import Hashable
 from typing import Any
 
@@ -44,19 +43,6 @@ def real_numbers(array: Any, name: str, column: str = "", parse_text: bool = Tru
     raise ValueError(f"{name} must hold real numbers, not {held}. Encode it first.")
 
 
-def unmasked(value: Any, gap: float | None = None) -> Any:
-    """`value` with `gap` for each masked number, at any depth: NumPy would drop the masks."""
-    if not _has_mask(value):
-        return value
-    if not np.ma.isMaskedArray(value):
-        return [unmasked(item, gap) for item in value]
-    if not np.ma.is_masked(value):
-        return value.data
-    kind = value.dtype.kind
-    filler: Any = value.dtype.type("NaT") if kind in "mM" else gap if kind in "biuf" else None
-    return np.where(value.mask, filler, value.data)[()]
-
-
 def plain(label: Any) -> Any:
     """A label as Python writes it. NaN, NaT and NA become one object, which containers can find."""
     if type(label) is tuple:
@@ -73,12 +59,6 @@ def is_missing(label: Any) -> bool:
         return label is None or bool(label != label)
     except TypeError:  # pandas' NA is neither true nor false
         return True
-
-
-def _has_mask(value: Any) -> bool:
-    if isinstance(value, list | tuple | deque):
-        return any(map(_has_mask, value))
-    return isinstance(value, np.ma.MaskedArray)
 
 
 def _missing_kinds() -> tuple[type, ...]:

@@ -81,7 +81,7 @@ def cross_validate(
             standard error of that.
         standardize: Scale the features to unit spread, as learned on each fold's training rows.
             The grid then applies to the scaled features.
-        progress: Show a progress bar; by default, on long runs only.
+        progress: Show a progress bar; by default on long runs, on a terminal or in a notebook.
         **options: Passed to the model. Its `loss` also scores the held-out rows.
     """
     one_of("choose", choose, ("minimum", "one_standard_error"))

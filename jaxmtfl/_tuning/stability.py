@@ -16,7 +16,7 @@ from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.names import Names
+from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, keep_rows, without_features
@@ -27,7 +27,7 @@ from jaxmtfl._tuning.samples import unflat
 _BATCH = 10  # subsamples vmapped at once, which bounds the memory
 
 
-@jax.tree_util.register_dataclass
+@register_named(lambda stability: stability.features)
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Stability(WarnsIfNarrowed):
     """The result of `stability_selection`. Shares count the converged subsamples only."""

@@ -1,0 +1,125 @@
+"""Pytrees with a label, such as the names of their features, that is no part of their structure.
+
+So new names compile nothing, and trees with different names can be stacked. But JAX may then
+unflatten one tree's leaves with another's label: in `tree.map`, or from a cached trace. To tell,
+a tree has one more leaf, the label's checksum, which goes wherever the data goes. A label is kept
+only if the checksum that arrives is its own.
+
+The checksum is in the signs of zeros, so it changes no norm, gradient or comparison of leaves.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.tree_util import GetAttrKey
+
+from jaxmtfl._backend.dispatch import is_staging
+
+C = TypeVar("C", bound=type)
+
+_BITS = 32
+
+
+class Labelled:
+    """A base that holds the checksum's leaf outside the fields, where no copy or file takes it."""
+
+    __slots__ = ("_checksum",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+@dataclass(frozen=True)
+class _Structure:
+    static: tuple[Any, ...]
+    label: Any = field(compare=False, repr=False)
+
+
+def register_labelled(
+    label: str,
+    unknown: Hashable,
+    template: Callable[[Any], Any],
+    n_axes: int = 1,
+    is_urgent: Callable[[Any], bool] = lambda _: False,
+) -> Callable[[C], C]:
+    """`register_dataclass` for a `Labelled` class whose field `label` may fall back to `unknown`.
+
+    `template(tree)` is a float leaf. Its axes before the last `n_axes` are those of a batch. Only
+    a label that `is_urgent` waits for a checksum that a device is still computing.
+    """
+
+    def register(kind: C) -> C:
+        static = [each.name for each in fields(kind) if each.metadata.get("static")]
+        data = [each.name for each in fields(kind) if each.name not in (label, *static)]
+        keys = [*map(GetAttrKey, data), GetAttrKey("_checksum")]
+
+        def flatten(node: Any) -> tuple[list[Any], _Structure]:
+            values = vars(node)
+            checksum = _leaf_of(node, getattr(node, label), template, n_axes)
+            structure = _Structure(tuple(values[name] for name in static), getattr(node, label))
+            return [*(getattr(node, name) for name in data), checksum], structure
+
+        def flatten_with_keys(node: Any) -> tuple[list[Any], _Structure]:
+            children, structure = flatten(node)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: _Structure, children: Any) -> Any:
+            *values, checksum = children
+            own = structure.label
+            own = own if own == unknown or _vouches_for(checksum, own, is_urgent) else unknown
+            names = *data, *static, label
+            node = kind(**dict(zip(names, (*values, *structure.static, own), strict=True)))
+            object.__setattr__(node, "_checksum", checksum)
+            return node
+
+        jax.tree_util.register_pytree_with_keys(kind, flatten_with_keys, unflatten, flatten)
+        return kind
+
+    return register
+
+
+def _leaf_of(node: Any, label: Hashable, template: Callable[[Any], Any], n_axes: int) -> Any:
+    if hasattr(node, "_checksum"):
+        return node._checksum
+    like = template(node)
+    if not isinstance(like, jax.Array | np.ndarray):  # a tree of shapes, axes or the like
+        return like
+    leaf: Any = np.empty((*like.shape[:-n_axes], _BITS), like.dtype)
+    leaf[...] = np.where(np.frombuffer(_bits(label), bool), -0.0, 0.0)
+    leaf = jax.device_put(leaf) if isinstance(like, jax.Array) else leaf
+    if not isinstance(leaf, jax.core.Tracer):
+        object.__setattr__(node, "_checksum", leaf)
+    return leaf
+
+
+def _vouches_for(checksum: Any, label: Hashable, is_urgent: Callable[[Any], bool]) -> bool:
+    """Whether leaves that come with this checksum may keep the label."""
+    if isinstance(checksum, jax.core.Tracer):
+        # `vmap` and `grad` run at once, but a staged trace will be reused for other trees.
+        return not (is_staging() or jax.config.values["eager_constant_folding"])
+    if not isinstance(checksum, np.ndarray):
+        if not isinstance(checksum, jax.Array):
+            return True  # no data, but its shapes or axes
+        if not _can_read(checksum, wait=is_urgent(label)):
+            return not is_urgent(label)
+    if checksum.shape[-1:] != (_BITS,) or checksum.dtype.kind in "OSUc":
+        return True  # the leaves were sliced or summarised, and there is nothing to check
+    signs = np.signbit(np.asarray(checksum)).tobytes()
+    # A mean or a gradient levels the signs, and is still about the same features.
+    return signs == _bits(label) * (len(signs) // _BITS) or len(set(signs)) < 2
+
+
+def _can_read(array: Any, wait: bool) -> bool:
+    is_here = not array.is_deleted() and (array.is_fully_addressable or array.is_fully_replicated)
+    return is_here and (wait or array.is_ready())
+
+
+@functools.lru_cache(maxsize=32)
+def _bits(label: Hashable) -> bytes:
+    checksum = zlib.crc32(ascii(label).encode())
+    return bytes(checksum >> place & 1 for place in range(_BITS))
