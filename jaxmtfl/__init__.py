@@ -21,15 +21,16 @@ from jaxmtfl._models.refine import refine
 from jaxmtfl._results.failures import ConvergenceWarning
 from jaxmtfl._results.fit import DirtyFit, Fit, History, RobustFit
 from jaxmtfl._results.status import Status
+from jaxmtfl._results.validation import CrossValidation
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.study import study
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.cross_validation import CrossValidation, cross_validate
+from jaxmtfl._tuning.cross_validation import cross_validate
 from jaxmtfl._tuning.path import path
 from jaxmtfl._tuning.stability import Stability, stability_selection
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _moved.register()
 

@@ -35,20 +35,38 @@ class Stages(NamedTuple):
     history: History
 
 
+class StageMemory(dict[int, tuple[Array, Point]]):
+    """Each stage's released rows and solution, which the host keeps from one λ to the next."""
+
+    def start_for(self, stage: int, released: Array, before: Array) -> Point | None:
+        """This stage's last solution, unless the stage `before` released more nearly these rows."""
+        if stage not in self:
+            return None
+        rows, point = self[stage]
+        return point if (rows != released).sum() <= (before != released).sum() else None
+
+
 def run_stages(
     engine: Engine,
     prepared: Prepared,
     objective: Objective,
     rule: Rule | None,
     staging: Staging,
+    start: Point | None,
+    memory: StageMemory | None = None,
 ) -> Stages:
     """Solve, choose the rows to release, and go on until they stay the same."""
 
     def next_stage(carry: tuple[Stages, Any, Array]) -> tuple[Stages, Any, Array]:
-        (before, _, history), state, _ = carry
+        (before, released_before, history), state, _ = carry
         released = history.released[-1]
+        if memory is not None:
+            point = memory.start_for(int(history.n_stages), released, released_before)
+            state = state if point is None else engine.begin(point)
         solution, state = engine.solve(replace(objective, released=released), state)
         solution = _accumulate(before, _zero_if_broken(solution, prepared.valid))
+        if memory is not None:
+            memory[int(history.n_stages)] = released, solution.point
         entry = _record(prepared, objective, rule, solution.point, staging)
         (is_changing,) = reduced(any=[entry.released != released])
         return Stages(solution, released, _extend(history, entry)), state, is_changing
@@ -58,7 +76,7 @@ def run_stages(
 
     first = (
         _before_any(Point.zeros(objective, len(prepared.n_samples)), staging),
-        engine.state,
+        engine.begin(start),
         xp.array(True),
     )
     if rule is None:

@@ -14,7 +14,8 @@ from jaxmtfl._arguments import one_of
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.names import Names
+from jaxmtfl._results.printing import counted
+from jaxmtfl._results.validation import CrossValidation, chosen_cell, held_fit
 from jaxmtfl._studies.results import Study
 from jaxmtfl._tasks.aligning import names_of
 
@@ -25,14 +26,25 @@ with needs_extra("plot"):
 
     from jaxmtfl._inclusion.plot import draw_inclusion
 
-__all__ = ["error_by_lambda", "error_by_stage", "inclusion", "path", "row_norms", "weights"]
+__all__ = [
+    "cross_validation",
+    "error_by_lambda",
+    "error_by_stage",
+    "inclusion",
+    "path",
+    "row_norms",
+    "weights",
+]
 
 _MAX_TICKS, _MAX_LABELS = 30, 10  # names on an axis, and beside points or in a legend
 
 
-def row_norms(fit: Fit, ax: Axes | None = None, *, stage: int | None = None) -> Axes:
+def row_norms(
+    fit: Fit | CrossValidation, ax: Axes | None = None, *, stage: int | None = None
+) -> Axes:
     """The sorted row norms after a stage (from 1; by default the last), the jump and θ."""
-    ax, history = _axes(ax), fit.history
+    ax, fit = _axes(ax), held_fit(fit)
+    history = fit.history
     _require_axes("fit", fit.weights, 2)
     if stage is not None:
         one_of("stage", stage, range(1, len(history.theta) + 1))
@@ -54,24 +66,32 @@ def row_norms(fit: Fit, ax: Axes | None = None, *, stage: int | None = None) -> 
     return ax
 
 
-def weights(fit: Fit | ArrayLike, ax: Axes | None = None) -> Axes:
+def weights(fit: Fit | CrossValidation | Inclusion | ArrayLike, ax: Axes | None = None) -> Axes:
     """A fit's weights, or any `(d, m)` matrix, with a line for each task. Zeros are white."""
-    ax, matrix = _axes(ax), np.asarray(getattr(fit, "weights", fit))
+    held = held_fit(fit)
+    ax, matrix = _axes(ax), np.asarray(getattr(held, "weights", held))
     _require_axes("fit", matrix, 2)
     limit = np.abs(matrix).max() or 1
     shown = np.ma.masked_equal(matrix.T, 0)
     image = ax.imshow(shown, "coolwarm", aspect="auto", interpolation="none", clim=(-limit, limit))
     ax.figure.colorbar(image, ax=ax, label="weight")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    names = names_of(fit) if hasattr(fit, "weights") else Names()
+    names = names_of(held)
     _name_ticks(ax.xaxis, names.features, np.abs(matrix).sum(axis=1), rotation=90)
     _name_ticks(ax.yaxis, names.tasks, np.abs(matrix).sum(axis=0))
     ax.set(xlabel="feature", ylabel="task")
     return ax
 
 
-def path(lams: ArrayLike, fits: Fit, ax: Axes | None = None) -> Axes:
-    """The norm of each row that is ever selected, along the result of `jaxmtfl.path`."""
+def path(lams: Any, fits: Any = None, ax: Axes | None = None) -> Axes:
+    """The norm of each row that is ever selected, along the result of `jaxmtfl.path`.
+
+    Call it as `path(fits)`, or as `path(lams, fits)` for other values on the axis.
+    """
+    if isinstance(lams, Fit):
+        lams, fits, ax = lams.lam, lams, ax or fits
+    if lams is None or not isinstance(fits, Fit):
+        raise ValueError("Give the result of jaxmtfl.path, after its lams if it holds none.")
     ax, order = _axes(ax), np.argsort(np.asarray(lams))
     _require_axes("fits", fits.weights, 3)
     if len(order) != len(fits.weights):
@@ -83,6 +103,27 @@ def path(lams: ArrayLike, fits: Fit, ax: Axes | None = None) -> Axes:
         largest = np.argsort(-norms[:, rows].max(axis=0))[:_MAX_LABELS]
         ax.legend([lines[k] for k in largest], [_text(names[rows[k]]) for k in largest])
     ax.set(xscale="log", xlabel="λ", ylabel="row norm")
+    return ax
+
+
+def cross_validation(tuned: CrossValidation, ax: Axes | None = None) -> Axes:
+    """The error and its standard error along the first parameter, and the chosen value.
+
+    Other parameters are at their chosen values. The top axis has the mean number of features.
+    """
+    ax, (name, values) = _axes(ax), next(iter(tuned.grid.items()))
+    line: Any = np.argsort(values), *chosen_cell(tuned)[1:]
+    values, chosen, label = np.sort(values), tuned.parameters[name], "λ" if name == "lam" else name
+    ax.errorbar(values, tuned.error[line], tuned.standard_error[line], marker=".", ecolor="0.7")
+    n_selected = counted(len(tuned.selected), "feature")
+    ax.axvline(chosen, color="C1", linewidth=1, label=f"{label} = {chosen:.3g}: {n_selected}")
+    ax.set(xscale="log" if values[0] > 0 else "linear", xlabel=label, ylabel="held-out error")
+    if tuned.n_selected is not None:
+        shown, top = slice(None, None, -(-len(values) // _MAX_LABELS)), ax.secondary_xaxis("top")
+        top.set_ticks(values[shown], [f"{count:.0f}" for count in tuned.n_selected[line][shown]])
+        top.set_ticks([], minor=True)
+        top.set_xlabel("features")
+    ax.legend()
     return ax
 
 

@@ -135,7 +135,7 @@ class _Automatic(TaskEstimator):
 
     # Groups that are routed to an outer splitter hold for the inner folds too.
     __metadata_request__fit: ClassVar = {"groups": True}
-    blend = False  # for pickles of 0.1.0
+    blend = sparse = False  # for pickles that predate them
 
     def __init__(
         self,
@@ -143,6 +143,7 @@ class _Automatic(TaskEstimator):
         fit_intercept: bool = True,
         penalty_factor: Any = None,
         task_column: Any = None,
+        sparse: bool = False,
         blend: bool = False,
         n_folds: int = 5,
         seed: int = 0,
@@ -151,6 +152,7 @@ class _Automatic(TaskEstimator):
         self.fit_intercept = fit_intercept
         self.penalty_factor = penalty_factor
         self.task_column = task_column
+        self.sparse = sparse
         self.blend = blend
         self.n_folds = n_folds
         self.seed = seed

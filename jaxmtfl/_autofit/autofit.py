@@ -17,6 +17,8 @@ from jaxmtfl._backend.dispatch import to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import progress_bar
 from jaxmtfl._models.checking import make_objective
+from jaxmtfl._models.following import calling
+from jaxmtfl._models.multistage import lasso
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks
@@ -29,6 +31,7 @@ def autofit(
     tasks: Tasks,
     *,
     loss: Callable[[Array, Array], Array] = losses.squared,
+    sparse: bool = False,
     blend: bool = False,
     fit_intercept: bool = True,
     penalty_factor: ArrayLike | None = None,
@@ -48,6 +51,7 @@ def autofit(
     Args:
         tasks: From `make_tasks`.
         loss: As in the models; `losses.logistic` for labels 0 and 1.
+        sparse: Choose only among the structures that select features.
         blend: Return a weighted mean of the candidates, which usually predicts better than any
             one of them, but is seldom sparse.
         fit_intercept: Fit an intercept for each task.
@@ -74,9 +78,9 @@ def autofit(
 
     with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures():
         validator = Validator(inner, splits, objective.datafit, options, bar)
-        with validator.workspace():
-            trials = run_contest(validator)
-        fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
+        with calling(lasso, inner):
+            trials = run_contest(validator, bool(sparse))
+            fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
     if not fit.converged:
         warn_of_failure(f"The fit of {candidates[0].structure} did not converge. {fit.message}")
     origin = replace(fit._origin, model=f"autofit ({candidates[0].structure})")
@@ -129,5 +133,6 @@ def _candidate(validator: Validator, trial: Trial) -> Candidate:
         parameters=validator.parameters(trial.setting),
         error=trial.error,
         n_failed=trial.n_failed,
+        n_selected=float(np.mean([len(fit.selected) for fit in trial.fits] or np.nan)),
         scaled_by_noise=units.noise is not None,
     )

@@ -9,27 +9,33 @@ from jaxmtfl._autofit.choosing import best_of, best_trial, choose
 from jaxmtfl._autofit.filling import has_gaps
 from jaxmtfl._autofit.prospects import is_promising
 from jaxmtfl._autofit.search import tune
-from jaxmtfl._autofit.structures import Structure, structures_for, with_labels_filled
+from jaxmtfl._autofit.structures import (
+    Structure,
+    selects_features,
+    structures_for,
+    with_labels_filled,
+)
 from jaxmtfl._autofit.units import by_noise, is_coded, other_features
 from jaxmtfl._autofit.validation import Setting, Trial, Validator
 from jaxmtfl._tuning.scaling import Units
 
 _SPARSE_COMMON_REACH = 1.1  # as a multiple of the error of common+ridge
 _AGAINST_CODES = 0.02  # the gain for which codes such as 0/1 are standardised
-_N_FILLED = 2
+_CLEARLY_BETTER = 1.05
+_N_FILLED = 1
 
 
-def run_contest(validator: Validator) -> list[Trial]:
+def run_contest(validator: Validator, sparse: bool) -> list[Trial]:
     """The best trial of each structure in each of the units tried, the chosen one first."""
-    contest = _Contest(validator, is_coded(validator))
-    for structure in structures_for(validator.tasks, validator.loss, validator.options):
-        if is_promising(validator, structure, contest.trials):
+    contest = _Contest(validator, is_coded(validator), sparse)
+    for structure in structures_for(validator.tasks, validator.loss, validator.options, sparse):
+        if is_promising(validator, structure, contest.trials, contest.eligible):
             contest.enter(structure)
-        if not validator.folds:
-            return contest.trials
+        if not validator.folds and contest.eligible:
+            return contest.eligible
     if validator.loss.is_quadratic and has_gaps(validator.tasks):
         contest.fill_labels()
-    trials = [trial for trial in contest.trials if np.isfinite(trial.error)] or contest.trials
+    trials = [trial for trial in contest.eligible if np.isfinite(trial.error)] or contest.eligible
     chosen = choose(validator, trials)
     return sorted(trials, key=lambda trial: (trial is not chosen, trial.rank))
 
@@ -38,12 +44,20 @@ def run_contest(validator: Validator) -> list[Trial]:
 class _Contest:
     validator: Validator
     is_coded: bool
+    sparse: bool
     trials: list[Trial] = field(default_factory=list)
+    _ridge_errors: dict[str, float] = field(default_factory=dict)  # by the features' units
+
+    @property
+    def eligible(self) -> list[Trial]:
+        """The trials that may be chosen."""
+        names = ((trial, trial.setting.structure.name) for trial in self.trials)
+        return [trial for trial, name in names if not self.sparse or selects_features(name)]
 
     def enter(self, structure: Structure) -> None:
         """Tune a structure. One that others follow, or that takes the lead, tries other units."""
         guide = best_of(self.trials, structure.builds_on or structure.follows)
-        start = _start(structure, guide, "shared" if self.is_coded else "damped")
+        start = _start(structure, guide, self._settled_features() or self._usual_features)
         if structure.builds_on:
             self._tune(start._replace(pilot=guide), guide)
             return
@@ -54,18 +68,28 @@ class _Contest:
             if structure.follows == "common+ridge":
                 reach = _SPARSE_COMMON_REACH * guide.error
         trial = self._tune(start, near, reach)
-        leads = trial is best_trial(self.trials) and not self.is_coded
+        leads = trial is best_trial(self.eligible or self.trials) and not self.is_coded
         if self.validator.folds and (structure.follows is None or leads):
-            units = other_features(self.validator, trial)
+            units = None if self._settled_features() else other_features(self.validator, trial)
             trial = self._vary(trial, units, _AGAINST_CODES * self.is_coded)
             self._vary(trial, by_noise(self.validator, trial))
 
     def fill_labels(self) -> None:
         """Let the best few infer the missing labels."""
-        plain = [trial for trial in self.trials if trial.setting.pilot is None]
+        plain = [trial for trial in self.eligible if trial.setting.pilot is None]
         for pilot in sorted(plain, key=lambda trial: trial.rank)[:_N_FILLED]:
             structure = with_labels_filled(pilot.setting.structure)
             self._tune(Setting(structure, pilot.setting.units, {}, pilot), pilot)
+
+    @property
+    def _usual_features(self) -> str:
+        return "shared" if self.is_coded else "damped"
+
+    def _settled_features(self) -> str | None:
+        """The features' units, if the ridge did far better in them than in the others."""
+        errors = self._ridge_errors
+        is_clear = len(errors) > 1 and max(errors.values()) > _CLEARLY_BETTER * min(errors.values())
+        return min(errors, key=errors.__getitem__) if is_clear else None
 
     def _vary(self, trial: Trial, units: Units | None, least_gain: float = 0) -> Trial:
         if units is None:
@@ -81,9 +105,11 @@ class _Contest:
 
     def _tune(self, start: Setting, near: Trial | None, reach: float | None = None) -> Trial:
         self.validator.bar.set_postfix_str(start.structure.name, refresh=False)
-        best_error = best_trial(self.trials).error if self.trials else np.inf
+        best_error = best_trial(self.eligible).error if self.eligible else np.inf
         reach = start.structure.reach * best_error if reach is None else reach
         self.trials.append(tune(self.validator, start, near, best_error, reach))
+        if start.structure.name == "ridge":
+            self._ridge_errors[start.units.features] = self.trials[-1].error
         return self.trials[-1]
 
 

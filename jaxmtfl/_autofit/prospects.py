@@ -9,13 +9,16 @@ from jaxmtfl._autofit.structures import Structure
 from jaxmtfl._autofit.validation import Trial, Validator
 
 _SPARSITY = 0.8  # a sparse fit must lower the ridge's error to this, to be refined
+_SOME_SPARSITY = 0.85  # and the Lasso to this, for stages to be tried
 _FEW_FEATURES = 50  # with no more, it need only beat the mean
 _SHARING = 0.99  # common weights must lower the ridge's error to this, for more to be tried
 _MAX_AVERAGED = 200  # features, whose cube is the cost
 _ONE_UNIT = 100  # targets whose spreads differ by more cannot share a scale
 
 
-def is_promising(validator: Validator, structure: Structure, trials: Sequence[Trial]) -> bool:
+def is_promising(
+    validator: Validator, structure: Structure, trials: Sequence[Trial], eligible: Sequence[Trial]
+) -> bool:
     """Whether the structure is worth its time."""
 
     def error(*names: str) -> float:
@@ -25,18 +28,21 @@ def is_promising(validator: Validator, structure: Structure, trials: Sequence[Tr
     kin = set(structure.if_near)
     if error("adaptive ridge") > error("ridge"):  # then it does not speak for sparsity
         kin.discard("adaptive ridge")
-    if structure.if_near and error(*kin) > structure.within * best_trial(trials).error:
+    if structure.if_near and error(*kin) > structure.within * best_trial(eligible).error:
         return False
     if structure.follows == "common+ridge":
         return error("common+ridge") <= _SHARING * error("ridge")
+    # Releasing and refining are costly, and overfit unless the signal is sparse.
+    rival = 1 if validator.tasks.n_features <= _FEW_FEATURES else error("ridge")
+    if structure.name == "multistage" and validator.loss.is_built_in:
+        return error("lasso") < _SOME_SPARSITY * rival
     if structure.builds_on is None:
         return True
 
     pilot = best_of(trials, structure.builds_on)
     if pilot is None:
         return False
-    if structure.name == "refined":  # costly, and it overfits unless the signal is sparse
-        rival = 1 if validator.tasks.n_features <= _FEW_FEATURES else error("ridge")
+    if structure.name == "refined":
         return error("lasso", "multistage") < _SPARSITY * rival
     if structure.name == "averaged":
         spread = validator.whole.measures.y_spread

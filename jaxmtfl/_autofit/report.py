@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmtfl._autofit.structures import selects_features
 from jaxmtfl._results.fit import Fit, register_fit
 
 
@@ -30,6 +31,8 @@ class Candidate:
     """Whether each task's targets were divided by their held-out error, not by their spread."""
     share: float | None = None
     """Its weight in the blend; `None` without `blend=True`, and for the blend itself."""
+    n_selected: float | None = None
+    """The mean over the folds of the number of features that any task uses."""
 
 
 @register_fit
@@ -63,7 +66,7 @@ class AutoFit(Fit):
         features = _names("feature_names", feature_names, self._names.features, used.shape[0])
         tasks = _names("task_names", task_names, self._names.tasks, used.shape[1])
         lines = [f"Chose {self.choice.structure}: {self.choice.meaning}.", ""]
-        lines += _table(self.candidates)
+        lines += _table(self.candidates) + _sparse_alternative(self.candidates)
 
         selected = np.argsort(-used.sum(axis=1), kind="stable")[: used.any(axis=1).sum()]
         lines += ["", f"{len(selected)} of {len(features)} features selected:"]
@@ -73,6 +76,21 @@ class AutoFit(Fit):
         if max_features is not None and len(selected) > max_features:
             lines.append(f"  and {len(selected) - max_features} more")
         return "\n".join(lines)
+
+
+def _sparse_alternative(candidates: Sequence[Candidate]) -> list[str]:
+    """What the best sparse candidate would cost, if a dense one won."""
+    sparse = [each for each in candidates if selects_features(each.structure) and not each.n_failed]
+    if selects_features(candidates[0].structure) or not sparse or not candidates[0].error > 0:
+        return []
+    best = min(sparse, key=lambda candidate: candidate.error)
+    size = "" if best.n_selected is None else f", with about {best.n_selected:.0f} features"
+    return [
+        "",
+        f"The best sparse structure is {best.structure}{size}. Its validation error is "
+        f"{best.error:.4g} ({best.error / candidates[0].error - 1:+.1%}). For a sparse fit, "
+        "give sparse=True.",
+    ]
 
 
 def _table(candidates: Sequence[Candidate]) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmtfl._autofit import priors
 from jaxmtfl._autofit.averaging import averaged
 from jaxmtfl._autofit.filling import filled
-from jaxmtfl._autofit.pooling import common_sparse, pooled_elastic_net
+from jaxmtfl._autofit.pooling import pooled_elastic_net
 from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.convex import l21
@@ -19,6 +19,9 @@ from jaxmtfl._models.multistage import lasso, msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
+
+LAM_STEP = 0.25
+"""Every λ that is tried is at a multiple of this on its axis."""
 
 
 class Axis(NamedTuple):
@@ -58,6 +61,8 @@ def _refined(tasks: Tasks, pilot: Fit, **_: Any) -> Fit:
 _LAM = Axis(-4, -0.5, 0.25, "l1")
 _COMMON_RIDGE = Axis(-5, 0, 3, "prior")
 _SLIGHT_RIDGE = Axis(-0.5, 0.5, 1.5, "lam", strides=(0.5, 0))
+_FILLED = "+filled"
+_FEW_ROWS = 100  # a larger task knows its own intercept
 _ALIKE = "each task borrows from the tasks most like it"
 
 _RIDGE = Structure("ridge", "each task uses all features in its own way", tuned_ridge, {}, "apart")
@@ -74,8 +79,8 @@ _MULTISTAGE = Structure(
     {"lam": _LAM._replace(start=-1), "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0))},
     "balanced",
     reach=30,
-    if_near=("lasso", "adaptive ridge"),
-    within=1.07,
+    if_near=("lasso",),
+    within=1.5,
     follows="lasso",
 )
 _REFINED = Structure(
@@ -84,7 +89,8 @@ _REFINED = Structure(
     _refined,
     {},
     "balanced",
-    if_near=("lasso", "adaptive ridge", "multistage"),
+    if_near=("lasso", "multistage"),
+    within=1.5,
     builds_on="multistage",
 )
 _AVERAGED = Structure(
@@ -142,9 +148,9 @@ _L21 = Structure(
     {"lam": Axis(-2.5, -0.5, 0.25, "l21")},
     "balanced",
     exact=False,
-    reach=10,
-    if_near=("lasso", "adaptive ridge", "multistage", "refined"),
-    within=1.07,
+    reach=1.5,
+    if_near=("lasso", "adaptive ridge", "multistage"),
+    within=1.15,
     follows="lasso",
 )
 _ELASTIC_NET = Structure(
@@ -154,23 +160,7 @@ _ELASTIC_NET = Structure(
     {"lam": _LAM._replace(low=-2.5), "ridge": _SLIGHT_RIDGE},
     "balanced",
     reach=1.2,
-    if_near=("lasso",),
-    within=1.1,
     follows="lasso",
-)
-_COMMON_SPARSE = Structure(
-    "common+sparse",
-    "the tasks share their weights, with departures in a few features",
-    common_sparse,
-    {
-        "lam": Axis(-2.5, -0.5, 0, "l1", (0.5, 0)),
-        "common_ridge": _COMMON_RIDGE._replace(strides=(0.5, 0)),
-    },
-    "together",
-    exact=False,
-    if_near=("common+ridge", "related"),
-    within=1.5,
-    follows="common+ridge",
 )
 _POOLED = Structure(
     "pooled",
@@ -184,23 +174,50 @@ _POOLED = Structure(
 )
 
 
-def structures_for(tasks: Tasks, loss: Datafit, options: Mapping[str, Any]) -> list[Structure]:
-    """Those that these tasks and this loss allow, each after any that it follows or builds on."""
+_SPARSE = frozenset(
+    each.name for each in (_LASSO, _MULTISTAGE, _REFINED, _AVERAGED, _L21, _ELASTIC_NET, _POOLED)
+)
+
+
+def selects_features(name: str) -> bool:
+    """Whether the structure of this name leaves features out."""
+    return name.removesuffix(_FILLED) in _SPARSE
+
+
+def structures_for(
+    tasks: Tasks, loss: Datafit, options: Mapping[str, Any], sparse: bool
+) -> list[Structure]:
+    """Those worth trying on these tasks, each after any that it follows or builds on.
+
+    With `sparse`, the plain ridge stays as the measure of how sparse the signal is.
+    """
     is_shared = tasks._packing.layout == "shared"
     # A task's unpenalised weights are its own, and so is the intercept that goes with them.
     can_pool = options["penalty_factor"].all()
-    convex = [_L21, _ELASTIC_NET, _COMMON_SPARSE, *([_POOLED] * bool(can_pool and not is_shared))]
-    common = _COMMON_DENSE
-    if not (can_pool and options["fit_intercept"]):
-        common = common._replace(axes={k: v for k, v in common.axes.items() if v.unit != "row"})
-    if not loss.is_built_in:
-        return [_LASSO, *(each._replace(if_near=()) for each in [_MULTISTAGE, *convex])]
-    if not loss.is_quadratic:
-        return [_ITERATED_RIDGE, _LASSO, common, _RELATED, _MULTISTAGE, *convex]
+    pooled = [_POOLED] * bool(can_pool and not is_shared)
+    if not loss.is_built_in:  # the elastic net then stands in for the ridges
+        others = [_MULTISTAGE, _L21, _ELASTIC_NET, *pooled]
+        return [_LASSO, *(each._replace(if_near=(), follows="lasso") for each in others)]
+    ridge, staged = _ITERATED_RIDGE, [_MULTISTAGE]
+    if loss.is_quadratic:
+        ridge, staged = _RIDGE, [_MULTISTAGE, _REFINED, _AVERAGED]
+    if sparse:
+        return [
+            ridge,
+            _LASSO,
+            *staged,
+            _L21,
+            *(p._replace(if_near=(), follows="ridge") for p in pooled),
+        ]
+
     weight = np.asarray(tasks._groups[0].labelled_weight)
-    related = _ROTATED if is_shared and (weight == weight[:, :1]).all() else _RELATED
-    first = [_RIDGE, _LASSO, common, _ADAPTIVE, _MULTISTAGE, _REFINED, _AVERAGED]
-    return [*first, related, *convex]
+    if loss.is_quadratic and is_shared and (weight == weight[:, :1]).all():
+        return [ridge, _ADAPTIVE, _ROTATED, _LASSO, *staged, _L21]
+    common = _COMMON_DENSE
+    has_small_tasks = np.min(tasks.n_samples) < _FEW_ROWS
+    if not (can_pool and options["fit_intercept"] and has_small_tasks):
+        common = common._replace(axes={k: v for k, v in common.axes.items() if v.unit != "row"})
+    return [ridge, common, _RELATED, _LASSO, *staged, _L21, *pooled]
 
 
 def with_labels_filled(structure: Structure) -> Structure:
@@ -210,7 +227,7 @@ def with_labels_filled(structure: Structure) -> Structure:
         return structure.fit(filled(tasks, pilot), **options)
 
     return structure._replace(
-        name=f"{structure.name}+filled",
+        name=f"{structure.name}{_FILLED}",
         meaning=f"{structure.meaning}; missing labels are inferred from the row's others",
         fit=fit,
         axes={},

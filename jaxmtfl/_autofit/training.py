@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._models.workspace import Workspace
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
 from jaxmtfl._tuning.scaling import Measures, Scaling, Units, measure, standardised
@@ -20,14 +21,14 @@ class TrainingSet:
     tasks: Tasks
     measures: Measures
     keeps_copy: bool
-    _last: tuple[Units, Scaling, Tasks] | None = None
+    _last: tuple[Units, Scaling, Workspace] | None = None
 
-    def in_units(self, units: Units) -> tuple[Scaling, Tasks]:
-        """The tasks, standardised."""
+    def in_units(self, units: Units) -> tuple[Scaling, Workspace]:
+        """A workspace of the tasks, standardised."""
         if self._last is not None and self._last[0] == units:
             return self._last[1:]
         scaling = self.measures.scaling(units)
-        found = scaling, standardised(self.tasks, scaling)
+        found = scaling, Workspace(standardised(self.tasks, scaling))
         self._last = (units, *found) if self.keeps_copy else None
         return found
 

@@ -1,27 +1,33 @@
 """Fitting one setting of a structure on the folds, and on all rows."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from tqdm import tqdm
 
-from jaxmtfl._autofit.structures import Structure
+from jaxmtfl._autofit.structures import LAM_STEP, Structure, selects_features
 from jaxmtfl._autofit.training import training_sets
+from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._models.following import Follower
 from jaxmtfl._models.lambda_max import lambda_max
-from jaxmtfl._models.workspace import workspace
+from jaxmtfl._models.workspace import Workspace
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tasks.container import Tasks, predictions
+from jaxmtfl._tasks.container import Tasks, host_predictions
 from jaxmtfl._tuning.folds import Fold
 from jaxmtfl._tuning.samples import Samples, flat
 from jaxmtfl._tuning.scaling import Units, in_user_units
 from jaxmtfl._tuning.scoring import summed_losses
 
-_CLEARLY_WORSE = 1.05  # a trial this far behind its rival after two folds is given up
+T = TypeVar("T")
+
+_PASSES_A_FIT = 8  # over X, at the least
+_CLEARLY_WORSE = 1.03  # a trial this far behind its rival after two folds is given up
 # A held-out error needs about three digits, so iterative fits of folds stop early.
 _FOLD_LIMITS = {"tol": 3e-4, "max_steps": 1000}
 
@@ -76,13 +82,10 @@ class Validator:
             self.tasks, masks, self.loss, self.options["fit_intercept"]
         )
         self._largest_lams: dict[tuple[str, Units], float] = {}
+        self._followers: dict[int, tuple[str, Follower]] = {}
         self.held_out = self.samples.only(np.any([fold.held_out for fold in self.folds], axis=0))
         # What a unit of each task's loss adds to the error.
         self.worth = self.whole.measures.y_spread**-2
-
-    def workspace(self) -> AbstractContextManager[Any]:
-        """Lets the models keep their prepared folds too, if those are small."""
-        return workspace() if self.whole.keeps_copy else nullcontext()
 
     def error(self, predicted: np.ndarray, rows: Samples) -> float:
         """The mean loss of these rows; the squared loss is divided by its task's variance."""
@@ -106,13 +109,17 @@ class Validator:
         options |= {} if setting.structure.exact else _FOLD_LIMITS
         fits, errors, task = list[Fit](), list[float](), self.samples.task
         trial = Trial(setting, fits, errors, np.full(len(task), np.nan))
-        for number, (fold, rows) in enumerate(zip(self.folds, self._trains, strict=True)):
-            scaling, train = rows.in_units(setting.units)
-            options |= {"pilot": setting.pilot.fits[number]} if setting.pilot else {}
-            fit = setting.structure.fit(train, **options, warm_start=near and near.fits[number])
-            predicted = flat(predictions(train, fit.weights, fit.intercept)).astype(float)
-            predicted = predicted * scaling.y_scale[task] + scaling.y_centre[task]
-            trial.out_of_fold[fold.held_out] = predicted[fold.held_out]
+
+        def fitted(number: int) -> tuple[Fit, np.ndarray]:
+            scaling, kept = self._trains[number].in_units(setting.units)
+            own = options | ({"pilot": setting.pilot.fits[number]} if setting.pilot else {})
+            fit = self._fit(number, kept, setting, own, near and near.fits[number])
+            predicted = flat(host_predictions(kept.tasks, fit.weights, fit.intercept)).astype(float)
+            return fit, predicted * scaling.y_scale[task] + scaling.y_centre[task]
+
+        for number, (fit, predicted) in enumerate(self._each_fold(fitted, setting.structure)):
+            held_out = self.folds[number].held_out
+            trial.out_of_fold[held_out] = predicted[held_out]
             fits.append(fit)
             so_far = self.samples.only(np.any([f.held_out for f in self.folds[: number + 1]], 0))
             errors.append(self.error(trial.out_of_fold, so_far))
@@ -128,18 +135,52 @@ class Validator:
         def fit(trial: Trial) -> Fit:
             options = {**self.options, **self.parameters(trial.setting)}
             options |= {"pilot": fit(trial.setting.pilot)} if trial.setting.pilot else {}
-            _, tasks = self.whole.in_units(trial.setting.units)
+            tasks = self.whole.in_units(trial.setting.units)[1].tasks
             start = trial.fits[-1] if trial.fits else None
             return trial.setting.structure.fit(tasks, **options, warm_start=start)
 
         return in_user_units(fit(trial), self.whole.measures.scaling(trial.setting.units))
+
+    def _each_fold(self, function: Callable[[int], T], structure: Structure) -> Iterator[T]:
+        """Lazily. Dense structures spend their time in BLAS, so two folds can run side by side."""
+        numbers = range(len(self.folds))
+        if selects_features(structure.name) or not self.whole.keeps_copy:
+            yield from map(function, numbers)
+            return
+        n_entries = _PASSES_A_FIT * sum(group.X.size for group in self.tasks._groups)
+
+        def of_share(some: range, share: slice) -> list[T]:
+            return list(map(function, some[share]))
+
+        for some in numbers[:2], numbers[2:]:  # a trial may be given up after the first two
+            yield from chain(*in_shares(partial(of_share, some), len(some), n_entries))
+
+    def _fit(
+        self, fold: int, kept: Workspace, setting: Setting, options: dict[str, Any], start: Any
+    ) -> Fit:
+        """One fold's fit. A structure with a λ is on a path for as long as it is being tuned."""
+        structure, axis = setting.structure, setting.structure.axes.get("lam")
+        if axis is None:
+            return structure.fit(kept.tasks, **options, warm_start=start)
+
+        def fit_at(_: int, start: Any) -> Fit:
+            return structure.fit(kept.tasks, **options, warm_start=start)
+
+        places = np.arange(axis.high, axis.low - LAM_STEP / 2, -LAM_STEP)
+        name, follower = self._followers.get(fold, (None, None))
+        if follower is None or follower.kept is not kept or name != structure.name:
+            follower = Follower(fit_at, kept, 10**places, start)
+        follower.fit_at = fit_at
+        if self.whole.keeps_copy:
+            self._followers[fold] = structure.name, follower
+        return follower.fit(int(np.abs(places - setting.position["lam"]).argmin()))
 
     def _unit(self, name: str, units: Units) -> float:
         if name == "pooled":
             return self._unit("l1", units) * self.tasks.n_tasks
         if name in ("l1", "l21"):
             if (name, units) not in self._largest_lams:
-                tasks, penalty = self.whole.in_units(units)[1], cast(Any, name)
+                tasks, penalty = self.whole.in_units(units)[1].tasks, cast(Any, name)
                 largest = float(lambda_max(tasks, penalty=penalty, **self.options))
                 self._largest_lams[name, units] = largest or 1.0
             return self._largest_lams[name, units]

@@ -45,7 +45,10 @@ def is_concrete(values: Any) -> bool:
 
 def to_host(values: T) -> T:
     """NumPy views of the leaves if all are on the host; otherwise the values as they are."""
-    return jax.tree.map(np.asarray, values) if is_on_host(values) else values
+    leaves, structure = jax.tree.flatten(values)
+    if _are_numpy(leaves) or not all(map(_is_on_host, leaves)):
+        return values
+    return jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
 def to_device(values: T) -> T:
@@ -112,12 +115,19 @@ def dispatched(function: Callable[..., T], static: tuple[str, ...] = ()) -> Call
     as_program = program(function, static)
 
     def call(*args: Any, compiled: bool = False, **settings: Any) -> T:
+        if on_host() and not compiled and _are_numpy(jax.tree.leaves(args)):  # as on a path
+            with single_threaded_blas():
+                return function(*args, **settings)
         if compiled or not is_concrete(args):
             return as_program(*args, **settings)
         with hosting():
             return function(*jax.tree.map(np.asarray, args), **settings)
 
     return call
+
+
+def _are_numpy(leaves: list[Any]) -> bool:
+    return all(type(leaf) is np.ndarray or isinstance(leaf, np.generic) for leaf in leaves)
 
 
 def _is_on_host(leaf: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import on_host
+from jaxmtfl._backend.threads import hold_loaded_blas
 
 
 @functools.cache
@@ -17,6 +18,7 @@ def scipy_linalg() -> ModuleType:
     """`scipy.linalg`, which is slow to import."""
     import scipy.linalg
 
+    hold_loaded_blas()
     return scipy.linalg
 
 
@@ -47,14 +49,22 @@ def cho_solve(lower: Array, right: Array) -> Array:
 def solve_definite(matrix: Any, right: Any) -> tuple[Array, Array]:
     """A solution, and the least squared pivot: NaN unless the matrix is positive definite.
 
-    The host takes a float64 batch, overwrites the matrices, and skips those with nothing to solve.
+    The host takes a batch of small systems, and skips those with nothing to solve. NumPy is a
+    little slower at them than SciPy, whose import would cost as much as a hundred small fits.
     """
     if not on_host():
         lower = cholesky(matrix)
         return cho_solve(lower, right), jnp.square(lower.ravel()[:: len(lower) + 1].min())
-    solve, solution = scipy_linalg().lapack.dposv, np.zeros_like(right)
-    pivots: Any = np.ones_like(right)
-    for index in np.flatnonzero(right.any(axis=1)).tolist():
-        lower, solution[index], failed = solve(matrix[index].T, right[index], True, True)
-        pivots[index] = np.nan if failed else lower.diagonal()
-    return solution, np.square(pivots.min(axis=1))
+    solution: Any = np.zeros_like(right)
+    pivots: Any = np.ones(len(right))
+    needed: Any = np.flatnonzero(right.any(axis=1))
+    try:
+        systems = matrix[needed]
+        roots = np.linalg.cholesky(systems).diagonal(axis1=1, axis2=2)
+        solution[needed] = np.linalg.solve(systems, right[needed, :, None])[..., 0]
+        pivots[needed] = np.square(roots.min(axis=1))
+    except np.linalg.LinAlgError:  # which does not say for which member
+        pivots[needed] = np.nan
+        for own in needed[:, None] if len(needed) > 1 else ():
+            solution[own], pivots[own] = solve_definite(matrix[own], right[own])
+    return solution, pivots

@@ -7,22 +7,22 @@ So BLAS is held to one thread during a call, and large products are split.
 import contextvars
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-
-from jaxmtfl._backend.linalg import scipy_linalg
 
 T = TypeVar("T")
 
 _ENTRIES_FOR_A_THREAD = 2**19  # less is not worth waking one
 
 _holding_blas = threading.Lock()
+_limits: contextvars.ContextVar[ExitStack | None] = contextvars.ContextVar("limits", default=None)
 
 
 @contextmanager
@@ -31,11 +31,17 @@ def single_threaded_blas() -> Iterator[None]:
     if not _holding_blas.acquire(blocking=False):
         yield
         return
-    try:
-        with _blas().limit(limits=1):
-            yield
-    finally:
-        _holding_blas.release()
+    with ExitStack() as limits:
+        limits.callback(_holding_blas.release)
+        limits.callback(_limits.reset, _limits.set(limits))
+        hold_loaded_blas()
+        yield
+
+
+def hold_loaded_blas() -> None:
+    """If this call holds BLAS, hold SciPy's too once that has been imported."""
+    if (limits := _limits.get()) is not None:
+        limits.enter_context(_blas("scipy.linalg" in sys.modules).limit(limits=1))
 
 
 def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequence[T]:
@@ -51,8 +57,8 @@ def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequ
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
-    scipy_linalg()  # its LAPACK, which JAX uses too, has to be loaded to be found
+def _blas(has_scipy: bool) -> ThreadpoolController:
+    """A controller finds only the libraries that are loaded when it is made."""
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -12,7 +12,7 @@ from jaxmtfl._backend.batching import pick, update_where
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._numerics import divide
 
-_MAX_COPIED_ENTRIES = 2**23
+MAX_COPIED_ENTRIES = 2**23
 _GATHERED_A_TASK = 1024  # about the columns that a fit reads for each task
 
 
@@ -81,7 +81,7 @@ class Dense(NamedTuple):
         """With a copy by columns, if the gathers that are likely would repay it."""
         (n_designs, _, n_features), n_tasks = self.X.shape, len(self.norm)
         repays = n_features <= _GATHERED_A_TASK * n_tasks // n_designs
-        if not repays or self.X.size > _MAX_COPIED_ENTRIES:
+        if not repays or self.X.size > MAX_COPIED_ENTRIES:
             return self
         if n_designs < n_tasks:
             return self._replace(transposed=contiguous(self.X[0].T))

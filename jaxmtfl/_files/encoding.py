@@ -16,12 +16,12 @@ from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
 from jaxmtfl._results.names import Names
+from jaxmtfl._results.validation import CrossValidation
 from jaxmtfl._studies.results import Study
 from jaxmtfl._tasks.values import plain
-from jaxmtfl._tuning.cross_validation import CrossValidation
 from jaxmtfl._tuning.stability import Stability
 
-VERSION = 1
+VERSION = 2
 """Raise it whenever a stored field or kind changes. A field added later needs a default."""
 
 RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)

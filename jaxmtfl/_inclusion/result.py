@@ -2,15 +2,21 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import fraction, is_traced, whole_number
+from jaxmtfl._results.features import Named, feature_table
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.printing import counted
 from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
+
+if TYPE_CHECKING:
+    import pandas
 
 _LEAST_SELECTED = 0.05  # sure features leave room in the error rate; noise must not fill it
 _TIED = 1e-3  # probabilities this close, relative to their size, belong to twins
@@ -27,7 +33,7 @@ _MESSAGES = MESSAGES | {
 
 @register_named(lambda found: found.intercept)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Inclusion(WarnsIfNarrowed):
+class Inclusion(Named, WarnsIfNarrowed):
     """The result of `inclusion`: a pytree, so a vmapped one has a leading axis on every field."""
 
     features: Array
@@ -66,6 +72,11 @@ class Inclusion(WarnsIfNarrowed):
         """The status in words, with what to do next; the worst one for a batch."""
         return _MESSAGES[Status(int(np.max(self.status)))]
 
+    @property
+    def selected(self) -> np.ndarray:
+        """`select()`, at its default rate."""
+        return self.select()
+
     def select(self, fdr: float = 0.1) -> np.ndarray:
         """The most features, in ascending order, whose expected false share is at most `fdr`.
 
@@ -95,6 +106,22 @@ class Inclusion(WarnsIfNarrowed):
                 found.add(tuple(sorted(order[: enough.argmax() + 1])))
         return [np.array(members) for members in sorted(found)]
 
+    def to_frame(self, coverage: float = 0.95, fdr: float = 0.1) -> "pandas.DataFrame":
+        """The features that are selected or in a set, with their weight in each task.
+
+        Two further columns give their `probability`, and the place in `sets(coverage)` of their
+        first `set`, if they have one. Needs pandas.
+        """
+        sets, first_set = self.sets(coverage), np.full(len(self.features), np.nan)
+        for number, members in reversed(list(enumerate(sets))):
+            first_set[members] = number
+        rows = np.unique(np.concatenate([self.select(fdr), *sets]))
+        table = feature_table(self.weights, rows, self._own_names)
+        for name, values in {"probability": self.features, "set": first_set}.items():
+            table.insert(table.shape[1], name, np.asarray(values)[rows], allow_duplicates=True)
+        table.isetitem(table.shape[1] - 1, table.iloc[:, -1].astype("Int64"))
+        return table
+
     def summary(self, coverage: float = 0.95, fdr: float = 0.1, max_lines: int | None = 30) -> str:
         """The credible sets and the selection, by name, each with the tasks that surely use it.
 
@@ -121,7 +148,7 @@ class Inclusion(WarnsIfNarrowed):
             more = [f"  and {hidden} more"] if hidden else []
             return [f"{title}: {len(rows) or 'none'}", *map(line, rows[:max_lines]), *more]
 
-        sizes = f"{_counted(len(task_names), 'task')}, {_counted(len(features), 'feature')}"
+        sizes = f"{counted(len(task_names), 'task')}, {counted(len(features), 'feature')}"
         by_probability = selected[np.argsort(-features[selected], kind="stable")]
         return "\n".join(
             [
@@ -165,7 +192,3 @@ def _listed(items: Sequence[Hashable], separator: str) -> str:
     hidden = len(items) - _NAMES_SHOWN
     shown = [*map(str, items[:_NAMES_SHOWN]), *([f"{hidden} more"] if hidden > 0 else [])]
     return separator.join(shown)
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"

@@ -14,6 +14,7 @@ from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._memory import require_memory
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
+from jaxmtfl._results.validation import held_fit
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Staging
 from jaxmtfl._tasks.aligning import by_feature, warn_of_other_order
@@ -64,6 +65,7 @@ def read_warm_start(start: Any, tasks: Tasks, objective: Objective) -> Point | N
     """The start, with zeros for the parts that are not given."""
     if start is None:
         return None
+    start = held_fit(start)
     shape, scopes = (tasks.n_features, tasks.n_tasks), [each.scope for each in objective.penalties]
     warn_of_other_order(start, tasks._names, "warm_start")
     weights = to_host(read_array("warm_start", getattr(start, "weights", start)))

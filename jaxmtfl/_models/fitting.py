@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -18,10 +17,11 @@ from jaxmtfl._models.checking import (
     read_warm_start,
     require_memory_for,
 )
+from jaxmtfl._models.posing import Posed, announce
 from jaxmtfl._models.problem import Problem, Result, build_fit
 from jaxmtfl._models.solving import solve
 from jaxmtfl._models.streamed.fitting import fit_streamed
-from jaxmtfl._models.workspace import prepared_for
+from jaxmtfl._models.workspace import prepared_for, workspace_of
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit
@@ -44,6 +44,7 @@ def fit_model(
     max_stages: int = 1,
 ) -> Result:
     """Check the options, solve, and report."""
+    announce(Posed(tasks, penalties, options))
     objective, limits = make_objective(tasks, penalties, options), make_limits(tasks, options)
     staging = Staging(max_stages, bool(options.get("keep_weights")))
     streams = is_streamed(tasks) and objective.acts_on_rows
@@ -53,7 +54,7 @@ def fit_model(
     start = read_warm_start(options.get("warm_start"), tasks, objective)
     problem = Problem(objective, rule, start, limits)
     if streams:
-        found = fit_streamed(partial(_fit, is_kept=False), tasks, problem, staging)
+        found = fit_streamed(_fit, tasks, problem, staging)
     else:
         found = _fit(tasks, problem, staging)
     fit, parts = for_caller(found)
@@ -70,7 +71,7 @@ def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
     return replace(fit, _names=tasks._names, _origin=replace(fit._origin, model=model))
 
 
-def _fit(tasks: Tasks, problem: Problem, staging: Staging, is_kept: bool = True) -> Result:
+def _fit(tasks: Tasks, problem: Problem, staging: Staging) -> Result:
     """Solve with the inputs held constant, and then attach the derivatives.
 
     So under an eager `grad`, whose values are concrete, the solve itself needs no program.
@@ -84,8 +85,10 @@ def _fit(tasks: Tasks, problem: Problem, staging: Staging, is_kept: bool = True)
             problem = problem._replace(valid=problem.valid & ~jnp.isnan(leaf).any())
         fixed_tasks, problem = jax.tree.map(_constant, (tasks, problem))
     compiled = compiled or not is_concrete((fixed_tasks, problem))
-    prepared = prepared_for(fixed_tasks, problem.objective, tasks if is_kept else None, compiled)
-    stages, answer = solve(prepared, problem, staging=staging, compiled=compiled)
+    kept = workspace_of(tasks)
+    prepared = prepared_for(fixed_tasks, problem.objective, kept, compiled)
+    memory = None if compiled or problem.rule is None else kept.memory_for(objective)
+    stages, answer = solve(prepared, problem, staging=staging, memory=memory, compiled=compiled)
     if not is_eager():
         last = replace(objective, released=stages.released)
         answer = differentiable(tasks, last, stages.solution, answer)

@@ -1,6 +1,7 @@
 """The top of a model's useful range of λ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -13,17 +14,22 @@ from jaxmtfl._arguments import one_of
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import dispatched, for_caller, hosting, is_eager, library_for
 from jaxmtfl._models.checking import make_limits, make_objective, parameter
+from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.streamed.gradients import gradient_at
 from jaxmtfl._numerics import divide
+from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf
 from jaxmtfl._penalties.l21 import L21, TaskL21
+from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._solvers.preparing import prepare
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
 _PENALTIES = {"l1": L1, "l21": L21, "l1inf": L1Inf, "columns": TaskL21}
+_OF_NULL_FIT = "fit_intercept", "penalty_factor", "loss"
+_FAR = 100  # times the λ that would hold the first part at 0 if it were alone
 
 
 def lambda_max(
@@ -48,19 +54,29 @@ def lambda_max(
     require_tasks(tasks)
     one_of("penalty", penalty, _PENALTIES)
     options = {"fit_intercept": fit_intercept, "penalty_factor": penalty_factor, "loss": loss}
-    objective = make_objective(tasks, [_PENALTIES[penalty](parameter("lam", 0, tasks))], options)
-    null_fit = None
-    if penalty_factor is not None or objective.solves_for_intercept:
+    return largest_lam(tasks, [_PENALTIES[penalty](parameter("lam", 0, tasks))], options)
+
+
+def largest_lam(tasks: Tasks, penalties: Sequence[Penalty], options: Mapping[str, Any]) -> Array:
+    """`lambda_max` of the first of a model's penalties."""
+    options = {name: options[name] for name in _OF_NULL_FIT if options.get(name) is not None}
+    objective, fit = make_objective(tasks, penalties[:1], options), None
+    if len(penalties) > 1:  # the other parts go on explaining y once the first is 0
+        beyond = replace(penalties[0], lam=_FAR * largest_lam(tasks, penalties[:1], options))
+        with counting_failures():
+            fit, _ = fit_model("", tasks, [beyond, *penalties[1:]], options)
+    elif "penalty_factor" in options or objective.solves_for_intercept:
         with library_for(objective.penalty_factor):
             only_free = xp.where(objective.penalty_factor == 0, 0, np.inf)
-        fit = lasso(tasks, 0, fit_intercept=fit_intercept, penalty_factor=only_free, loss=loss)
-        # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
-        margin = make_limits(tasks, {}).tol * (0 if objective.datafit.is_quadratic else 4)
-        null_fit = fit.weights, fit.intercept, margin
+        fit = lasso(tasks, 0, **options | {"penalty_factor": only_free})
+    # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
+    is_exact = objective.datafit.is_quadratic and len(penalties) == 1
+    margin = make_limits(tasks, {}).tol * (0 if is_exact else 4)
+    null_fit = None if fit is None else (fit.weights, fit.intercept, margin)
     if is_streamed(tasks):
         return for_caller(_streamed_dual_norm(tasks, objective, null_fit))
     # A user's loss may close over traced values.
-    compiled = not (objective.datafit.is_built_in or is_eager())
+    compiled = not (objective.datafit.is_built_in or is_eager()) or not penalties[0].is_built_in
     return for_caller(_dual_norm(tasks, objective, null_fit, compiled=compiled))
 
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._results.names import listed
+from jaxmtfl._results.validation import CrossValidation, held_fit
 from jaxmtfl._tasks.aligning import coefficients_for, names_of
 from jaxmtfl._tasks.building import pack_designs, pack_offset, warn_of_rows
 from jaxmtfl._tasks.container import Group, Tasks, predictions, require_tasks
@@ -28,11 +29,11 @@ class Linear(Protocol):
 
 
 @highest_precision
-def predict(fit: Linear, X: Any, offset: Any = None) -> Any:
+def predict(fit: Linear | CrossValidation, X: Any, offset: Any = None) -> Any:
     """`X_i w_i + b_i + offset_i` for every task; log-odds for the logistic loss.
 
     Args:
-        fit: From any model, `refine`, `autofit` or `inclusion`.
+        fit: From any model, `refine`, `cross_validate`, `autofit` or `inclusion`.
         X: Features in any layout of `make_tasks`, or a `Tasks`. Where both X and the fit have
             names, columns and tasks are matched by them, and otherwise by position.
         offset: As in `make_tasks`. By default a `Tasks` brings its own, and other X have none.
@@ -40,6 +41,7 @@ def predict(fit: Linear, X: Any, offset: Any = None) -> Any:
     Returns:
         `(m, n)`, a list or dict of arrays, or `(n, m)`: the layout that y would have.
     """
+    fit = held_fit(fit)
     if fit.weights.ndim != 2:
         raise ValueError("fit is a batch of fits. Map predict over it with jax.vmap.")
     tasks = X if isinstance(X, Tasks) else _unlabelled_tasks(X, fit)

@@ -33,6 +33,7 @@ def build_fit(objective: Objective, stages: Stages, answer: Answer) -> Result:
         optimality=stages.solution.optimality,
         n_steps=stages.solution.n_steps,
         history=stages.history,
+        lam=objective.penalties[0].lam,
         common=answer.parts[-1] if objective.has_common else None,
         _origin=Origin(
             objective.penalty_factor, objective.fit_intercept, objective.datafit.is_quadratic

@@ -18,6 +18,7 @@ from jaxmtfl._models.streamed.refining import refine_streamed
 from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
+from jaxmtfl._results.validation import CrossValidation, held_fit
 from jaxmtfl._solvers.preparing import Block, Prepared, prepare
 from jaxmtfl._solvers.problem import Limits, failure_code, status_code
 from jaxmtfl._solvers.support import solve_normal_equations
@@ -28,7 +29,7 @@ from jaxmtfl._tasks.streamed.gathering import in_memory
 _MAX_ROUNDS = 6
 
 
-def refine(tasks: Tasks, fit: Fit) -> Fit:
+def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
     """Clean a fit's support entry by entry, and refit by least squares on what is left.
 
     Each task adds and drops single features by their evidence against its estimated noise
@@ -45,6 +46,7 @@ def refine(tasks: Tasks, fit: Fit) -> Fit:
         fit: From any model with the squared loss.
     """
     require_tasks(tasks)
+    fit = held_fit(fit)
     if not fit._origin.squared_loss:
         raise ValueError("refine works by least squares, so fit must use losses.squared.")
     if fit.weights.shape != (tasks.n_features, tasks.n_tasks):

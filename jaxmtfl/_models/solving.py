@@ -18,22 +18,26 @@ from jaxmtfl._solvers import coupled, separable
 from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Point
-from jaxmtfl._stages import Stages, Staging, run_stages
+from jaxmtfl._stages import StageMemory, Stages, Staging, run_stages
 
 T = TypeVar("T")
 
 
-@partial(dispatched, static=("staging",))
-def solve(prepared: Prepared, problem: Problem, staging: Staging) -> tuple[Stages, Answer]:
+@partial(dispatched, static=("staging", "memory"))
+def solve(
+    prepared: Prepared, problem: Problem, staging: Staging, memory: StageMemory | None
+) -> tuple[Stages, Answer]:
     """All stages, without derivatives."""
-    stages, answer = opaque(partial(_run, staging), prepared, problem)
+    stages, answer = opaque(partial(_run, staging, memory=memory), prepared, problem)
     can_retry = on_host() and not problem.objective.datafit.is_built_in
     if can_retry and stages.solution.status == Status.STALLED:
         return _retry(staging, prepared, problem)
     return stages, answer
 
 
-def _run(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages, Answer]:
+def _run(
+    staging: Staging, prepared: Prepared, problem: Problem, memory: StageMemory | None = None
+) -> tuple[Stages, Answer]:
     objective, rule, start, limits, valid = problem
     valid = valid & prepared.valid
     prepared = replace(prepared.excluding(objective.excluded), valid=valid)
@@ -47,8 +51,8 @@ def _run(staging: Staging, prepared: Prepared, problem: Problem) -> tuple[Stages
         start = start._replace(intercept=start.intercept - prepared.intercept(start.weights))
         start = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), start)
     solver = separable if objective.splits_by_task else coupled
-    engine = solver.engine(prepared, objective, start, limits)
-    stages = run_stages(engine, prepared, objective, rule, staging)
+    engine = solver.engine(prepared, objective, limits)
+    stages = run_stages(engine, prepared, objective, rule, staging, start, memory)
     return stages, Answer.of(prepared, objective, stages.solution.point)
 
 

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -21,3 +24,13 @@ class CustomPenalty(Penalty):
 
     def prox(self, part: Array, threshold: Array) -> Array:
         return self.function(part.T, threshold[0, 0]).T
+
+    def dual_norms(self, gradient: Array) -> Array:
+        """The least threshold, of a fine grid, beyond which the prox all but stands still."""
+        size = jnp.abs(gradient).max()
+        thresholds = size * np.geomspace(1e6, 1e-6, 241, dtype=size.dtype)
+        limit = self.function(gradient.T, thresholds[0])
+        gaps = jax.lax.map(
+            lambda t: jnp.abs(self.function(gradient.T, t) - limit).max(), thresholds
+        )
+        return jnp.where(gaps <= 1e-4 * size, thresholds, thresholds[0]).min(keepdims=True)

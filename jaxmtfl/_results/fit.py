@@ -1,17 +1,22 @@
 """What a model returns."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.dispatch import evaluate
+from jaxmtfl._results.features import Named, feature_table, nonzero_rows
 from jaxmtfl._results.labelled import Labelled, register_labelled
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import describe
 from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +54,7 @@ register_fit = register_named(lambda fit: fit.intercept)
 
 @register_fit
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(WarnsIfNarrowed):
+class Fit(Named, WarnsIfNarrowed):
     """A fitted model: a pytree, so a vmapped fit has a leading axis on every field."""
 
     weights: Array
@@ -66,6 +71,8 @@ class Fit(WarnsIfNarrowed):
     """Each stage's threshold, row norms and released rows."""
     common: Array | None = None
     """`(d,)` the part of `weights` that all tasks share, with `common_ridge`; else `None`."""
+    lam: Array | None = None
+    """The model's λ, or the first of its two. `None` from `autofit` if its choice has no λ."""
     _origin: Origin = field(repr=False)
     _names: Names = field(default=Names(), repr=False)
 
@@ -87,6 +94,15 @@ class Fit(WarnsIfNarrowed):
     def message(self) -> str:
         """The status in words, with what to do next; the worst one for a batch of fits."""
         return MESSAGES[Status(int(np.asarray(self.status).max()))]
+
+    @property
+    def selected(self) -> Any:
+        """The indices of the features that any task uses; a list of such arrays for a batch."""
+        return nonzero_rows(self.weights)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The weights of the selected features, with a column for each task. Needs pandas."""
+        return feature_table(self.weights, self.selected, self._own_names)
 
     def __repr__(self) -> str:
         return describe(self)

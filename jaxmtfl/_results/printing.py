@@ -19,13 +19,20 @@ def describe(fit: Any) -> str:
         return f"{kind}({', '.join(shown)})"
     *batch, n_features, n_tasks = fit.weights.shape
     title = f"{kind} of {fit._origin.model}" if fit._origin.model else kind
-    shape = f"{_count(n_features, 'feature')} x {_count(n_tasks, 'task')}, {fit.weights.dtype}"
+    shape = f"{counted(n_features, 'feature')} x {counted(n_tasks, 'task')}, {fit.weights.dtype}"
     lines = {
         "status": _status(fit.status) if _is_known(fit.status) else "not yet known",
         "weights": shape,
         "selected": _selected(fit) if _is_known(fit.weights) else "not yet known",
     }
+    if batch and _is_known(fit.lam) and np.size(fit.lam):
+        lines["lam"] = f"{np.max(np.asarray(fit.lam)):.4g} to {np.min(np.asarray(fit.lam)):.4g}"
     title += f", a batch of {' x '.join(map(str, batch))}" if batch else ""
+    return in_lines(title, lines)
+
+
+def in_lines(title: str, lines: dict[str, str]) -> str:
+    """A title, and under it each label with its text."""
     return "\n".join([title, *(f"  {label + ':':<10}{text}" for label, text in lines.items())])
 
 
@@ -48,11 +55,12 @@ def _selected(fit: Any) -> str:
     used = (np.asarray(fit.weights) != 0).any(axis=-1)
     counts, names = used.sum(axis=-1), fit._names.features
     extremes = sorted({counts.min(), counts.max()}) if counts.size else [0]
-    text = f"{' to '.join(map(str, extremes))} of {_count(used.shape[-1], 'feature')}"
+    text = f"{' to '.join(map(str, extremes))} of {counted(used.shape[-1], 'feature')}"
     if names is None or used.shape != (len(names),) or not used.any():
         return text
     return f"{text}: {listed([names[row] for row in np.flatnonzero(used)])}"
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
+    """As in "1 task" and "2 tasks"."""
     return f"{number} {noun}{'s' * (number != 1)}"

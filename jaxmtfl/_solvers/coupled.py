@@ -37,7 +37,7 @@ class _Iterate(NamedTuple):
     violation: Array
 
 
-def engine(prepared: Prepared, objective: Objective, start: Point | None, limits: Limits) -> Engine:
+def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
     """The engine for any smooth convex loss and any penalties."""
     none, origin = xp.zeros(prepared.shape[0], bool), Point.zeros(objective, prepared.shape[0])
     bare = Composite(prepared, objective, ())
@@ -64,7 +64,7 @@ def engine(prepared: Prepared, objective: Objective, start: Point | None, limits
         point, optimality, not_unique = _shorten(problem_at(end), end, limits.tol)
         return conclude(point, optimality, end.n_steps, not_unique, end.separated, limits), point
 
-    return Engine(origin if start is None else _better(bare, start, origin), solve)
+    return Engine(lambda start: origin if start is None else _better(bare, start, origin), solve)
 
 
 def _better(problem: Composite, start: Point, origin: Point) -> Point:

@@ -75,7 +75,7 @@ class GramHessian:
     ) -> Any:
         """Write the solution over `right`, and give the pivot."""
         matrix, (index,) = self.matrix[member], active.nonzero()
-        if 4 * len(index) >= 3 * len(active):
+        if select.reuses_factor(len(active), len(index)):
             if member not in self._factors:
                 self._factors[member] = _factorise(matrix.copy(), diagonal)
             lower, pivot = self._factors[member]

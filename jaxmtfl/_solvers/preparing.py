@@ -13,12 +13,14 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batching import take
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._datafits.base import Datafit, Targets
-from jaxmtfl._designs.dense import Dense
+from jaxmtfl._designs.dense import MAX_COPIED_ENTRIES, Dense
 from jaxmtfl._designs.measuring import measure
 from jaxmtfl._numerics import centred, divide
 from jaxmtfl._tasks.container import Group, Tasks
 
 T = TypeVar("T")
+
+_MOST_USED = 0.92  # the share of the rows above which the others are not worth leaving out
 
 
 class Block(NamedTuple):
@@ -98,6 +100,24 @@ def prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool) -> Prepared:
     return Prepared(
         tuple(block for block, _ in found), members, x_mean, y_mean, n_samples, valid.all()
     )
+
+
+def without_unused_rows(tasks: Tasks) -> Tasks:
+    """Concrete tasks less the rows that have no weight, as in a fold, if a copy would repay it."""
+
+    def shortened(group: Group) -> Group:
+        used = (np.asarray(group.weight) != 0).any(axis=1)
+        n_rows = max(used.sum(axis=1).max(), 1)
+        if n_rows > _MOST_USED * used.shape[1] or group.X.size > MAX_COPIED_ENTRIES:
+            return group
+        rows = np.argsort(~used, axis=1, kind="stable")[:, :n_rows]
+        y, weight, offset = jax.tree.map(
+            lambda values: np.take_along_axis(values, rows[:, None], axis=2),
+            (group.y, group.weight, group.offset),
+        )
+        return Group(group.X[np.arange(len(rows))[:, None], rows], y, weight, group.origin, offset)
+
+    return replace(tasks, _groups=tuple(map(shortened, tasks._groups)))
 
 
 def _join(members: tuple[tuple[int, ...], ...], per_block: Sequence[T]) -> T:

@@ -126,7 +126,7 @@ class Solution(NamedTuple):
 class Engine(NamedTuple):
     """Solves objectives that differ in their penalty weights, each from the state of the last."""
 
-    state: Any
+    begin: Callable[[Point | None], Any]
     solve: Callable[[Objective, Any], tuple[Solution, Any]]
 
 

@@ -15,6 +15,7 @@ from jaxmtfl._solvers.problem import Objective
 _MAX_LARS_ROWS, _MAX_LARS_ENTRIES = 62, 32_768
 _MAX_GRAM_FEATURES, _ALWAYS_GRAM = 64, 256
 _MAX_BATCHED_SOLVE = 48  # beyond it, the host cuts each system down to its active set
+_LEAST_REUSED_FACTOR = 256
 _DEAR_PASS_ENTRIES = 2**19
 _SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
 _MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of semismooth Newton's system and factors
@@ -71,6 +72,11 @@ def gram_limit(n_rows: int) -> int:
 def solves_exact_size(n_columns: int) -> bool:
     """Whether to cut each system down to its active set, rather than mask the rest."""
     return on_host() and n_columns > _MAX_BATCHED_SOLVE
+
+
+def reuses_factor(n_columns: int, n_active: int) -> bool:
+    """Whether to hold the inactive columns at 0 in the factor of all, and not factorise anew."""
+    return n_columns >= _LEAST_REUSED_FACTOR and 4 * n_active >= 3 * n_columns
 
 
 def row_set_size(n_kept: Array, n_violating: Array, is_variational: bool) -> Array:

@@ -49,7 +49,7 @@ class _Iterate(NamedTuple):
         return self.check.violation
 
 
-def engine(prepared: Prepared, objective: Objective, start: Point | None, limits: Limits) -> Engine:
+def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
     """The engine for an objective that splits by task."""
     n_tasks, blocks = prepared.shape[0], UnitTasks.of(prepared, objective)
     are_small = [select.starts_by_lars(block, objective) for block in prepared.blocks]
@@ -85,8 +85,11 @@ def engine(prepared: Prepared, objective: Objective, start: Point | None, limits
         x = _usable_start(tasks, start, objective.solves_for_intercept)
         return _State(widened(x), xp.zeros(len(x), "int32"), None)
 
-    starts = [None] * len(blocks) if start is None else prepared.split(start)
-    return Engine(list(map(first_state, blocks, starts, are_small)), solve)
+    def begin(start: Point | None) -> list[_State]:
+        starts = [None] * len(blocks) if start is None else prepared.split(start)
+        return list(map(first_state, blocks, starts, are_small))
+
+    return Engine(begin, solve)
 
 
 def _usable_start(tasks: UnitTasks, start: Point | None, has_intercept: bool) -> Array:

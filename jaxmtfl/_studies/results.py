@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxmtfl._arguments import one_of
 from jaxmtfl._extras import needs_extra
+from jaxmtfl._results.printing import counted, in_lines
 from jaxmtfl._results.status import FIRST_FAILURE
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Study:
     """Metrics over seeds × a grid. `*grid` stands for one axis a parameter, in the grid's order."""
 
@@ -38,16 +39,16 @@ class Study:
 
     def mean(self, metric: str) -> np.ndarray:
         """A metric's mean over the converged seeds; NaN if there is none."""
-        values, counted = self._counted(metric)
+        values, used = self._counted(metric)
         with np.errstate(invalid="ignore"):
-            return values.sum(axis=0, where=counted) / counted.sum(axis=0)
+            return values.sum(axis=0, where=used) / used.sum(axis=0)
 
     def standard_error(self, metric: str) -> np.ndarray:
         """The standard error of `mean`; NaN with fewer than two converged seeds."""
-        values, counted = self._counted(metric)
+        values, used = self._counted(metric)
         squares, n = (
-            np.square(values - self.mean(metric)).sum(axis=0, where=counted),
-            counted.sum(0),
+            np.square(values - self.mean(metric)).sum(axis=0, where=used),
+            used.sum(0),
         )
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.sqrt(np.where(n > 1, squares / (n * (n - 1)), np.nan))
@@ -77,6 +78,12 @@ class Study:
                 )
             )
         return pandas.concat(tables, ignore_index=True)
+
+    def __repr__(self) -> str:
+        lines = {"grid": ", ".join(f"{len(values)} x {name}" for name, values in self.grid.items())}
+        lines["metrics"] = ", ".join(map(str, self.values))
+        lines["failed"] = f"{self.n_failed.sum()} of {counted(self.status.size, 'fit')}"
+        return in_lines(f"Study of {counted(len(self.seeds), 'seed')}", lines)
 
     def _counted(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
         one_of("metric", metric, self.values)

@@ -9,6 +9,7 @@ from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import library_for, to_host
 from jaxmtfl._results.failures import warn
+from jaxmtfl._results.features import Named
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import is_labelled
 from jaxmtfl._tasks.matching import are_disjoint, comparable, match
@@ -42,13 +43,8 @@ def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -
 
 
 def names_of(fit: Any) -> Names:
-    """A fit's names, but for those that no longer count its weights, as after slicing them."""
-    names = getattr(fit, "_names", None) or Names()
-    features, tasks = (
-        labels if labels is not None and len(labels) == size else None
-        for labels, size in zip((names.features, names.tasks), fit.weights.shape[-2:], strict=True)
-    )
-    return Names(features, tasks, names.dropped)
+    """The names of one of our results, or none for any other object."""
+    return fit._own_names if isinstance(fit, Named) else Names()
 
 
 def by_feature(name: str, value: Any, names: Names) -> Any:

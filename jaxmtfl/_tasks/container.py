@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jax import Array
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, library_for, to_host
 from jaxmtfl._forking import require_own_process
+from jaxmtfl._results.features import Named
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._tasks.packing import Packing
@@ -50,7 +52,7 @@ class Group(NamedTuple):
 
 @register_named(lambda tasks: tasks._groups[0].y, n_axes=3)
 @dataclass(frozen=True, eq=False, repr=False)
-class Tasks(WarnsIfNarrowed):
+class Tasks(Named, WarnsIfNarrowed):
     """Related regression tasks, as `make_tasks` builds them. A pytree."""
 
     _groups: tuple[Group, ...]
@@ -184,9 +186,14 @@ def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:
 
 def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
     """Each group's predictions from `(d, m)` weights and `(m,)` intercepts, offset included."""
-    split = tasks._packing.split
+    return evaluate(partial(_predict, tasks._packing), tasks._groups, weights, intercept)
 
-    def predict(groups: Sequence[Group], weights: Array, intercept: Array) -> list[Array]:
-        return list(map(Group.predict, groups, split(weights.T), split(intercept)))
 
-    return evaluate(predict, tasks._groups, weights, intercept)
+def host_predictions(tasks: Tasks, weights: Any, intercept: Any) -> list[Any]:
+    """`predictions` of concrete values, left in NumPy if that can read them."""
+    with library_for(tasks._groups, weights, intercept):
+        return _predict(tasks._packing, *to_host((tasks._groups, weights, intercept)))
+
+
+def _predict(packing: Packing, groups: Sequence[Group], weights: Any, intercept: Any) -> list[Any]:
+    return list(map(Group.predict, groups, packing.split(weights.T), packing.split(intercept)))

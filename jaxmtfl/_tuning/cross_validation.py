@@ -1,57 +1,38 @@
 """Choosing a model's parameters on held-out rows."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxmtfl import losses
-from jaxmtfl._arguments import one_of
+from jaxmtfl._arguments import one_of, unbind
 from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._models.calls import Model, progress_bar, read_grid
-from jaxmtfl._models.streamed.screening import in_turn
-from jaxmtfl._models.workspace import workspace
-from jaxmtfl._results.failures import counting_failures, warn_of_failures
+from jaxmtfl._models.following import calling
+from jaxmtfl._results.failures import counting_failures, warn, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tasks.container import Tasks, predictions
+from jaxmtfl._results.validation import CrossValidation, remark_on_ends
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.fold_paths import FoldPaths
 from jaxmtfl._tuning.folds import make_folds
-from jaxmtfl._tuning.samples import Samples, flat, like_y
-from jaxmtfl._tuning.scaling import Units, in_user_units, measure, standardised
-from jaxmtfl._tuning.scoring import summed_losses
+from jaxmtfl._tuning.grids import default_lams, lam_parameter
+from jaxmtfl._tuning.samples import like_y
+from jaxmtfl._tuning.scaling import Scaling, Units, in_user_units, measure, standardised
 
-_FEATURES_ONLY = Units("own", "kept")
+Grid = dict[str, np.ndarray]
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CrossValidation:
-    """The result of `cross_validate`. Arrays have one axis for each parameter of the grid."""
-
-    fit: Fit
-    """The model with the chosen parameters, fitted on all rows, in the user's units."""
-    parameters: dict[str, float]
-    """The chosen parameters."""
-    grid: dict[str, np.ndarray]
-    """The values tried."""
-    fold_errors: np.ndarray
-    """`(folds, *grid)` the mean over tasks of the mean held-out loss."""
-    error: np.ndarray
-    """Its mean over the folds."""
-    standard_error: np.ndarray
-    """The standard error of that mean."""
-    n_failed: np.ndarray
-    """The folds that did not converge. A cell with one is chosen only if every cell has one."""
-    out_of_fold: Any = None
-    """Each row's prediction by the fold that held it out, with the chosen parameters and the
-    offset. Laid out like y; NaN for a row that was never held out, or has no label or weight."""
+_SCORED = "error", "status", "n_selected"
 
 
 def cross_validate(
     model: Model,
     tasks: Tasks,
-    grid: Mapping[str, Iterable[float]],
+    grid: Mapping[str, Iterable[float]] | None = None,
     *,
     n_folds: int = 5,
     seed: int = 0,
@@ -68,8 +49,9 @@ def cross_validate(
     Args:
         model: Called as `model(tasks, **cell, **options, warm_start=...)`.
         tasks: From `make_tasks`; not traced.
-        grid: Values for each parameter, such as `{"lam": lams}`. All combinations are tried,
-            with warm starts down the first parameter.
+        grid: Values for each parameter, such as `{"lam": lams}`. All combinations are tried.
+            If λ is neither here nor among the options, it gets the grid of `path`, and as the
+            only parameter ends early once smaller values cannot win.
         n_folds: The number of folds.
         seed: Fixes the folds.
         groups: A label for each row of X, such as its patient: `(n,)` for a shared design, else
@@ -85,59 +67,43 @@ def cross_validate(
         **options: Passed to the model. Its `loss` also scores the held-out rows.
     """
     one_of("choose", choose, ("minimum", "one_standard_error"))
-    axes, splits = read_grid(grid), make_folds(tasks, n_folds, seed, groups, times, folds)
+    axes = {} if grid is None else read_grid(grid)
+    splits = make_folds(tasks, n_folds, seed, groups, times, folds)
     if len(splits) < 2:
         raise ValueError("No task has two different samples, so there is nothing to hold out.")
-    samples, loss = Samples.of(tasks), as_datafit(options.get("loss", losses.squared), tasks.dtype)
-    fit_intercept = bool(options.get("fit_intercept"))
-    shape = tuple(map(len, axes.values()))
-    first_values = next(iter(axes.values()))
+    known, lam = unbind(model)[1] | options, lam_parameter(model)
 
-    def parameters(cell: tuple[int, ...]) -> dict[str, Any]:
-        return {name: axes[name][index].item() for name, index in zip(axes, cell, strict=True)}
+    def scaling_of(tasks: Tasks) -> Scaling:
+        return measure(tasks, bool(known.get("fit_intercept"))).scaling(Units("own", "kept"))
 
-    def fits(train: Tasks) -> Iterator[tuple[tuple[int, ...], Fit]]:
-        def fit_at(cell: tuple[int, ...], start: Fit | None) -> Fit:
-            return model(train, **parameters(cell), **{**options, "warm_start": start})
+    def in_units(tasks: Tasks) -> Tasks:
+        return standardised(tasks, scaling_of(tasks)) if standardize else tasks
 
-        for others in itertools.product(*map(range, shape[1:])):
-            cells = [(index, *others) for index in np.argsort(-first_values)]
-            yield from zip(cells, in_turn(train, cells, fit_at), strict=True)
+    is_default = lam.name not in axes | options and (lam.default is lam.empty or not axes)
+    if is_default:
+        axes = _with_default_lams(model, in_units(tasks), lam.name, axes, options)
+    elif not axes:
+        raise ValueError(f"{lam.name} is fixed by the options. Give a grid of what is to be tuned.")
 
-    errors, status = np.empty((len(splits), *shape)), np.empty((len(splits), *shape), int)
-    out_of_fold = np.full((*shape, len(samples.y)), np.nan, tasks.dtype)
-    with progress_bar(errors.size, "cross_validate", "fit", progress) as bar, counting_failures():
-        for number, fold in enumerate(splits):
-            train, held_out = fold.training_tasks(tasks, samples), samples.only(fold.held_out)
-            if standardize:
-                train = standardised(train, measure(train, fit_intercept).scaling(_FEATURES_ONLY))
-            weight = held_out.totals()
-            with workspace():
-                for cell, fit in fits(train):
-                    predicted = flat(predictions(train, fit.weights, fit.intercept))
-                    out_of_fold[cell][fold.held_out] = predicted[fold.held_out]
-                    total = summed_losses(loss, predicted, held_out, tasks.dtype)
-                    errors[number, *cell] = np.mean(total[weight > 0] / weight[weight > 0])
-                    status[number, *cell] = fit.status
-                    bar.update()
+    loss = as_datafit(known.get("loss", losses.squared), tasks.dtype)
+    n_fits = len(splits) * math.prod(map(len, axes.values()))
+    with progress_bar(n_fits, "cross_validate", "fit", progress) as bar, counting_failures():
+        paths = FoldPaths(tasks, splits, loss, in_units, bar.update)
+        axes, scores = _score_grid(paths, model, axes, options, is_default and len(axes) == 1)
+    errors, status, n_selected = (_by_fold(scores, name) for name in _SCORED)
     warn_of_failures(status, "in the folds", "n_failed shows their cells, which are passed over.")
 
     error, spread = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(len(splits))
     n_failed = (status >= FIRST_FAILURE).sum(axis=0)
-    eligible = error if n_failed.all() else np.where(n_failed == 0, error, np.inf)
-    if choose == "one_standard_error":
-        near = eligible <= eligible.min() + spread.flat[eligible.argmin()]
-        first = first_values.reshape(-1, *[1] * (len(shape) - 1))
-        eligible = np.where(near & (first == np.where(near, first, -np.inf).max()), error, np.inf)
-    best = tuple(map(int, np.unravel_index(eligible.argmin(), shape)))
-    chosen = parameters(best)
+    margin = spread * (choose == "one_standard_error")
+    best = _best_cell(axes, error, margin, n_failed)
+    chosen, out_of_fold = _parameters(axes, best), np.full(len(splits[0].train), np.nan)
+    for fold, score in zip(splits, scores[best], strict=True):
+        out_of_fold[fold.held_out] = score.predicted
 
-    if standardize:
-        scaling = measure(tasks, fit_intercept).scaling(_FEATURES_ONLY)
-        final = in_user_units(model(standardised(tasks, scaling), **chosen, **options), scaling)
-    else:
-        final = model(tasks, **chosen, **options)
-    return CrossValidation(
+    final = model(in_units(tasks), **chosen, **options)
+    final = in_user_units(final, scaling_of(tasks)) if standardize else final
+    result = CrossValidation(
         fit=replace(final, _names=tasks._names),
         parameters=chosen,
         grid=axes,
@@ -145,5 +111,66 @@ def cross_validate(
         error=error,
         standard_error=spread,
         n_failed=n_failed,
-        out_of_fold=like_y(tasks, out_of_fold[best]),
+        out_of_fold=like_y(tasks, out_of_fold),
+        n_selected=n_selected.mean(axis=0),
     )
+    if is_default and chosen[lam.name] == axes[lam.name].min():  # a user knows their own grid
+        warn(remark_on_ends(result))
+    return result
+
+
+def _with_default_lams(
+    model: Model, tasks: Tasks, name: str, others: Grid, options: dict[str, Any]
+) -> Grid:
+    options = options | {other: values.max().item() for other, values in others.items()}
+    lams = default_lams(lambda lam: model(tasks, **{name: lam}, **options), tasks, options)
+    return {name: np.asarray(lams)} | others
+
+
+def _parameters(axes: Grid, cell: Iterable[int]) -> dict[str, Any]:
+    return {name: axes[name][index].item() for name, index in zip(axes, cell, strict=True)}
+
+
+def _score_grid(
+    paths: FoldPaths, model: Model, axes: Grid, options: dict[str, Any], ends_early: bool
+) -> tuple[Grid, np.ndarray]:
+    """The values that were tried, and in each cell the folds' scores. Paths run down λ."""
+    lam = lam_parameter(model).name
+    followed = lam if lam in axes else next(iter(axes))
+    axis, order = list(axes).index(followed), np.argsort(-axes[followed].astype(float))
+    lams = axes[followed][order] * float(followed == lam)
+    scores = np.empty([len(values) for values in axes.values()], object)
+    others = (range(size) for place, size in enumerate(scores.shape) if place != axis)
+    for rest in itertools.product(*others):
+        cells = [(*rest[:axis], index, *rest[axis:]) for index in order]
+
+        def fit_at(train: Tasks, index: int, start: Any, cells: Any = cells) -> Fit:
+            return model(
+                train, **_parameters(axes, cells[index]), **options | {"warm_start": start}
+            )
+
+        with calling(model, paths.tasks):
+            found = paths.scores(fit_at, lams, ends_early)
+        for cell, by_fold in zip(cells, found, strict=False):
+            scores[cell] = by_fold
+    if ends_early:
+        return {followed: axes[followed][: len(found)]}, scores[: len(found)]
+    return axes, scores
+
+
+def _by_fold(scores: np.ndarray, name: str) -> np.ndarray:
+    """`(folds, *grid)` one field of each cell's scores."""
+    by_cell = np.array([[getattr(score, name) for score in cell] for cell in scores.flat])
+    return by_cell.T.reshape(-1, *scores.shape)
+
+
+def _best_cell(
+    axes: Grid, error: np.ndarray, margin: np.ndarray, n_failed: np.ndarray
+) -> tuple[int, ...]:
+    """Of the cells within their best one's margin, the best with the largest first parameter."""
+    eligible = error if n_failed.all() else np.where(n_failed == 0, error, np.inf)
+    if margin.any():
+        near = eligible <= eligible.min() + margin.flat[eligible.argmin()]
+        first = next(iter(axes.values())).reshape(-1, *[1] * (error.ndim - 1))
+        eligible = np.where(near & (first == np.where(near, first, -np.inf).max()), error, np.inf)
+    return tuple(map(int, np.unravel_index(eligible.argmin(), error.shape)))

@@ -1,8 +1,8 @@
 """How often each feature is chosen when the samples change."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,36 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_key, fraction, is_traced, whole_number
-from jaxmtfl._backend.dispatch import evaluate, is_eager, is_on_host, program, to_host
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.batching import take
+from jaxmtfl._backend.dispatch import evaluate, is_eager, is_on_host, program
+from jaxmtfl._backend.loops import stack
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.following import Follower, calling, follow_traced
+from jaxmtfl._models.workspace import Workspace
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
+from jaxmtfl._results.features import Named, feature_table, nonzero_rows
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.names import Names, register_named
+from jaxmtfl._results.names import Names, listed, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.printing import counted, in_lines
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, keep_rows, without_features
 from jaxmtfl._tasks.splitting import shuffled_ranks
 from jaxmtfl._tuning.labels import read_labels
+from jaxmtfl._tuning.path import read_lams
 from jaxmtfl._tuning.samples import unflat
+
+if TYPE_CHECKING:
+    import pandas
 
 _BATCH = 10  # subsamples vmapped at once, which bounds the memory
 
 
 @register_named(lambda stability: stability.features)
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Stability(WarnsIfNarrowed):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Stability(Named, WarnsIfNarrowed):
     """The result of `stability_selection`. Shares count the converged subsamples only."""
 
     features: Array
@@ -37,8 +48,26 @@ class Stability(WarnsIfNarrowed):
     entries: Array
     """`(d, m)` the share in which each task does."""
     n_failed: Array
-    """The number of subsamples whose fit did not converge."""
+    """The number of fits that did not converge."""
     _names: Names = field(default=Names(), repr=False)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Each task's shares of the features that were ever selected. Needs pandas."""
+        return feature_table(self.entries, nonzero_rows(self.entries), self._names)
+
+    def __repr__(self) -> str:
+        shape: Any = getattr(self.entries, "shape", ())
+        if len(shape) != 2 or is_traced(self) or not isinstance(self.entries, Array | np.ndarray):
+            return f"Stability(entries of shape {shape})"
+        shares, names, lines = np.asarray(self.features), self.feature_names or range(shape[0]), {}
+        for least in (0.9, 0.6):
+            rows = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares >= least)]
+            shown = f": {listed([names[row] for row in rows])}" if len(rows) else ""
+            lines[f">= {least:.0%}"] = counted(len(rows), "feature") + shown
+        if self.n_failed:
+            lines["failed"] = f"{counted(int(self.n_failed), 'fit')} did not converge"
+        title = f"Stability of {counted(shape[0], 'feature')} x {counted(shape[1], 'task')}"
+        return in_lines(title, lines)
 
 
 def stability_selection(
@@ -55,12 +84,14 @@ def stability_selection(
     """Fit `model(subsample, lam, **options)` on random subsamples of every task's rows. Pure.
 
     Each subsample keeps `subsample_fraction` of a task's labelled rows, rounded up and drawn
-    without replacement (Meinshausen and Bühlmann, 2010). `seed` may be a JAX key.
+    without replacement (Meinshausen and Bühlmann, 2010). `seed` may be a JAX key. For several
+    values of `lam`, each subsample has a path, and a share is the largest at any of them.
 
     With `groups`, as in `cross_validate`, it keeps that fraction of the groups, whole and in all
     tasks. A task that would be left empty brings one more group in. `groups` cannot be traced.
     """
-    lam = parameter("lam", lam, tasks)
+    is_one = (jnp if is_traced(lam) else np).asarray(lam).ndim == 0
+    lams = parameter("lam", lam, tasks)[None] if is_one else read_lams("lam", lam, tasks)
     share = parameter("share", fraction("subsample_fraction", subsample_fraction), tasks)
     keys = jax.random.split(as_key(seed), whole_number("n_subsamples", n_subsamples))
     places = None
@@ -71,40 +102,59 @@ def stability_selection(
         places = unflat(tasks, flat_places.astype(np.int32))
     used: Any
     status: Any
-    if is_eager() and is_on_host(tasks):  # one by one, the fits share the models' small programs
+    if is_eager() and is_on_host(tasks):
+        subsamples = (_subsample(key, tasks, share, places) for key in keys)
         with counting_failures():
-            fits = (model(_subsample(key, tasks, share, places), lam, **options) for key in keys)
-            used, status = map(np.array, zip(*map(_selected, fits), strict=True))
+            used, status = stack([_on_host(model, own, lams, options) for own in subsamples])
     else:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
-        jax.eval_shape(lambda: model(tasks, lam, **options))
+        jax.eval_shape(lambda: model(tasks, lams[0], **options))
         bound = BoundModel.of(model, options, tasks._names)
-        used, status = _in_batches(bound, tasks, lam, share, keys, places)
+        used, status = _in_batches(bound, tasks, lams, share, keys, places)
     if not is_traced(status):
         warn_of_failures(status, "of the subsamples", "They are not counted.")
     return replace(evaluate(partial(_count, tasks.dtype), used, status), _names=tasks._names)
 
 
+def _on_host(model: Model, tasks: Tasks, lams: Array, options: dict[str, Any]) -> Any:
+    falling = -np.sort(-np.asarray(lams))
+
+    def fit_at(index: int, start: Any) -> Fit:  # with one λ, a model need not take a start
+        return model(tasks, falling[index], **options | ({"warm_start": start} if index else {}))
+
+    with calling(model, tasks):
+        return stack(list(map(_selected, Follower(fit_at, Workspace(tasks), falling))))
+
+
 def _selected(fit: Fit) -> tuple[Array, Array]:
-    weights, status = to_host((fit.weights, fit.status))
-    return (weights != 0) & (status < FIRST_FAILURE), status
+    return (fit.weights != 0) & (fit.status < FIRST_FAILURE)[..., None, None], fit.status
 
 
 def _count(dtype: np.dtype, used: Array, status: Array) -> Stability:
-    n_converged = (status < FIRST_FAILURE).sum(dtype=dtype)
+    """From `(subsamples, lams, d, m)` masks. A λ at which no fit converged is passed over."""
+    n_converged = (status < FIRST_FAILURE).sum(axis=0, dtype=dtype)[:, None]
+    features = used.any(axis=3).sum(axis=0, dtype=dtype) / n_converged
+    entries = used.sum(axis=0, dtype=dtype) / n_converged[..., None]
     return Stability(
-        features=used.any(axis=2).sum(axis=0, dtype=dtype) / n_converged,
-        entries=used.sum(axis=0, dtype=dtype) / n_converged,
+        features=reduce(xp.fmax, features),
+        entries=reduce(xp.fmax, entries),
         n_failed=(status >= FIRST_FAILURE).sum(dtype=np.int32),
     )
 
 
 @program
 def _in_batches(
-    model: BoundModel, tasks: Tasks, lam: Array, share: Array, keys: Array, places: Any
+    model: BoundModel, tasks: Tasks, lams: Array, share: Array, keys: Array, places: Any
 ) -> tuple[Array, Array]:
+    falling = -jnp.sort(-lams)
+
     def selected(key: Array) -> tuple[Array, Array]:
-        return _selected(model(_subsample(key, tasks, share, places), lam))
+        own = _subsample(key, tasks, share, places)
+        if len(lams) == 1:
+            return take(_selected(model(own, lams[0])), None)
+        return _selected(
+            follow_traced(lambda at, start: model(own, falling[at], warm_start=start), own, falling)
+        )
 
     # A last, smaller batch would be compiled by itself, so the batch size divides the count.
     batch = max(size for size in range(1, _BATCH + 1) if len(keys) % size == 0)

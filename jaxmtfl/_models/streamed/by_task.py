@@ -55,7 +55,8 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) 
     zero: Any = np.zeros((), tasks.dtype)
     prepared = Prepared((), (), None, zero, np.asarray(tasks.n_samples), np.True_)  # type: ignore[arg-type]
     with progress_bar(None, "streaming X", " tasks", None) as bar, hosting():
-        stages = run_stages(Engine(start, solve_stage), prepared, objective, rule, staging)
+        engine = Engine(lambda point: point, solve_stage)
+        stages = run_stages(engine, prepared, objective, rule, staging, start)
         return build_fit(objective, stages, Answer.of(prepared, objective, stages.solution.point))
 
 

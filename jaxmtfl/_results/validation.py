@@ -1,0 +1,105 @@
+"""What `cross_validate` returns."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.printing import counted, in_lines
+
+if TYPE_CHECKING:
+    import pandas
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CrossValidation:
+    """The result of `cross_validate`. Arrays have one axis for each parameter of the grid.
+
+    `predict`, `refine` and the plots take it in place of its fit.
+    """
+
+    fit: Fit
+    """The model with the chosen parameters, fitted on all rows, in the user's units."""
+    parameters: dict[str, float]
+    """The chosen parameters."""
+    grid: dict[str, np.ndarray]
+    """The values tried."""
+    fold_errors: np.ndarray
+    """`(folds, *grid)` the mean over tasks of the mean held-out loss."""
+    error: np.ndarray
+    """Its mean over the folds."""
+    standard_error: np.ndarray
+    """The standard error of that mean."""
+    n_failed: np.ndarray
+    """The folds that did not converge. A cell with one is chosen only if every cell has one."""
+    out_of_fold: Any = None
+    """Each row's prediction by the fold that held it out, with the chosen parameters and the
+    offset. Laid out like y; NaN for a row that was never held out, or has no label or weight."""
+    n_selected: np.ndarray | None = None
+    """The mean over the folds of the number of features that any task uses."""
+
+    @property
+    def lam(self) -> Any:
+        """The λ of `fit`."""
+        return self.parameters.get("lam") if self.fit.lam is None else self.fit.lam
+
+    @property
+    def selected(self) -> np.ndarray:
+        """As of `fit`."""
+        return self.fit.selected
+
+    @property
+    def feature_names(self) -> tuple[Hashable, ...] | None:
+        """As of `fit`."""
+        return self.fit.feature_names
+
+    @property
+    def task_names(self) -> tuple[Hashable, ...] | None:
+        """As of `fit`."""
+        return self.fit.task_names
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """As of `fit`."""
+        return self.fit.to_frame()
+
+    def __repr__(self) -> str:
+        cell, (fit_title, *fit_lines) = chosen_cell(self), repr(self.fit).splitlines()
+        lines = {
+            "chosen": ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items()),
+            "error": f"{self.error[cell]:.4g} ± {self.standard_error[cell]:.2g}",
+        }
+        if n_failed := int(np.count_nonzero(self.n_failed)):
+            lines["failed"] = f"a fold did not converge at {counted(n_failed, 'value')}"
+        if at_end := remark_on_ends(self):
+            lines["note"] = at_end
+        sizes = f"{counted(len(self.fold_errors), 'fold')} x {counted(self.error.size, 'value')}"
+        title = f"CrossValidation{fit_title.removeprefix(type(self.fit).__name__)}, {sizes}"
+        return "\n".join([in_lines(title, lines), *fit_lines])
+
+
+def held_fit(result: "T | CrossValidation") -> "T | Fit":
+    """The fit that a result holds; anything else as it is."""
+    return result.fit if isinstance(result, CrossValidation) else result
+
+
+def chosen_cell(result: CrossValidation) -> tuple[int, ...]:
+    """Where the chosen parameters are in the grid."""
+    return tuple(int(np.argmax(v == result.parameters[name])) for name, v in result.grid.items())
+
+
+def remark_on_ends(result: CrossValidation) -> str:
+    """A sentence if the least error is at an end of the grid, beyond which it may be less."""
+    error = np.where((result.n_failed == 0) | result.n_failed.all(), result.error, np.inf)
+    best, ends = np.unravel_index(error.argmin(), error.shape), []
+    for (name, values), index in zip(result.grid.items(), best, strict=True):
+        if values.min() < values.max() and values[index] in (values.min(), values.max()):
+            ends.append(f"the {'largest' if values[index] == values.max() else 'smallest'} {name}")
+    if not ends:
+        return ""
+    selects = result.n_selected is None or result.fit.selected.size or "smallest" in ends[0]
+    advice = "Try values beyond it." if selects else "No feature helps to predict."
+    return f"The least error is at the end of the grid, at {' and '.join(ends)}. {advice}"

@@ -1,0 +1,49 @@
+"""The default values of λ."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxmtfl import losses
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import evaluate
+from jaxmtfl._datafits.declaring import as_datafit
+from jaxmtfl._models.calls import Model
+from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.lambda_max import largest_lam
+from jaxmtfl._models.posing import Posed, first_posed
+from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._tasks.container import Tasks
+
+_N_LAMS = 30
+
+
+def default_lams(fit_at: Callable[[float], Any], tasks: Tasks, options: Mapping[str, Any]) -> Array:
+    """A geometric grid down from the λ at which the model's own penalty holds every weight at 0."""
+    tasks, penalties, options = first_posed(lambda: fit_at(1.0)) or Posed(
+        tasks, [L1(parameter("lam", 1, tasks))], options
+    )
+    # Wide tasks come near a perfect fit early, and other losses than the squared then crawl.
+    is_wide = np.median(tasks._packing.sizes) < tasks.n_features
+    is_quadratic = as_datafit(options.get("loss", losses.squared), tasks.dtype).is_quadratic
+    shares = np.geomspace(1, 1e-4 * 10 ** (int(is_wide) + (not is_quadratic)), _N_LAMS)
+
+    def spaced(top: Array, at_one: Array) -> Array:
+        top = xp.where((top > 0) & (at_one > 0), top / at_one, 1)  # a wrapper may scale λ
+        return top * shares.astype(top.dtype)
+
+    return evaluate(spaced, largest_lam(tasks, penalties, options), penalties[0].lam)
+
+
+def lam_parameter(model: Model) -> inspect.Parameter:
+    """The model's parameter after the tasks, or a plain `lam` if its signature does not say."""
+    try:
+        second = list(inspect.signature(model).parameters.values())[1]
+    except (IndexError, TypeError, ValueError):
+        second = None
+    if second is None or second.kind in (second.VAR_POSITIONAL, second.VAR_KEYWORD):
+        return inspect.Parameter("lam", inspect.Parameter.KEYWORD_ONLY)
+    return second
