@@ -28,6 +28,9 @@ def is_promising(
     kin = set(structure.if_near)
     if error("adaptive ridge") > error("ridge"):  # then it does not speak for sparsity
         kin.discard("adaptive ridge")
+    related = best_of(trials, "related")
+    if structure.name == "l21" and related and related.setting.position.get("focus", 0) >= 1:
+        kin.add("related")  # which then leans on a few features
     if structure.if_near and error(*kin) > structure.within * best_trial(eligible).error:
         return False
     if structure.follows == "common+ridge":

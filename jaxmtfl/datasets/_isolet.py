@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl.datasets._download import download
 
 _URL = (
     "https://raw.githubusercontent.com/ma-xu/L21FS/b9d4e8eb7f6d7b5ccc62f9e638bdaef798b62e5e/data/"
@@ -18,7 +19,6 @@ _SHA256 = {
     "Isolet4.mat": "c676e6d11ef3b6ca17cd38c3cd9a44299fb5681a5ed8460adf821074d0af4fcd",
     "isolet5.mat": "a3849f6c0a9d0e0ed55dde15eb8ae8f4ba94df79b9fc260d00c28b8695d48600",
 }
-_RETRIES = 2
 
 
 def load_isolet(folder: str | os.PathLike[str] | None = None) -> Tasks:
@@ -38,7 +38,10 @@ def load_isolet(folder: str | os.PathLike[str] | None = None) -> Tasks:
         OSError: If a file is missing or cannot be downloaded.
         ValueError: If a file is not an Isolet group.
     """
-    paths = _download() if folder is None else _find(Path(folder).expanduser())
+    if folder is None:
+        paths = download("Isolet", _URL, _SHA256, _how_to_supply())
+    else:
+        paths = _find(Path(folder).expanduser())
     X, y = zip(*map(_read, paths), strict=True)
     return make_tasks(X, y)
 
@@ -53,19 +56,6 @@ def _find(folder: Path) -> list[Path]:
     if missing:
         raise FileNotFoundError(f"{folder} lacks {', '.join(missing)}. {_how_to_supply()}")
     return [present[name.lower()] for name in _SHA256]
-
-
-def _download() -> list[Path]:
-    import pooch  # slow to import, and seldom needed
-
-    folder = pooch.os_cache("jaxmtfl")
-    cache = pooch.create(
-        folder, _URL, env="JAXMTFL_CACHE", registry=_SHA256, retry_if_failed=_RETRIES
-    )
-    try:
-        return [Path(cache.fetch(name)) for name in _SHA256]
-    except (OSError, ValueError) as error:  # pooch raises ValueError for a wrong checksum
-        raise OSError(f"Could not download Isolet ({error}). {_how_to_supply()}") from error
 
 
 def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:

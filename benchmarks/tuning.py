@@ -1,0 +1,173 @@
+"""Tuning from a fresh process, beside release 8a124d2 and the peers.
+
+python -m benchmarks.tuning [cross_validate peers autofit errors] [--repeats 3] [--adelie PYTHON]
+"""
+
+import argparse
+import sys
+import tempfile
+import warnings
+
+import jax
+import numpy as np
+
+import jaxmtfl as mtfl
+from benchmarks.cases import CASES
+from benchmarks.measuring import ROOT, in_fresh_process, in_version, timed, unpack_release
+from benchmarks.peer_process import fastest, search_peer
+from benchmarks.peers import PEERS, is_adelie
+from benchmarks.splits import TRAIN_FRACTIONS, split
+from reference import real_data
+
+N_FOLDS, FIRST_SEED = 5, 1000
+# The case, the model, and the most that today's time over the release's is meant to be.
+ROWS = [
+    ("lasso-path", "lasso", 0.1),
+    ("isolet-lasso-path", "lasso", 0.4),
+    ("isolet-lasso-path", "msmtfl_at", 0.5),
+]
+
+
+def _cross_validate(model, X, y, lams, uses_grid=True, **options):
+    tasks, grid = mtfl.make_tasks(X, y), [{"lam": lams}] * uses_grid
+    tuned, seconds = timed(
+        lambda: mtfl.cross_validate(
+            getattr(mtfl, model), tasks, *grid, fit_intercept=True, progress=False, **options
+        )
+    )
+    return seconds, tuned.error
+
+
+def beside_release(release, repeats, function, *arguments):
+    """For today and the release, taking turns: the median seconds, and the last answer."""
+    runs = [[in_version(f, function, *arguments) for f in (ROOT, release)] for _ in range(repeats)]
+    return [(np.median([run[0] for run in own]), own[-1][1]) for own in zip(*runs, strict=True)]
+
+
+def time_cross_validation(release, options):
+    for name, model, aim in ROWS:
+        job = _cross_validate, model, *CASES[name]().draws[0]
+        (seconds, error), (before, old_error) = beside_release(release, options.repeats, *job)
+        default = np.median([in_version(ROOT, *job, False)[0] for _ in range(options.repeats)])
+        print(
+            f"{model}, {name}: {seconds:.2f} s, release {before:.2f} s, ratio "
+            f"{seconds / before:.2f} (aim {aim}); errors differ by "
+            f"{np.abs(error / old_error - 1).max():.0e}; default grid {default:.2f} s",
+            flush=True,
+        )
+
+
+def _lasso_cv(X, y, lams, folds, n_jobs):
+    from sklearn.linear_model import LassoCV
+    from sklearn.model_selection import PredefinedSplit
+
+    def errors(X, y, folds):
+        model = LassoCV(alphas=lams * n_tasks / 2, cv=PredefinedSplit(folds), n_jobs=n_jobs)
+        return model.fit(X, y).mse_path_.mean(axis=1)
+
+    n_tasks = len(X)
+    with warnings.catch_warnings(action="ignore"):
+        return timed(lambda: np.mean(list(map(errors, X, y, folds)), axis=0))[::-1]
+
+
+def time_peers(_, options):
+    """The paths of the five folds and of all rows, which is what cv.glmnet computes."""
+    for name in dict.fromkeys(name for name, *_ in ROWS):
+        case = CASES[name]()
+        X, y, lams = case.draws[0]
+        folds = [np.arange(len(targets)) % N_FOLDS for targets in y]
+        draws = [
+            (*([a[f != fold] for a, f in zip(v, folds, strict=True)] for v in (X, y)), lams)
+            for fold in range(N_FOLDS + 1)
+        ]
+        paths = [
+            mtfl.path(mtfl.lasso, mtfl.make_tasks(*draw[:2]), lams, fit_intercept=True)
+            for draw in draws
+        ]
+        exact = np.array([np.hstack([p.weights, p.intercept[:, None]]) for p in paths])
+        for peer in PEERS["net"]:
+            python = options.adelie if is_adelie(peer) else sys.executable
+            best = python and fastest(
+                search_peer(python, peer, case._replace(draws=draws), exact, 5)
+            )
+            times = "{first:.2f} s, warm {warm:.2f} s".format(**best) if best else "no time"
+            print(f"{name}, {peer}: {times}", flush=True)
+        runs = [in_fresh_process(_lasso_cv, X, y, lams, folds, n_jobs) for n_jobs in (1, -1)]
+        seconds, error = min(runs, key=lambda run: run[0])
+        gap = np.abs(error / _cross_validate("lasso", X, y, lams, folds=folds)[1] - 1).max()
+        print(f"{name}, LassoCV: {seconds:.2f} s; its errors are off by {gap:.0e}", flush=True)
+
+
+def _autofit(name):
+    groups = real_data.hiv_patients() if name == "hiv" else None
+    if name in ("paper", "hiv"):
+        tasks = real_data.hiv() if name == "hiv" else mtfl.datasets.synthetic(FIRST_SEED).tasks
+    else:
+        tasks = split(name, FIRST_SEED).tasks()
+    fit, seconds = timed(lambda: mtfl.autofit(tasks, groups=groups, progress=False))
+    return seconds, fit.choice.structure
+
+
+def time_autofit(release, options):
+    ratios = []
+    for name in ("paper", "isolet", "gdsc", "wheat", "hiv"):
+        (seconds, choice), (before, old) = beside_release(release, options.repeats, _autofit, name)
+        ratios.append(seconds / before)
+        print(f"autofit, {name}: {seconds:.1f} s ({choice}), release {before:.1f} s ({old})")
+    print(f"autofit, geometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f} (aim 0.5)")
+
+
+def _test_errors(name, n_splits, options):
+    """For each split, the test error and the number of features."""
+    found = []
+    for seed in range(FIRST_SEED, FIRST_SEED + n_splits):
+        rows = split(name, seed)
+        loss = mtfl.losses.logistic if rows.is_logistic else mtfl.losses.squared
+        fit = mtfl.autofit(rows.tasks(), loss=loss, groups=rows.groups, progress=False, **options)
+        n_selected = np.asarray(fit.weights).any(axis=1).sum()
+        found.append((rows.test_error(mtfl.predict(fit, rows.X_test)), n_selected))
+    return np.array(found).T
+
+
+def compare_errors(release, options):
+    ratios = []
+    for name in options.sets:
+        runs = (ROOT, {}), (release, {}), (ROOT, {"sparse": True})
+        (error, size), (old, _), (sparse, sparse_size) = (
+            in_version(folder, _test_errors, name, options.splits, own) for folder, own in runs
+        )
+        ratios.append(error.mean() / old.mean())
+        print(
+            f"{name}: {error.mean():.4f} {error.round(4)} with {size.mean():.0f} features, "
+            f"{ratios[-1]:.4f} of the release's; sparse {sparse.mean():.4f} with "
+            f"{sparse_size.mean():.0f}",
+            flush=True,
+        )
+    print(f"mean of the ratios: {np.mean(ratios):.4f} (aim 1.003)")
+
+
+PARTS = {
+    "cross_validate": time_cross_validation,
+    "peers": time_peers,
+    "autofit": time_autofit,
+    "errors": compare_errors,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=PARTS)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--sets", nargs="+", default=TRAIN_FRACTIONS, choices=TRAIN_FRACTIONS)
+    parser.add_argument("--adelie", help="the Python of an environment that has adelie")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    with tempfile.TemporaryDirectory() as scratch:
+        release = unpack_release(scratch)
+        for part in options.parts:
+            PARTS[part](release, options)
+
+
+if __name__ == "__main__":
+    main()
