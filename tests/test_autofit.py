@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 import jaxmtfl as mtfl
+from jaxmtfl.sklearn import MTFLAutoRegressor
 from reference import real_data
 from tests.problems import D, M, N, assert_close, assert_same_fit, draw
 
@@ -196,3 +197,51 @@ def test_hiv_gives_every_candidate_an_error_in_silence(data_folder, capfd):
     assert np.isfinite([candidate.error for candidate in fit.candidates]).all()
     missed = np.asarray(mtfl.predict(fit, features[~train])) - y[~train]
     assert np.mean(np.nanmean(missed**2, axis=0) / np.nanvar(y[~train], axis=0)) < 0.4
+
+
+def dense_tasks():
+    weights = np.random.default_rng(0).normal(size=D)
+    return X, X @ weights + 0.1 * draw(1)[0][..., 0]
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_sparse_fit_is_of_a_structure_that_selects(loss):
+    designs, y = dense_tasks()
+    tasks = mtfl.make_tasks(designs, y if loss == "squared" else 1.0 * (y > 0))
+    fit = mtfl.autofit(tasks, sparse=True, loss=getattr(mtfl.losses, loss))
+    names = {candidate.structure for candidate in fit.candidates}
+    assert {"lasso", "pooled"} <= names
+    assert not any("ridge" in name or "common" in name or "related" in name for name in names)
+    assert fit.lam == pytest.approx(fit.choice.parameters["lam"])
+    assert "sparse=True" not in fit.summary()
+
+
+def test_a_dense_winner_names_the_best_sparse_candidate_and_its_cost():
+    designs, _, _ = draw(n=30)
+    weights = np.random.default_rng(0).normal(size=(M, D))
+    y = np.einsum("mnd,md->mn", designs, weights) + 2 * draw(1, n=30)[0][..., 0]
+    fit = mtfl.autofit(mtfl.make_tasks(designs, y))
+    assert fit.choice.structure in ("ridge", "common+ridge", "related")
+    best = next(each for each in fit.candidates if each.structure in ("lasso", "l21", "multistage"))
+    cost = f"{best.error / fit.choice.error - 1:+.1%}"
+    assert (
+        f"sparse structure is {best.structure}, with about {best.n_selected:.0f}" in fit.summary()
+    )
+    assert cost in fit.summary()
+    assert cost in repr(fit)
+
+
+def test_an_estimator_can_keep_to_sparse_structures():
+    designs, y = dense_tasks()
+    table = np.column_stack([np.repeat(range(M), N), np.concatenate(designs)])
+    estimator = MTFLAutoRegressor(task_column=0, sparse=True).fit(table, y.ravel())
+    assert not any("ridge" in candidate["structure"] for candidate in estimator.candidates_)
+
+
+def test_sparse_departures_from_common_weights_are_found():
+    rng = np.random.default_rng(0)
+    designs, weights = rng.normal(size=(6, 40, 60)), np.tile(rng.normal(0, 0.3, 60), (6, 1))
+    weights[range(6), range(6)] += 2
+    y = np.einsum("mnd,md->mn", designs, weights) + rng.normal(size=(6, 40))
+    fit = mtfl.autofit(mtfl.make_tasks(designs, y))
+    assert error_of(fit, "common+sparse") < 0.8 * error_of(fit, "common+ridge")

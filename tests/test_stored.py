@@ -49,6 +49,9 @@ def accepts_old_calls(today, released):
     def positional(parameters):
         return [p for p in parameters if " POSITIONAL" in p]
 
+    # What was required may have been given a default.
+    required = {p.rpartition(" ")[0]: p for p in released if p.endswith(" required")}
+    today = [required.get(p.rpartition(" ")[0], p) for p in today]
     kept = all(
         p in today or p.replace("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD") in today for p in released
     )

@@ -84,8 +84,10 @@ def autofit(
     if not fit.converged:
         warn_of_failure(f"The fit of {candidates[0].structure} did not converge. {fit.message}")
     origin = replace(fit._origin, model=f"autofit ({candidates[0].structure})")
+    lam: Any = candidates[0].parameters.get("lam")
+    lam = None if lam is None else np.asarray(lam, tasks.dtype)
     return AutoFit(
-        **vars(replace(to_device(replace(fit, _origin=origin)), _names=tasks._names)),
+        **vars(replace(to_device(replace(fit, lam=lam, _origin=origin)), _names=tasks._names)),
         candidates=tuple(candidates),
         out_of_fold=like_y(tasks, out_of_fold + taken_out),
     )

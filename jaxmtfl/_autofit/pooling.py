@@ -1,4 +1,4 @@
-"""A sparse model in which the tasks share their weights, and learn their intercepts together."""
+"""Sparse models in which the tasks share their weights, and learn their intercepts together."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,6 +13,11 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks, predictions
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tuning.samples import Samples, flat, unflat
+
+
+def common_sparse(tasks: Tasks, **options: Any) -> Fit:
+    """`lasso` with a common part."""
+    return _pool_intercepts(tasks, lasso(tasks, **options))
 
 
 def pooled_elastic_net(tasks: Tasks, warm_start: Fit | None, **options: Any) -> Fit:

@@ -51,6 +51,9 @@ class AutoFit(Fit):
         """The candidate that was fitted on all rows; `"blend"` with `blend=True`."""
         return self.candidates[0]
 
+    def __repr__(self) -> str:
+        return "\n  ".join([super().__repr__(), *_sparse_alternative(self.candidates)[1:]])
+
     def summary(
         self,
         feature_names: Sequence[Any] | None = None,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmtfl._autofit import priors
 from jaxmtfl._autofit.averaging import averaged
 from jaxmtfl._autofit.filling import filled
-from jaxmtfl._autofit.pooling import pooled_elastic_net
+from jaxmtfl._autofit.pooling import common_sparse, pooled_elastic_net
 from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.convex import l21
@@ -79,8 +79,6 @@ _MULTISTAGE = Structure(
     {"lam": _LAM._replace(start=-1), "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0))},
     "balanced",
     reach=30,
-    if_near=("lasso",),
-    within=1.5,
     follows="lasso",
 )
 _REFINED = Structure(
@@ -89,8 +87,6 @@ _REFINED = Structure(
     _refined,
     {},
     "balanced",
-    if_near=("lasso", "multistage"),
-    within=1.5,
     builds_on="multistage",
 )
 _AVERAGED = Structure(
@@ -149,7 +145,7 @@ _L21 = Structure(
     "balanced",
     exact=False,
     reach=1.5,
-    if_near=("lasso", "adaptive ridge", "multistage"),
+    if_near=("lasso", "adaptive ridge", "related", "multistage"),
     within=1.15,
     follows="lasso",
 )
@@ -161,6 +157,20 @@ _ELASTIC_NET = Structure(
     "balanced",
     reach=1.2,
     follows="lasso",
+)
+_COMMON_SPARSE = Structure(
+    "common+sparse",
+    "the tasks share their weights, with departures in a few features",
+    common_sparse,
+    {
+        "lam": Axis(-2.5, -0.5, 0, "l1", (0.5, 0)),
+        "common_ridge": _COMMON_RIDGE._replace(strides=(0.5, 0)),
+    },
+    "together",
+    exact=False,
+    if_near=("common+ridge", "related"),
+    within=1.5,
+    follows="common+ridge",
 )
 _POOLED = Structure(
     "pooled",
@@ -196,8 +206,9 @@ def structures_for(
     can_pool = options["penalty_factor"].all()
     pooled = [_POOLED] * bool(can_pool and not is_shared)
     if not loss.is_built_in:  # the elastic net then stands in for the ridges
-        others = [_MULTISTAGE, _L21, _ELASTIC_NET, *pooled]
-        return [_LASSO, *(each._replace(if_near=(), follows="lasso") for each in others)]
+        others = [_MULTISTAGE, _L21, _ELASTIC_NET, _COMMON_SPARSE, *pooled]
+        own = [_LASSO, *(each._replace(if_near=(), follows="lasso") for each in others)]
+        return [each for each in own if not sparse or selects_features(each.name)]
     ridge, staged = _ITERATED_RIDGE, [_MULTISTAGE]
     if loss.is_quadratic:
         ridge, staged = _RIDGE, [_MULTISTAGE, _REFINED, _AVERAGED]
@@ -210,14 +221,14 @@ def structures_for(
             *(p._replace(if_near=(), follows="ridge") for p in pooled),
         ]
 
-    weight = np.asarray(tasks._groups[0].labelled_weight)
+    weight, related = np.asarray(tasks._groups[0].labelled_weight), [_RELATED]
     if loss.is_quadratic and is_shared and (weight == weight[:, :1]).all():
-        return [ridge, _ADAPTIVE, _ROTATED, _LASSO, *staged, _L21]
+        related = [_ADAPTIVE, _ROTATED]
     common = _COMMON_DENSE
     has_small_tasks = np.min(tasks.n_samples) < _FEW_ROWS
     if not (can_pool and options["fit_intercept"] and has_small_tasks):
         common = common._replace(axes={k: v for k, v in common.axes.items() if v.unit != "row"})
-    return [ridge, common, _RELATED, _LASSO, *staged, _L21, *pooled]
+    return [ridge, common, *related, _LASSO, *staged, _L21, _COMMON_SPARSE, *pooled]
 
 
 def with_labels_filled(structure: Structure) -> Structure:

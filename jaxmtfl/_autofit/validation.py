@@ -27,7 +27,7 @@ from jaxmtfl._tuning.scoring import summed_losses
 T = TypeVar("T")
 
 _PASSES_A_FIT = 8  # over X, at the least
-_CLEARLY_WORSE = 1.03  # a trial this far behind its rival after two folds is given up
+_CLEARLY_WORSE = 1.05  # a trial this far behind its rival after two folds is given up
 # A held-out error needs about three digits, so iterative fits of folds stop early.
 _FOLD_LIMITS = {"tol": 3e-4, "max_steps": 1000}
 

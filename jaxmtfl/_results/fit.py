@@ -72,7 +72,8 @@ class Fit(Named, WarnsIfNarrowed):
     common: Array | None = None
     """`(d,)` the part of `weights` that all tasks share, with `common_ridge`; else `None`."""
     lam: Array | None = None
-    """The model's λ, or the first of its two. `None` from `autofit` if its choice has no λ."""
+    """The model's λ, or the first of its two. That of `autofit` is for standardised tasks, and
+    `None` if its choice has none."""
     _origin: Origin = field(repr=False)
     _names: Names = field(default=Names(), repr=False)
 
