@@ -123,7 +123,7 @@ def cross_validation(tuned: CrossValidation, ax: Axes | None = None) -> Axes:
         top.set_ticks(values[shown], [f"{count:.0f}" for count in tuned.n_selected[line][shown]])
         top.set_ticks([], minor=True)
         top.set_xlabel("features")
-    ax.legend()
+    ax.legend(loc="upper center")
     return ax
 
 

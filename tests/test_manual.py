@@ -5,6 +5,7 @@ import re
 import jax
 import pytest
 
+from jaxmtfl.datasets import _hiv
 from tests.problems import ROOT, output_of, python
 
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -44,7 +45,14 @@ def test_parkinsons_example(data_folder):
     assert float(output.split("R²:")[1]) > 0.9
 
 
+def test_the_readmes_first_sample_chooses_its_own_lam(data_folder, monkeypatch, capsys):
+    sample = re.search(r"^```py\n(.*?)^```", PAGES[0].read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    monkeypatch.setattr(_hiv, "_downloaded", lambda: _hiv._read(data_folder / "npz" / "hiv.npz"))
+    exec(sample[1], {})
+    assert re.search(r"chosen: +lam = 0.00\d+\n.*'41L'", capsys.readouterr().out, re.DOTALL)
+
+
 def test_hiv_example_names_the_known_mutations(data_folder):
-    output = output_of(python("examples/hiv.py", data_folder / "npz" / "hiv.npz"))
+    output = output_of(python("examples/hiv.py", data_folder / "npz"))
     assert re.search(r"3TC \(held-out R² 0\.[89].*184V", output)
     assert re.search(r"TDF \(held-out .*65R", output)
