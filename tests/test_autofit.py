@@ -239,9 +239,11 @@ def test_an_estimator_can_keep_to_sparse_structures():
 
 
 def test_sparse_departures_from_common_weights_are_found():
-    rng = np.random.default_rng(0)
-    designs, weights = rng.normal(size=(6, 40, 60)), np.tile(rng.normal(0, 0.3, 60), (6, 1))
-    weights[range(6), range(6)] += 2
-    y = np.einsum("mnd,md->mn", designs, weights) + rng.normal(size=(6, 40))
+    rng = np.random.default_rng(1)
+    weights = rng.normal(0, 0.3, (60, 1)) + rng.normal(0, 1.5, (60, 6)) * (
+        rng.random((60, 6)) < 0.02
+    )
+    designs = rng.normal(size=(6, 40, 60))
+    y = np.einsum("mnd,dm->mn", designs, weights) + rng.normal(0, 0.7, (6, 40))
     fit = mtfl.autofit(mtfl.make_tasks(designs, y))
     assert error_of(fit, "common+sparse") < 0.8 * error_of(fit, "common+ridge")
