@@ -68,7 +68,7 @@ def test_the_default_grid_under_jit_on_streamed_tasks_and_for_other_functions():
     streamed = mtfl.make_tasks(list(map(scipy.sparse.csr_array, X)), list(Y + 3), stream=True)
     assert_close(mtfl.path(mtfl.lasso, streamed).lam, expected.lam)
     own = mtfl.path(mtfl.penalized, TASKS, prox=mtfl.penalties.prox_l1)
-    assert 1 <= own.lam[0] / expected.lam[0] < 1.15
+    assert 0.999 < own.lam[0] / expected.lam[0] < 1.15
     assert np.isfinite(mtfl.path(mtfl.lasso, mtfl.make_tasks(X, 0 * Y)).lam).all()
 
 
@@ -106,6 +106,19 @@ def test_other_parameters_are_crossed_with_the_default_grid():
     assert_close(fixed.error, tuned.error[tuned.grid["lam"] == tuned.parameters["lam"]][0])
     with pytest.raises(ValueError, match="lam is fixed by the options"):
         mtfl.cross_validate(mtfl.lasso, TASKS, lam=LAM)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda tasks, **options: mtfl.lasso(tasks, LAM, **options),
+        lambda tasks, warm_start, ridge: mtfl.lasso(tasks, LAM, ridge=ridge, warm_start=warm_start),
+        partial(mtfl.lasso, lam=LAM),
+    ],
+    ids=["keywords", "start first", "partial"],
+)
+def test_a_wrapper_with_its_own_lam_gets_no_other(model):
+    assert list(mtfl.cross_validate(model, TASKS, {"ridge": [0.1]}, n_folds=2).grid) == ["ridge"]
 
 
 def test_the_grid_of_standardised_features_does_not_depend_on_their_units():

@@ -21,8 +21,7 @@ from jaxmtfl._tuning.scaling import Units
 
 _SPARSE_COMMON_REACH = 1.1  # as a multiple of the error of common+ridge
 _AGAINST_CODES = 0.02  # the gain for which codes such as 0/1 are standardised
-_CLEARLY_BETTER = 1.05
-_N_FILLED = 1
+_CLEARLY_BETTER = 1.05  # the ridge's error in one of the features' units over that in the other
 
 
 def run_contest(validator: Validator, sparse: bool) -> list[Trial]:
@@ -75,11 +74,11 @@ class _Contest:
             self._vary(trial, by_noise(self.validator, trial))
 
     def fill_labels(self) -> None:
-        """Let the best few infer the missing labels."""
+        """Let the best trial infer the missing labels."""
         plain = [trial for trial in self.eligible if trial.setting.pilot is None]
-        for pilot in sorted(plain, key=lambda trial: trial.rank)[:_N_FILLED]:
-            structure = with_labels_filled(pilot.setting.structure)
-            self._tune(Setting(structure, pilot.setting.units, {}, pilot), pilot)
+        pilot = best_trial(plain)
+        structure = with_labels_filled(pilot.setting.structure)
+        self._tune(Setting(structure, pilot.setting.units, {}, pilot), pilot)
 
     @property
     def _usual_features(self) -> str:

@@ -39,11 +39,13 @@ def default_lams(fit_at: Callable[[float], Any], tasks: Tasks, options: Mapping[
 
 
 def lam_parameter(model: Model) -> inspect.Parameter:
-    """The model's parameter after the tasks, or a plain `lam` if its signature does not say."""
+    """The model's parameter after the tasks, or an optional `lam` if its signature does not say."""
     try:
-        second = list(inspect.signature(model).parameters.values())[1]
+        second = [
+            p for p in inspect.signature(model).parameters.values() if p.name != "warm_start"
+        ][1]
+        if second.kind not in (second.VAR_POSITIONAL, second.VAR_KEYWORD):
+            return second
     except (IndexError, TypeError, ValueError):
-        second = None
-    if second is None or second.kind in (second.VAR_POSITIONAL, second.VAR_KEYWORD):
-        return inspect.Parameter("lam", inspect.Parameter.KEYWORD_ONLY)
-    return second
+        pass
+    return inspect.Parameter("lam", inspect.Parameter.KEYWORD_ONLY, default=None)
