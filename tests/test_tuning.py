@@ -112,7 +112,7 @@ def test_other_parameters_are_crossed_with_the_default_grid():
     "model",
     [
         lambda tasks, **options: mtfl.lasso(tasks, LAM, **options),
-        lambda tasks, warm_start, ridge: mtfl.lasso(tasks, LAM, ridge=ridge, warm_start=warm_start),
+        lambda tasks, warm_start=None, ridge=0: mtfl.lasso(tasks, LAM, ridge=ridge),
         partial(mtfl.lasso, lam=LAM),
     ],
     ids=["keywords", "start first", "partial"],
