@@ -12,6 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmtfl as mtfl
+from jaxmtfl._backend import threads
 from jaxmtfl._models import calls
 from tests.problems import LAM, assert_close, assert_same_fit, draw, output_of, python
 
@@ -58,6 +59,13 @@ def test_a_worker_can_limit_blas_after_a_fit_in_the_main_thread():
     mtfl.lasso(TASKS, LAM)
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(limited).result() == {1}
+
+
+def test_a_worker_does_its_own_shares_and_waits_for_no_other(monkeypatch):
+    """Else fits in several threads could fill the pool with workers that wait for it."""
+    monkeypatch.setattr(threads, "_n_cores", lambda: 2)
+    worker = threads._pool().submit(threads.in_shares, lambda share: share, 4, 2**30)
+    assert worker.result(60) == [slice(0, 4)]
 
 
 def test_a_large_fit_in_a_thread_that_outlives_the_main_one():

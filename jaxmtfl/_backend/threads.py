@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 
 _ENTRIES_FOR_A_THREAD = 2**19  # less is not worth waking one
+_WORKER = "jaxmtfl"
 
 _holding_blas = threading.Lock()
 _limits: contextvars.ContextVar[ExitStack | None] = contextvars.ContextVar("limits", default=None)
@@ -48,7 +49,10 @@ def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequ
     """`function` on slices of `range(size)`, side by side if all that work reads many entries."""
     n_shares = min(size, n_entries // _ENTRIES_FOR_A_THREAD)
     # Once the main thread has ended, a pool takes no more work.
-    if n_shares < 2 or not threading.main_thread().is_alive():
+    can_submit = threading.main_thread().is_alive()
+    # Workers that waited for the pool could fill it, and then wait for ever.
+    is_worker = threading.current_thread().name.startswith(_WORKER)
+    if n_shares < 2 or is_worker or not can_submit:
         return [function(slice(0, size))]
     ends = np.linspace(0, size, min(n_shares, _n_cores()) + 1).round().astype(int)
     first, *others = map(slice, ends[:-1], ends[1:])
@@ -68,4 +72,4 @@ def _n_cores() -> int:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="jaxmtfl")
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=_WORKER)
