@@ -1,6 +1,6 @@
 """Random and degenerate problems in both precisions, checked by their optimality conditions.
 
-python -m benchmarks.fuzz [--problems 5000] [--first-seed 0]
+python -m benchmarks.fuzz [--part extras] [--problems 5000] [--first-seed 0]
 """
 
 import argparse
@@ -44,15 +44,38 @@ CELLS |= {
     for shape in SHAPES
 }
 CELLS |= {(model, loss, SHAPES[3]): 5 for model in ("lasso", "l21") for loss in PLAIN_LOSSES}
+# Covariates, groups and bounds, each with a chance of a half, for every built-in loss.
+EXTRA_CELLS = {
+    (model, loss, shape): 1
+    for model in ("lasso path", "msmtfl_at", "elastic net", "l21")
+    for loss in ("squared", "huber", "logistic", "poisson", "cox", "multinomial")
+    for shape in SHAPES
+    if loss != "multinomial" or shape[1]
+}
+EXTRA_CELLS |= {
+    (model, loss, shape): 1
+    for model in ("common", "rmtfl", "dirty")
+    for loss in ("squared", "poisson", "cox", "multinomial")
+    for shape in SHAPES[4:6]
+}
+PARTS = {"plain": CELLS, "extras": EXTRA_CELLS}
 
 
-def outcomes(n_problems, first_seed, dtypes):
-    seeds, total = itertools.count(first_seed), len(dtypes) * sum(CELLS.values())
-    for dtype, ((model, loss, form), share) in itertools.product(dtypes, CELLS.items()):
+def extras_for(model, seed):
+    """Those that the model takes."""
+    taken = {"common": 2, "rmtfl": 1, "dirty": 1}.get(model, 3)
+    drawn = np.random.default_rng([seed, 2]).random(3) < 0.5
+    return tuple(itertools.compress(("covariates", "groups", "bounds")[:taken], drawn))
+
+
+def outcomes(part, n_problems, first_seed, dtypes):
+    seeds, total = itertools.count(first_seed), len(dtypes) * sum(PARTS[part].values())
+    for dtype, ((model, loss, form), share) in itertools.product(dtypes, PARTS[part].items()):
         shape, shared, fit_intercept = form
         for seed in itertools.islice(seeds, -(-n_problems * share // total)):
             kind = KINDS[seed % len(KINDS)]
-            problem = random_problem(seed, shape, kind, dtype, fit_intercept, shared, loss)
+            extras = extras_for(model, seed) if part == "extras" else ()
+            problem = random_problem(seed, shape, kind, dtype, fit_intercept, shared, loss, extras)
             start = time.perf_counter()
             fit = jax.device_get(problem.solve(model))
             seconds = time.perf_counter() - start
@@ -62,6 +85,7 @@ def outcomes(n_problems, first_seed, dtypes):
                 "model": model,
                 "loss": loss,
                 "functions": "own" if problem.is_plain else "built-in",
+                "extras": " ".join(extras),
                 "kind": kind,
                 "shape": shape,
                 "seed": seed,
@@ -76,6 +100,7 @@ def outcomes(n_problems, first_seed, dtypes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=PARTS, default="plain")
     parser.add_argument("--problems", type=int, default=5000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))
@@ -83,7 +108,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", mtfl.ConvergenceWarning)
     table = pd.DataFrame(
-        outcomes(arguments.problems, arguments.first_seed, arguments.dtypes)
+        outcomes(arguments.part, arguments.problems, arguments.first_seed, arguments.dtypes)
     ).assign(problems=1)
     counts = ["problems", "not converged", "not finite", "wrong"]
     print(table.groupby(["dtype", "functions"])[counts].sum(), table[counts].sum(), sep="\n")

@@ -13,9 +13,9 @@ from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._results.fit import History
 from jaxmtfl._results.status import FIRST_FAILURE, Status
+from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Engine, Objective, Point, Solution, status_code
-from jaxmtfl.penalties import row_norms
 
 Rule = Callable[[Array, Array], Any]
 
@@ -63,7 +63,8 @@ def run_stages(
         if memory is not None:
             point = memory.start_for(int(history.n_stages), released, released_before)
             state = state if point is None else engine.begin(point)
-        solution, state = engine.solve(replace(objective, released=released), state)
+        solution, state = engine.solve(stage := replace(objective, released=released), state)
+        solution = solution._replace(point=stage.identified(solution.point))
         solution = _accumulate(before, _zero_if_broken(solution, prepared.valid))
         if memory is not None:
             memory[int(history.n_stages)] = released, solution.point
@@ -135,16 +136,17 @@ def _record(
     prepared: Prepared, objective: Objective, rule: Rule | None, point: Point, staging: Staging
 ) -> History:
     """Apply the threshold rule, and give this stage's entry of the history."""
-    norms = row_norms(point.parts[0].T, objective.penalties[0].row_norm)
-    theta = xp.inf if rule is None else rule(norms, prepared.n_samples)
+    norms = objective.row_norms(point)
+    n_features = len(norms) - objective.n_covariates
+    theta = xp.inf if rule is None else rule(norms[:n_features], prepared.n_samples)
     if xp.ndim(theta) != 0:
         raise ValueError(f"rule must return one number, not shape {xp.shape(theta)}.")
     theta = xp.where(prepared.valid, xp.asarray(theta, norms.dtype), xp.inf)
     entry = History(n_stages=xp.int32(1), theta=theta, row_norms=norms, released=norms >= theta)
     if not staging.keep_weights:
         return entry
-    intercept = prepared.intercept(point.weights, point.intercept)
-    return replace(entry, weights=point.weights.T, intercept=intercept)
+    weights, intercept, _ = Answer.of(prepared, objective, point)
+    return replace(entry, weights=weights, intercept=intercept)
 
 
 def _extend(history: History, entry: History) -> History:

@@ -7,18 +7,21 @@ samples whose target is NaN are left out.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import one_of
+from jaxmtfl._arguments import is_traced, one_of
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, library_for
+from jaxmtfl._backend.loops import scan
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, warn_of_row_order
 from jaxmtfl._tasks.reading import floating_dtype, read_array, read_columns, read_task_names
 
 __all__ = [
     "amse",
+    "concordance",
     "l21_error",
     "mse",
     "mse_over_variance",
@@ -26,6 +29,8 @@ __all__ = [
     "support_precision",
     "support_recall",
 ]
+
+_PAIRS_AT_ONCE = 2**20
 
 
 def l21_error(true_weights: ArrayLike, weights: ArrayLike) -> Array:
@@ -78,6 +83,61 @@ def nmse(y: Any, predicted: Any) -> Array:
 def amse(y: Any, predicted: Any) -> Array:
     """`‖ŷ - y‖ / ‖y‖`, as the paper prints it."""
     return _pooled(lambda y, p, mean: (mean((p - y) ** 2) / mean(y**2)) ** 0.5, y, predicted)
+
+
+def concordance(time: Any, event: Any, risk: Any) -> Array:
+    """Harrell's C: the share of the comparable pairs whose earlier event has the higher risk.
+
+    Each argument is a vector, or a list or dict with one for each task. An event is comparable with
+    every later time of its own task, and with one that is censored at the same time. Equal risks
+    count a half. The pairs of all tasks are pooled, and without any the result is NaN.
+
+    Examples:
+        >>> float(concordance([1, 2, 3, 4], [1, 0, 1, 1], [3.0, 0.0, 1.0, 2.0]))
+        0.75
+    """
+    tasks = list(time) if is_dict(time) else None
+    sides = [in_order("Each argument", v, tasks) if is_dict(v) else v for v in (time, event, risk)]
+    if not all(isinstance(side, list | tuple) and side and np.ndim(side[0]) for side in sides):
+        sides = [[side] for side in sides]
+    _require_equal_shapes([len(sides[0])] * 3, list(map(len, sides)))
+    triples = [_read_survival(*own) for own in zip(*sides, strict=True)]
+
+    def share(triples: list[Any]) -> Array:
+        concordant, comparable = xp.stack([_count_pairs(*own) for own in triples]).sum(axis=0)
+        return concordant / comparable
+
+    return evaluate(share, triples)
+
+
+def _read_survival(*arguments: Any) -> tuple[Array, Array, Array]:
+    warn_of_row_order(**dict(zip(("time", "event", "risk"), arguments, strict=True)))
+    arrays = [read_array("Each argument", values) for values in arguments]
+    time, event, risk = (values[:, 0] if values.shape[1:] == (1,) else values for values in arrays)
+    if time.ndim != 1 or not time.shape == event.shape == risk.shape:
+        raise ValueError(
+            f"time, event and risk have the shapes {time.shape}, {event.shape} and {risk.shape}, "
+            "but must be vectors of one length. For several tasks, give lists of them."
+        )
+    if not is_traced((time, event)) and not np.isin(event[~np.isnan(time)], (0, 1)).all():
+        raise ValueError("event must be 1 for an event, and 0 for a censored time.")
+    dtype = floating_dtype(time, risk)
+    return time.astype(dtype), event == 1, risk.astype(dtype)
+
+
+def _count_pairs(time: Array, is_event: Array, risk: Array) -> Array:
+    """The concordant and the comparable pairs, for a few events at a time."""
+    size = max(min(_PAIRS_AT_ONCE // max(len(time), 1), len(time)), 1)
+    rest = size - len(time) % size
+    chunks = [xp.pad(values, (0, rest)).reshape(-1, size, 1) for values in (time, is_event, risk)]
+
+    def add(totals: Array, chunk: Any) -> tuple[Array, None]:
+        own_time, own_event, own_risk = chunk
+        counts = own_event & ((time[None] > own_time) | (time[None] == own_time) & ~is_event[None])
+        score = xp.where(counts, (1 + xp.sign(own_risk - risk[None])) / 2, 0)
+        return totals + xp.stack([score.sum(), counts.sum(dtype=score.dtype)]), None
+
+    return scan(add, xp.zeros(2, time.dtype), chunks)[0]
 
 
 def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:

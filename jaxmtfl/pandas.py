@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._extras import needs_extra
+from jaxmtfl._results.covariates import require_same_covariates
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.aligning import coefficients_for
 from jaxmtfl._tasks.container import Tasks
@@ -18,6 +19,7 @@ with needs_extra("pandas"):
     import pandas as pd
 
     from jaxmtfl._tables.columns import (
+        as_names,
         column_places,
         feature_matrix,
         label_column,
@@ -47,19 +49,20 @@ class LabelledTasks:
     """Likewise the column `folds`."""
     _offset: Hashable | None = field(default=None, repr=False)
     _rows: LongRows | None = field(default=None, repr=False)
+    _covariates: tuple[Hashable, ...] = field(default=(), repr=False)
 
     def weights(self, fit: Fit) -> pd.DataFrame:
         """A fit's weights, with a row for each feature and a column for each task."""
-        return pd.DataFrame(self._coefficients(fit)[0], self.feature_names, self.task_names)
+        weights = self._coefficients(fit)[0][: len(self.feature_names)]
+        return pd.DataFrame(weights, self.feature_names, self.task_names)
 
     def predict(self, fit: Fit, frame: Any) -> pd.Series:
         """A prediction for each row of a long table, in its order. Columns are matched by name."""
         table, (weights, intercept) = require_table(frame), self._coefficients(fit)
         labels = label_column(table, self.task_names.name)
         places = task_numbers(labels, self.task_names)
-        values = predict_rows(
-            feature_matrix(table, self.feature_names), places, weights.T, intercept
-        )
+        X = feature_matrix(table, [*self.feature_names, *self._covariates])
+        values = predict_rows(X, places, weights.T, intercept)
         if self._offset is not None:
             values = values + feature_matrix(table, [self._offset])[:, 0]
         return pd.Series(values, labels.index)
@@ -71,11 +74,12 @@ class LabelledTasks:
         return pd.Series(self._rows.in_table_order(values), self._rows.index)
 
     def _coefficients(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-        names = table_names(self.feature_names, self.task_names)
+        names = table_names(self.feature_names, self.task_names, self._covariates)
         shape = (len(self.feature_names), len(self.task_names))
+        require_same_covariates(fit, len(self._covariates), "the table")
         if fit.weights.ndim == 2:
             weights, intercept = coefficients_for(fit, names, "the table", trusted=True)
-            if weights.shape == shape:
+            if weights.shape == (shape[0] + len(self._covariates), shape[1]):
                 return np.array(weights), np.asarray(intercept)
         raise ValueError(f"fit has weights of shape {fit.weights.shape}, not {shape}.")
 
@@ -86,6 +90,8 @@ def from_frame(
     task: Hashable,
     target: Hashable,
     features: Iterable[Hashable] | None = None,
+    covariates: Iterable[Hashable] | None = None,
+    event: Hashable | None = None,
     sample_weight: Hashable | None = None,
     offset: Hashable | None = None,
     groups: Hashable | None = None,
@@ -99,6 +105,9 @@ def from_frame(
         task: The column that says which task a row belongs to.
         target: The column to predict. A missing value leaves its row out.
         features: The columns to predict from; by default all that no other argument names.
+        covariates: The columns to adjust for, which no model penalises.
+        event: For `losses.cox`, the column that is 1 if the target is the time of an event, and 0
+            if it is censored.
         sample_weight: A column of weights.
         offset: A column with a known part of the linear predictor. `predict` reads it too.
         groups: A column of labels, such as patients, whose rows are to be held out together.
@@ -111,14 +120,20 @@ def from_frame(
         Tasks(2 tasks, 1 to 2 rows, 1 features, list)
     """
     table, study = require_table(frame), {"groups": groups, "times": times, "folds": folds}
-    optional = [name for name in (sample_weight, offset, *study.values()) if name is not None]
-    special = [task, target, *optional]
+    optional = [
+        name for name in (event, sample_weight, offset, *study.values()) if name is not None
+    ]
+    adjusted = () if covariates is None else tuple(as_names(covariates))
+    special = [task, target, *adjusted, *optional]
     column_places(table, special)
     if features is None:
         features = [name for name in table.names if name not in special]
-    names = [features] if isinstance(features, str) else list(features)
-    if target in names:
-        raise ValueError(f"features holds the target {target!r}. Leave it out.")
+    names = as_names(features)
+    for role, columns in {"features": names, "covariates": adjusted}.items():
+        if target in columns:
+            raise ValueError(f"{role} holds the target {target!r}. Leave it out.")
+    if both := [name for name in adjusted if name in names]:
+        raise ValueError(f"Column {both[0]!r} is among both features and covariates. Choose one.")
     if not len(table):
         raise ValueError("The table has no rows. Give at least one.")
 
@@ -127,15 +142,25 @@ def from_frame(
 
     rows = LongRows.of(label_column(table, task))
     tasks = rows.make_tasks(
-        names,
+        table_names(names, rows.tasks, adjusted),
         feature_matrix(table, names),
         vector(target, "the target"),
         np.ones(len(table)) if sample_weight is None else vector(sample_weight, "sample_weight"),
         None if offset is None else vector(offset, "offset"),
+        feature_matrix(table, adjusted) if adjusted else None,
+        None if event is None else vector(event, "event"),
     )
     labels = {
         role: rows.split_labels(role, label_column(table, name))
         for role, name in study.items()
         if name is not None
     }
-    return LabelledTasks(tasks, pd.Index(names), rows.tasks, **labels, _offset=offset, _rows=rows)
+    return LabelledTasks(
+        tasks,
+        pd.Index(names),
+        rows.tasks,
+        **labels,
+        _offset=offset,
+        _rows=rows,
+        _covariates=adjusted,
+    )

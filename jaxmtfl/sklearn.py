@@ -15,12 +15,13 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
 
-from jaxmtfl import losses
+import numpy as np
+
 from jaxmtfl._arguments import one_of
 from jaxmtfl._autofit.autofit import autofit
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._models.convex import dirty, l21, rmtfl
-from jaxmtfl._models.lambda_max import lambda_max
+from jaxmtfl._models.lambda_max import OF_NULL_FIT, lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._results.fit import Fit
@@ -58,6 +59,8 @@ class _Penalised(TaskEstimator):
         fit_intercept: bool = True,
         penalty_factor: Any = None,
         task_column: Any = None,
+        covariates: Any = None,
+        loss: Any = None,
     ) -> None:
         self.lam = lam
         self.model = model
@@ -65,16 +68,17 @@ class _Penalised(TaskEstimator):
         self.fit_intercept = fit_intercept
         self.penalty_factor = penalty_factor
         self.task_column = task_column
+        self.covariates = covariates
+        self.loss = loss
 
-    def _fit_model(self, tasks: Tasks, **loss: Any) -> Fit:
+    def _fit_tasks(self, tasks: Tasks, loss: Any, **_: Any) -> Fit:
         one_of("model", self.model, _MODELS)
         model, penalty = _MODELS[self.model]
         options = {"fit_intercept": self.fit_intercept, "penalty_factor": self.penalty_factor}
-        options |= {**loss, **(self.model_params or {})}
+        options |= {**(self.model_params or {}), "loss": loss}
         self.lam_ = self.lam
         if self.lam is None:
-            names = options.keys() & {"fit_intercept", "penalty_factor", "loss"}
-            shaping = {name: options[name] for name in names}
+            shaping = {name: options[name] for name in options.keys() & OF_NULL_FIT}
             self.lam_ = _DEFAULT_SHARE * float(lambda_max(tasks, penalty=penalty, **shaping))
         return model(tasks, self.lam_, **options)
 
@@ -85,10 +89,14 @@ class MTFLRegressor(TaskRegressor, _Penalised):
     Args:
         lam: The model's first parameter; by default 0.05 of `lambda_max`. `lam_` is the one used.
         model: `"msmtfl_at"`, `"msmtfl"`, `"lasso"`, `"l21"`, `"rmtfl"` or `"dirty"`.
-        model_params: Its other arguments, such as `{"theta": 1.0}` or `{"tau_scale": 2.0}`.
+        model_params: Its other arguments, such as `{"theta": 1.0}`, `{"bounds": (0, None)}` or
+            `{"feature_groups": labels}`.
         fit_intercept: Fit an intercept for each task.
-        penalty_factor: As in the models, without an entry for the task column.
+        penalty_factor: As in the models, without entries for the task column and the covariates.
         task_column: The name or position of the column of X that gives each row's task.
+        covariates: The names or positions of the columns of X to adjust for. They are never
+            penalised, have their weights in `coef_`, and do not count as selected.
+        loss: `"squared"`, which is the default, `"huber"`, `"poisson"`, or a function.
         refine: Clean the support with `refine`.
     """
 
@@ -101,6 +109,8 @@ class MTFLRegressor(TaskRegressor, _Penalised):
         fit_intercept: bool = True,
         penalty_factor: Any = None,
         task_column: Any = None,
+        covariates: Any = None,
+        loss: Any = None,
         refine: bool = False,
     ) -> None:
         super().__init__(
@@ -110,11 +120,13 @@ class MTFLRegressor(TaskRegressor, _Penalised):
             fit_intercept=fit_intercept,
             penalty_factor=penalty_factor,
             task_column=task_column,
+            covariates=covariates,
+            loss=loss,
         )
         self.refine = refine
 
-    def _fit_tasks(self, tasks: Tasks, **_: Any) -> Fit:
-        fit = self._fit_model(tasks)
+    def _fit_tasks(self, tasks: Tasks, loss: Any, **_: Any) -> Fit:
+        fit = super()._fit_tasks(tasks, loss)
         return refine(tasks, fit) if self.refine else fit
 
 
@@ -122,12 +134,10 @@ class MTFLClassifier(TaskClassifier, _Penalised):
     """Sparse multi-task logistic regression, with the arguments of `MTFLRegressor` but `refine`.
 
     A 2-D y and a long table hold two classes, which all tasks share. A 1-D y with more classes
-    becomes one task for each class against the rest. For a 2-D y of 0 and 1, `classes_` numbers
-    the columns, as in scikit-learn's multilabel estimators; otherwise it holds the labels.
+    becomes one task for each class: against the rest, or all together with `loss="multinomial"`.
+    For a 2-D y of 0 and 1, `classes_` numbers the columns, as in scikit-learn's multilabel
+    estimators; otherwise it holds the labels.
     """
-
-    def _fit_tasks(self, tasks: Tasks, **_: Any) -> Fit:
-        return self._fit_model(tasks, loss=losses.logistic)
 
 
 class _Automatic(TaskEstimator):
@@ -143,6 +153,8 @@ class _Automatic(TaskEstimator):
         fit_intercept: bool = True,
         penalty_factor: Any = None,
         task_column: Any = None,
+        covariates: Any = None,
+        loss: Any = None,
         sparse: bool = False,
         blend: bool = False,
         n_folds: int = 5,
@@ -152,6 +164,8 @@ class _Automatic(TaskEstimator):
         self.fit_intercept = fit_intercept
         self.penalty_factor = penalty_factor
         self.task_column = task_column
+        self.covariates = covariates
+        self.loss = loss
         self.sparse = sparse
         self.blend = blend
         self.n_folds = n_folds
@@ -173,9 +187,9 @@ class _Automatic(TaskEstimator):
         """
         return self._fit(X, y, sample_weight, groups=groups, times=times, folds=folds)
 
-    def _fit_tasks(self, tasks: Tasks, **study: Any) -> Fit:
-        options = self.get_params()
-        del options["task_column"]
+    def _fit_tasks(self, tasks: Tasks, loss: Any, **study: Any) -> Fit:
+        options = self.get_params() | {"loss": loss}
+        del options["task_column"], options["covariates"]
         return autofit(tasks, **options, **study)
 
     def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
@@ -183,15 +197,16 @@ class _Automatic(TaskEstimator):
         self.candidates_ = list(map(asdict, fit.candidates))
         self.summary_ = fit.summary(fit._names.features, fit._names.tasks)
         held_out = fit.out_of_fold if rows is None else rows.in_table_order(fit.out_of_fold)
+        held_out = np.exp(held_out) if self._fitted_loss == "poisson" else held_out
         self.out_of_fold_ = held_out[:, 0] if one_task else held_out
 
 
 class MTFLAutoRegressor(TaskRegressor, _Automatic):
     """Sparse multi-task regression by `autofit`, whose arguments it takes.
 
-    Once fitted, `summary_` is the report in the table's own names, `candidates_` has a dict for
-    each `Candidate`, the chosen one first, and `out_of_fold_` has the held-out predictions in the
-    layout of y.
+    `task_column`, `covariates` and `loss` are those of `MTFLRegressor`. Once fitted, `summary_` is
+    the report in the table's own names, `candidates_` has a dict for each `Candidate`, the chosen
+    one first, and `out_of_fold_` has the held-out predictions in the layout of y.
     """
 
 
@@ -201,6 +216,3 @@ class MTFLAutoClassifier(TaskClassifier, _Automatic):
     It has the arguments and attributes of `MTFLAutoRegressor`, and takes the y of
     `MTFLClassifier`. `out_of_fold_` holds log-odds, laid out like `decision_function`.
     """
-
-    def _fit_tasks(self, tasks: Tasks, **study: Any) -> Fit:
-        return super()._fit_tasks(tasks, loss=losses.logistic, **study)

@@ -1,7 +1,7 @@
 """A NumPy check of the optimality conditions of every model in `random_problems.MODELS`."""
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp, softmax
 
 # Each loss's first and second derivative in the prediction p, where `delta` is Huber's.
 DERIVATIVES = {
@@ -10,8 +10,32 @@ DERIVATIVES = {
     "logistic": lambda p, y, delta: (expit(p) - y, expit(p) * expit(-p)),
     "log cosh": lambda p, y, delta: (np.tanh(p - y), 1 - np.tanh(p - y) ** 2),
     "cosh": lambda p, y, delta: (np.sinh(p - y), np.cosh(p - y)),
+    "own poisson": lambda p, y, delta: (np.exp(p) - y, np.exp(p)),
     "poisson": lambda p, y, delta: (np.exp(p) - y, np.exp(p)),
+    "multinomial": lambda p, y, delta: (softmax(p, axis=0) - y, softmax(p, axis=0)),
 }
+
+
+def cox_derivatives(p, time, event, weight):
+    """From every pair of rows; the second is a bound. Both are for each unit of weight."""
+    at_risk = (time[:, None] >= time[..., None]) & (weight[:, None] > 0)
+    totals = logsumexp(np.where(at_risk, p[:, None], -np.inf), axis=2, b=weight[:, None])
+    counts = at_risk & (weight * event > 0)[..., None]
+    shares = np.exp(np.where(counts, p[:, None] - totals[..., None], -np.inf))
+    expected = np.einsum("me,men->mn", weight * event, shares)
+    return expected - event, expected
+
+
+def derivatives(problem, p, y, weight):
+    if problem.loss == "cox":
+        return cox_derivatives(p, y, problem.event, weight)
+    return DERIVATIVES[problem.loss](p, y, problem.delta)
+
+
+def all_weights(fit):
+    """With the covariates' as the last rows."""
+    parts = fit.weights, fit.covariate_weights
+    return np.vstack([part for part in parts if part is not None]).astype(float)
 
 
 def centred(problem):
@@ -19,7 +43,7 @@ def centred(problem):
     weight = np.where(np.isnan(problem.y), 0, problem.weight)
     weight = weight / weight.sum(axis=1, keepdims=True)
     X, y = problem.X.astype(float), np.nan_to_num(problem.y).astype(float)
-    if problem.fit_intercept:
+    if problem.fit_intercept or problem.loss == "cox":
         X = X - X[:, :1]
         X = X - np.einsum("mn,mnd->md", weight, X)[:, None]
     if problem.fit_intercept and problem.loss == "squared":
@@ -50,25 +74,47 @@ def clip_rows(V, t):
     return V.clip(-level, level)
 
 
+def shrink_groups(V, t, same, across_tasks, lower, upper):
+    """The prox of ℓ2 norms within bounds. `same` says which features share a group."""
+
+    def lengths(A):
+        return np.sqrt(same @ (np.sum(A**2, axis=1, keepdims=True) if across_tasks else A**2))
+
+    low, high = np.zeros_like(V), np.ones_like(V)
+    for _ in range(110):  # it is clip(s V), where (1 - s) ‖that‖ = s t
+        s = (low + high) / 2
+        is_short = (1 - s) * lengths((s * V).clip(lower, upper)) > s * t
+        low, high = np.where(is_short, s, low), np.where(is_short, high, s)
+    return (np.where(t == 0, 1, low) * V).clip(lower, upper)
+
+
 def _slopes(problem, fit):
     """The weighted slopes; each task's scale for them, its curvature, and its predictions' size."""
     X, y, weight = centred(problem)
-    W = np.asarray(fit.weights, float)
+    W = all_weights(fit)
     predicted, null = np.einsum("mnd,dm->mn", X, W), np.zeros_like(y)
     terms = np.abs(W) * np.sqrt(np.einsum("mn,mnd->dm", weight, X**2))
-    if problem.fit_intercept and problem.loss != "squared":
+    if problem.fit_intercept and problem.loss not in ("squared", "cox"):
         means = np.einsum("mn,mnd->dm", weight, problem.X.astype(float)) * W
         predicted += (np.asarray(fit.intercept, float) + means.sum(axis=0))[:, None]
         terms = np.vstack([terms, np.abs(means), np.abs(fit.intercept)])
         mean = (weight * y).sum(axis=1, keepdims=True)
-        null += mean * (problem.loss not in ("logistic", "poisson"))
+        null += mean * (problem.loss not in ("logistic", "own poisson"))
 
     def size(values):
         return np.sqrt((weight * np.where(weight > 0, values, 0) ** 2).sum(axis=1))
 
-    slope, curvature = DERIVATIVES[problem.loss](predicted, y, problem.delta)
-    scale = size(DERIVATIVES[problem.loss](null, y, problem.delta)[0])
-    if problem.loss in ("cosh", "poisson"):  # far steeper without features than at the optimum
+    slope, curvature = derivatives(problem, predicted, y, weight)
+    scale = size(derivatives(problem, null, y, weight)[0])
+    if problem.loss in ("poisson", "cox", "multinomial"):  # whose predictions have no units
+        terms_of_slope = curvature, problem.event if problem.loss == "cox" else y
+        scale = (
+            np.maximum(*map(size, terms_of_slope))
+            if problem.loss != "multinomial"
+            else 1 + 0 * scale
+        )
+        null = y - 1
+    if problem.loss in ("cosh", "own poisson"):  # far steeper without features than at the optimum
         scale = np.fmin(scale, size(slope) + size(curvature).max() * size(predicted))
     bend = np.maximum(size(curvature), scale / np.where(size(y - null) > 0, size(y - null), np.inf))
     return np.where(weight > 0, weight * slope, 0), scale, bend, terms.sum(axis=0)
@@ -80,47 +126,78 @@ def violation(problem, model, fit):
 
     The error that rounding the weights to their dtype must cause is taken off.
     """
-    W, n_tasks = np.asarray(fit.weights, float), len(problem.y)
+    W, n_tasks = all_weights(fit), len(problem.y)
+    lower, upper = problem.bounds or (-np.inf, np.inf)
     allowed = np.isfinite(problem.factor)[:, None]
-    if W[~allowed[:, 0]].any():
+    if W[~allowed[:, 0]].any() or (W.clip(lower, upper) != W).any():
         return np.inf
     (X, _, weight), (slope, scale, bend, spread) = centred(problem), _slopes(problem, fit)
     gradient = np.einsum("mnd,mn->dm", X, slope) * allowed / n_tasks
     x_size = np.sqrt(np.einsum("mn,mnd->dm", weight, X**2))
     factor = np.where(allowed, problem.factor[:, None], 0)
     lam = problem.lam * factor
+
+    def on_all_rows(values):
+        values = np.asarray(values)
+        return np.concatenate(
+            [values, np.zeros_like(values, shape=(problem.n_covariates, *values.shape[1:]))]
+        )
+
     if fit.history.n_stages > 1:
-        lam = lam * ~np.asarray(fit.history.released)[int(fit.history.n_stages) - 2][:, None]
-    if model in ("l21", "rmtfl", "dirty", "common") or problem.is_plain:
+        lam = lam * ~on_all_rows(fit.history.released[int(fit.history.n_stages) - 2])[:, None]
+    if (
+        model in ("l21", "rmtfl", "dirty", "common")
+        or problem.is_plain
+        or problem.loss == "multinomial"
+    ):
         # One step for a whole row, and one scale for all tasks.
         x_size = np.sqrt(np.mean(x_size**2, axis=1, keepdims=True))
         scale, bend = np.sqrt(np.mean(scale**2)), np.max(bend)
+    labels = np.arange(len(W)) if problem.groups is None else problem.groups
+    same = 1.0 * (labels[:, None] == labels)
+    if problem.groups is not None:  # one step for a penalised group, which fits its largest columns
+        lam = lam * np.sqrt(same.sum(axis=1, keepdims=True))
+        x_size = np.where(lam > 0, np.sqrt(same @ (allowed * x_size**2)), x_size)
     x_size, scale = np.where(x_size > 0, x_size, np.inf), np.where(scale > 0, scale, 1)
     bend = np.where(bend > 0, bend, 1)
     step = n_tasks / bend / x_size**2
 
-    parts = [(W, gradient, shrink_rows if model == "l21" else shrink_entries, step, lam)]
+    def shrink(V, t):
+        if problem.groups is None and not (model == "l21" and problem.bounds):
+            return (shrink_rows if model == "l21" else shrink_entries)(V, t).clip(lower, upper)
+        return shrink_groups(V, t, same, model == "l21", lower, upper)
+
+    def first_part(part):
+        return np.vstack([part, W[len(part) :]])
+
+    parts = [(W, gradient, shrink, step, lam)]
     if model == "rmtfl":
-        parts = [(fit.P, gradient, shrink_rows, step, lam)]
+        parts = [(first_part(fit.P), gradient, shrink_rows, step, lam)]
         shortest = np.min(step, where=allowed & (step > 0), initial=np.inf)
         if np.isfinite(shortest):
             parts += [
-                (fit.Q, gradient, lambda V, t: shrink_rows(V.T, t).T, shortest, 2 * problem.lam)
+                (
+                    on_all_rows(fit.Q),
+                    gradient,
+                    lambda V, t: shrink_rows(V.T, t).T,
+                    shortest,
+                    2 * problem.lam,
+                )
             ]
     elif model == "dirty":
         parts = [
-            (fit.B, gradient, clip_rows, step, 1.7 * lam),
-            (fit.S, gradient, shrink_entries, step, lam),
+            (first_part(fit.B), gradient, clip_rows, step, 1.7 * lam),
+            (on_all_rows(fit.S), gradient, shrink_entries, step, lam),
         ]
     elif model == "elastic net":
-        parts = [(W, gradient + 2 * problem.ridge * factor * W, shrink_entries, step, lam)]
+        parts = [(W, gradient + 2 * problem.ridge * factor * W, shrink, step, lam)]
     elif model == "common":
-        common = np.asarray(fit.common, float)[:, None]
+        common = on_all_rows(fit.common).astype(float)[:, None]
         shared = (
             gradient.mean(axis=1, keepdims=True) + 2 * problem.ridge * factor * common / n_tasks
         )
         parts = [
-            (W - common, gradient, shrink_entries, step, lam),
+            (W - common, gradient, shrink, step, lam),
             (common, shared, shrink_entries, step, 0),
         ]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmtfl as mtfl
-from reference.optimality import DERIVATIVES, centred
+from reference.optimality import centred, derivatives
 
 # Every model as a function of one λ. `unit` is the scale of the weights, which θ follows.
 MODELS = {
@@ -24,7 +24,7 @@ MODELS = {
 PLAIN_LOSSES = {
     "log cosh": lambda p, y: jnp.log(jnp.cosh(p - y)),
     "cosh": lambda p, y: jnp.cosh(p - y),
-    "poisson": lambda p, y: jnp.exp(p) - y * p,
+    "own poisson": lambda p, y: jnp.exp(p) - y * p,
 }
 
 
@@ -41,10 +41,18 @@ class Problem(NamedTuple):
     loss: str = "squared"
     delta: float = 1.0
     ridge: float = 0.0  # for the elastic net and the common part
+    event: np.ndarray | None = None
+    n_covariates: int = 0  # the last columns of X, whose factor is 0
+    groups: np.ndarray | None = None
+    bounds: tuple[np.ndarray, np.ndarray] | None = None  # each (d, m)
 
     @property
     def is_plain(self):
         return self.loss in PLAIN_LOSSES
+
+    @property
+    def n_features(self):
+        return self.X.shape[-1] - self.n_covariates
 
     def solve(self, model, **options):
         """One of `MODELS`, or `"elastic net"` or `"common"`. With `" path"`, at a path's end."""
@@ -63,15 +71,20 @@ class Problem(NamedTuple):
         return mtfl.path(getattr(mtfl, model), self.tasks(), lams, **self.options, **options)
 
     def tasks(self):
-        if self.shared:
-            return mtfl.make_tasks(self.X[0], self.y.T, self.weight.T)
-        return mtfl.make_tasks(self.X, self.y, self.weight)
+        X, Z = np.split(self.X[0] if self.shared else self.X, [self.n_features], axis=-1)
+        y, weight, event = (
+            a.T if self.shared and a is not None else a for a in (self.y, self.weight, self.event)
+        )
+        return mtfl.make_tasks(X, y, weight, covariates=Z if Z.size else None, event=event)
 
     @property
     def options(self):
         loss = PLAIN_LOSSES.get(self.loss) or getattr(mtfl.losses, self.loss)
         loss = partial(loss, delta=self.delta) if self.loss == "huber" else loss
-        return {"fit_intercept": self.fit_intercept, "penalty_factor": self.factor, "loss": loss}
+        rows = {"penalty_factor": self.factor, "feature_groups": self.groups, "bounds": self.bounds}
+        rows = {name: values for name, values in rows.items() if values is not None}
+        rows = jax.tree.map(lambda values: values[: self.n_features], rows)
+        return {"fit_intercept": self.fit_intercept, "loss": loss, **rows}
 
 
 def _design(rng, kind, n, d):
@@ -104,8 +117,46 @@ KINDS = (
 )
 
 
+def _with_extras(problem, extras, rng):
+    """Any of `"covariates"`, `"groups"` and `"bounds"`. The bounds are of the weights' own size."""
+    (m, _, d), factor = problem.X.shape, problem.factor.copy()
+    n_covariates = rng.integers(1, d // 4 + 2) * ("covariates" in extras and d > 1)
+    factor[d - n_covariates :], groups, bounds = 0, None, None
+    if "groups" in extras:
+        groups = rng.integers(0, max(d // rng.choice([2, 5, 20]), 1), d)
+        groups[d - n_covariates :] = -1 - np.arange(n_covariates)
+        shared = np.where(np.isinf(factor), 1, factor)[(groups[:, None] == groups).argmax(axis=1)]
+        factor = np.where(np.isinf(factor), np.inf, shared)
+    if "bounds" in extras:
+        X, y, _ = centred(problem)
+        y_size = np.sqrt(np.mean(y**2)) if problem.loss in ("squared", "huber") else 1
+        size = (y_size or 1) / (np.sqrt(np.mean(X**2, axis=(0, 1))) + 1e-3 * X.std() + 1e-30)
+        shares = rng.choice([0, 0.03, 0.3, np.inf], (2, d, m) if rng.random() < 0.5 else (2, 1, 1))
+        sizes = (shares * size[:, None] * np.ones(m)).astype(problem.X.dtype)
+        sizes[:, d - n_covariates :] = np.inf
+        bounds = -sizes[0], sizes[1]
+    return problem._replace(factor=factor, n_covariates=n_covariates, groups=groups, bounds=bounds)
+
+
+def _targets_for(loss, y, rng):
+    """Counts, survival times with events, or classes, from real targets of size 1."""
+    gaps, y, event = np.isnan(y), np.nan_to_num(y), None
+    if loss == "poisson":
+        y = 1.0 * rng.poisson(np.exp(y.clip(-4, 4) + rng.uniform(-4, 6, (len(y), 1))))
+    elif loss == "cox":
+        y = np.exp(-y) * rng.exponential(size=y.shape) ** rng.choice([0, 1])
+        y, event = (
+            y.round(rng.choice([0, 6])),
+            1.0 * (rng.random(y.shape) < rng.choice([0.1, 0.7, 1])),
+        )
+    else:
+        noisy = y + rng.choice([1e-9, 1]) * rng.gumbel(size=y.shape)
+        y, gaps = 1.0 * (noisy == noisy.max(axis=0)), gaps[:1]
+    return np.where(gaps, np.nan, y), event
+
+
 def random_problem(
-    seed, shape, kind, dtype="float64", fit_intercept=False, shared=False, loss="squared"
+    seed, shape, kind, dtype="float64", fit_intercept=False, shared=False, loss="squared", extras=()
 ):
     rng, (m, n, d) = np.random.default_rng(seed), shape
 
@@ -129,18 +180,32 @@ def random_problem(
     weight[:, 0] = 1
     factor = rng.choice([0, 0.5, 1, 1, 1, 3, np.inf], d) if sometimes() else np.ones(d)
     y_size = np.sqrt(np.nanmean(y**2)) or 1.0
-    if loss == "logistic":
+    event = None
+    if loss in ("poisson", "cox", "multinomial"):
+        y, event = _targets_for(loss, y / y_size, rng)
+        weight = weight[[0] * m] if loss == "multinomial" else weight
+    elif loss == "logistic":
         y = np.heaviside(y, 0)
     elif loss in PLAIN_LOSSES:
         y = y / y_size * 10.0 ** np.random.default_rng(seed).uniform(-1, 3)
-        y = np.abs(y) + 0.1 if loss == "poisson" else y
+        y = np.abs(y) + 0.1 if loss == "own poisson" else y
     problem = Problem(
-        X.astype(dtype), y.astype(dtype), weight, factor, 0.0, fit_intercept, shared, loss
+        X.astype(dtype),
+        y.astype(dtype),
+        weight,
+        factor,
+        0.0,
+        fit_intercept,
+        shared,
+        loss,
+        event=event,
     )
+    problem = _with_extras(problem, extras, np.random.default_rng([seed, 1]))
     X, y, weight = centred(problem)
     delta, ridge = 10.0 ** np.random.default_rng(seed).uniform([-1.5, -5], [0.5, 1])
     delta, ridge = delta * y_size, ridge * (np.mean(X**2) or 1.0)
-    slope = DERIVATIVES["log cosh" if loss == "cosh" else loss](0 * y, y, delta)[0]
+    tame = problem._replace(loss="log cosh" if loss == "cosh" else loss, delta=delta)
+    slope = derivatives(tame, 0 * y, y, weight)[0]
     top = np.abs(np.einsum("mnd,mn->dm", X, weight * slope)).max() / m
     share = rng.choice([0, 1, 1.5]) if sometimes(0.1) else 10.0 ** rng.uniform(-4, 0)
     return problem._replace(lam=float(share * top), delta=float(delta), ridge=float(ridge))

@@ -172,7 +172,7 @@ def test_poisson_counts_converge_in_float32(data_folder):
         X, y = beetle["X"].astype("float32"), beetle["Y"].astype("float32")
     tasks = mtfl.make_tasks((X - X.mean(axis=0)) / X.std(axis=0), y)
     for model, lam in itertools.product([mtfl.lasso, mtfl.l21], [0.5, 0.005]):
-        assert model(tasks, lam, loss=PLAIN_LOSSES["poisson"], fit_intercept=True).converged
+        assert model(tasks, lam, loss=PLAIN_LOSSES["own poisson"], fit_intercept=True).converged
 
 
 def test_a_prox_that_gives_nan_fails():

@@ -11,6 +11,7 @@ import jaxmtfl as mtfl
 from jaxmtfl import Status, losses
 from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._backend.loops import Size
+from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers import active_set
 from jaxmtfl._solvers.hessian import GramHessian
 from reference.optimality import violation
@@ -47,7 +48,8 @@ def _by_active_sets(A, b, start, l1):
     gradient = np.einsum("tnk,tn->tk", A, np.einsum("tnk,tk->tn", A, start) - b)
     limits = n_rows * ones, 1e-13 * ones, 1e-13 * ones, 1000 * ones
     with using_numpy():
-        problem = active_set.QuadraticProgram(hessian, gradient, start, l1 + 0 * start, *limits)
+        penalty = WeightedNorm(l1 + 0 * start)
+        problem = active_set.QuadraticProgram(hessian, gradient, start, penalty, *limits)
         return active_set.minimise(problem, np.abs(gradient) > l1, np.finfo(float).eps)
 
 

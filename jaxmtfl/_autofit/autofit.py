@@ -50,7 +50,7 @@ def autofit(
 
     Args:
         tasks: From `make_tasks`.
-        loss: As in the models; `losses.logistic` for labels 0 and 1.
+        loss: As in the models; `losses.logistic` for labels 0 and 1, for one.
         sparse: Choose only among the structures that select features.
         blend: Return a weighted mean of the candidates, which usually predicts better than any
             one of them, but is seldom sparse.
@@ -71,7 +71,7 @@ def autofit(
     require_memory(4 * sum(group.X.nbytes for group in tasks._groups), "autofit")
     options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}
     objective = make_objective(tasks, [], options | {"penalty_factor": penalty_factor})
-    options["penalty_factor"] = np.asarray(objective.penalty_factor)
+    options["penalty_factor"] = np.asarray(objective.penalty_factor)[: tasks.n_features]
     inner, taken_out = on_one_design(tasks), np.zeros(())
     if objective.datafit.is_quadratic:
         inner, taken_out = _less_offset(inner)

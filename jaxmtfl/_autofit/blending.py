@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
 from jaxmtfl._autofit.validation import Trial, Validator
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._results.covariates import join_covariates, split_covariates
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tuning.scoring import for_loss
+from jaxmtfl._tuning.scoring import loss_gradient
 
 # The penalty on the shares' squared length, in held-out rows. It spreads them over trials that the
 # rows cannot tell apart.
@@ -29,19 +29,14 @@ def find_shares(validator: Validator, trials: Sequence[Trial]) -> np.ndarray:
     if len(usable) < 2 or not errors.min() > 0:
         return np.eye(len(trials))[0]
     rows = validator.held_out
-    used = rows.weight > 0
-    columns = np.column_stack([trials[index].out_of_fold[used] for index in usable])
-    worth = (rows.weight * validator.worth[rows.task])[used] / rows.weight.sum()
-
-    loss, y = validator.loss, for_loss(validator.loss, rows.y[used], validator.tasks.dtype)
-
-    def of_blend(function: Callable[..., Any], shares: np.ndarray) -> np.ndarray:
-        with using_numpy():
-            return worth * function(columns @ shares, y)
+    columns = np.nan_to_num(np.column_stack([trials[index].out_of_fold for index in usable]))
+    worth = validator.worth[rows.task] / rows.weight.sum()
 
     def objective(shares: np.ndarray, penalty: float) -> tuple[float, np.ndarray]:
-        value = (of_blend(loss, shares).sum() + errors @ shares) / (2 * errors.min())
-        gradient = (of_blend(loss.derivative, shares) @ columns + errors) / (2 * errors.min())
+        predicted = columns @ shares
+        slopes = worth * loss_gradient(validator.loss, predicted, rows, validator.tasks)
+        value = (validator.error(predicted, rows) + errors @ shares) / (2 * errors.min())
+        gradient = (slopes @ columns + errors) / (2 * errors.min())
         return value + penalty * shares @ shares, gradient + 2 * penalty * shares
 
     # The tasks' rows are neither all independent nor all the same rows.
@@ -50,7 +45,7 @@ def find_shares(validator: Validator, trials: Sequence[Trial]) -> np.ndarray:
     shares[usable] = best = np.eye(len(usable))[errors.argmin()]
     for penalty in _SPREADING / n_rows * np.array([1, 0.25, 0]):
         found = _minimise_on_simplex(partial(objective, penalty=penalty), best)
-        if of_blend(loss, found).sum() < errors.min():
+        if validator.error(columns @ found, rows) < errors.min():
             shares[usable] = found
             break
     return shares
@@ -74,11 +69,12 @@ def _minimise_on_simplex(objective: Callable[[np.ndarray], Any], start: np.ndarr
 
 def blended(validator: Validator, fits: Sequence[Fit], shares: np.ndarray) -> Fit:
     """The weighted mean of some fits, with the worst of their statuses."""
+    fits = list(map(join_covariates, fits))
     weights, intercept = (
         np.tensordot(shares, [getattr(fit, name) for fit in fits], 1)
         for name in ("weights", "intercept")
     )
-    return host_fit(
+    whole = host_fit(
         validator.tasks,
         weights,
         intercept,
@@ -87,3 +83,4 @@ def blended(validator: Validator, fits: Sequence[Fit], shares: np.ndarray) -> Fi
         status=max(int(fit.status) for fit in fits),
         n_steps=sum(int(fit.n_steps) for fit in fits),
     )
+    return split_covariates(whole, validator.tasks._packing.n_covariates)

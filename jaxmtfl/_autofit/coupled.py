@@ -21,7 +21,7 @@ from jaxmtfl._tuning.samples import Samples, flat, unflat
 
 _MAX_NEWTON_STEPS = 100
 _SMALL_DESIGN = 1000  # entries, below which padding costs less than another stack
-_WIDE_PRIOR = 10  # keeps an unpenalised column that separates the classes finite
+_WIDE_PRIOR = 10  # keeps an unpenalised column finite where it has no optimum
 
 
 class Prior(NamedTuple):
@@ -86,7 +86,7 @@ class _Problem:
         # Twice the precision across the loadings, and how it differs along each of them.
         self.basis, lengths, _ = np.linalg.svd(self.prior.loadings, full_matrices=False)
         factor = 2 * np.where(self.movable[:-1], self.penalty_factor, 1) / self.prior.relevance
-        weak = (factor == 0) * self.loss.classifies / (total * _WIDE_PRIOR**2)
+        weak = (factor == 0) * self.loss.can_separate / (total * _WIDE_PRIOR**2)
         factor, weak = np.append(factor, 0), np.append(weak, 0)
         self.across = factor / self.prior.own + weak
         self.along = factor / (self.prior.own + np.square(lengths))[:, None] + weak - self.across

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, predictions
 from jaxmtfl._tuning.samples import Samples, flat, with_samples
@@ -22,7 +23,7 @@ def filled(tasks: Tasks, pilot: Fit) -> Tasks:
     mean weight of the row's own.
     """
     samples = Samples.of(tasks)
-    predicted = flat(predictions(tasks, pilot.weights, pilot.intercept))
+    predicted = flat(predictions(tasks, column_weights(pilot), pilot.intercept))
     y, weight, predicted = (
         values.reshape(tasks.n_tasks, -1) for values in (samples.y, samples.weight, predicted)
     )

@@ -1,12 +1,14 @@
 """The `Fit` of a model that NumPy solved."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxmtfl._results.covariates import join_covariates, split_covariates
 from jaxmtfl._results.fit import Fit, History, Origin
 from jaxmtfl._results.status import Status
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, with_covariates_as_features
 
 
 def host_fit(
@@ -41,3 +43,15 @@ def host_fit(
         common=real(common),
         _origin=origin,
     )
+
+
+def on_all_columns(model: Callable[..., Fit]) -> Callable[..., Fit]:
+    """Let a model that knows unpenalised features take covariates."""
+
+    def fit(tasks: Tasks, penalty_factor: np.ndarray, **options: Any) -> Fit:
+        n_covariates = tasks._packing.n_covariates
+        options = {k: join_covariates(v) if isinstance(v, Fit) else v for k, v in options.items()}
+        options["penalty_factor"] = np.pad(penalty_factor, (0, n_covariates))
+        return split_covariates(model(with_covariates_as_features(tasks), **options), n_covariates)
+
+    return fit

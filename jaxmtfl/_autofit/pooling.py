@@ -65,9 +65,8 @@ def _pool_intercepts(tasks: Tasks, fit: Fit) -> Fit:
     must have one origin for their features and one for their targets.
     """
     origin = fit._origin
-    if not (
-        origin.fit_intercept and origin.squared_loss and np.asarray(origin.penalty_factor).all()
-    ):
+    is_all_penalised = np.asarray(origin.penalty_factor).all() and fit.covariate_weights is None
+    if not (origin.fit_intercept and origin.squared_loss and is_all_penalised):
         return fit
     samples, intercept = Samples.of(tasks), np.asarray(fit.intercept)
     n_samples = samples.totals()

@@ -44,7 +44,7 @@ def is_promising(
         return structure.name == "pooled" or is_small or _kurtosis_of_departures(common) > _SPIKY
     # Releasing and refining are costly, and overfit unless the signal is sparse.
     rival = 1 if validator.tasks.n_features <= _FEW_FEATURES else error("ridge")
-    if structure.name == "multistage" and validator.loss.is_built_in:
+    if structure.name == "multistage" and best_of(trials, "ridge"):
         focused = error(*{"adaptive ridge", "related"} - mute)
         return error("lasso") < _SOME_SPARSITY * rival or focused < _SPARSITY * error("ridge")
     if structure.builds_on is None:

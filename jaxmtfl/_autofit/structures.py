@@ -11,6 +11,7 @@ import numpy as np
 from jaxmtfl._autofit import priors
 from jaxmtfl._autofit.averaging import averaged
 from jaxmtfl._autofit.filling import filled
+from jaxmtfl._autofit.host_fit import on_all_columns
 from jaxmtfl._autofit.pooling import common_sparse, pooled_elastic_net
 from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
 from jaxmtfl._datafits.base import Datafit
@@ -65,9 +66,11 @@ _FILLED = "+filled"
 _FEW_ROWS = 100  # a larger task knows its own intercept
 _ALIKE = "each task borrows from the tasks most like it"
 
-_RIDGE = Structure("ridge", "each task uses all features in its own way", tuned_ridge, {}, "apart")
+_RIDGE = Structure(
+    "ridge", "each task uses all features in its own way", on_all_columns(tuned_ridge), {}, "apart"
+)
 _ITERATED_RIDGE = _RIDGE._replace(
-    fit=priors.plain_ridge, axes={"ridge": Axis(-5, 0, 4, "prior")}, exact=False
+    fit=on_all_columns(priors.plain_ridge), axes={"ridge": Axis(-5, 0, 4, "prior")}, exact=False
 )
 _LASSO = Structure(
     "lasso", "each task has its own few features", lasso, {"lam": _LAM}, "balanced", reach=30
@@ -92,7 +95,7 @@ _REFINED = Structure(
 _AVERAGED = Structure(
     "averaged",
     "as refined, with the weights that are in doubt shrunk by their chance of being zero",
-    averaged,
+    on_all_columns(averaged),
     {},
     "together",
     if_near=("refined",),
@@ -101,18 +104,18 @@ _AVERAGED = Structure(
 _ADAPTIVE = Structure(
     "adaptive ridge",
     "all features count, and the same ones count most in all tasks",
-    tuned_ridge,
+    on_all_columns(tuned_ridge),
     {"rounds": Axis(1, 1, 3, "linear", strides=(0, 2))},
     "apart",
     follows="ridge",
 )
 _ROTATED = _ADAPTIVE._replace(
-    name="related", meaning=_ALIKE, fit=rotated_ridge, follows="adaptive ridge"
+    name="related", meaning=_ALIKE, fit=on_all_columns(rotated_ridge), follows="adaptive ridge"
 )
 _COMMON_DENSE = Structure(
     "common+ridge",
     "the tasks share their weights, with small departures in all features",
-    priors.common_ridge,
+    on_all_columns(priors.common_ridge),
     {
         "ridge": Axis(-3, 0.5, 3.5, "prior"),
         "common_ridge": _COMMON_RIDGE,
@@ -125,7 +128,7 @@ _COMMON_DENSE = Structure(
 _RELATED = Structure(
     "related",
     _ALIKE,
-    priors.related_ridge,
+    on_all_columns(priors.related_ridge),
     {
         "likeness": Axis(0, 0.5, 1, "linear", strides=(0.5, 0)),
         "focus": Axis(0, 0.5, 1.5, "linear", strides=(0.5, 0)),
@@ -203,10 +206,12 @@ def structures_for(
     """
     is_shared = tasks._packing.layout == "shared"
     # A task's unpenalised weights are its own, and so is the intercept that goes with them.
-    can_pool = options["penalty_factor"].all()
-    pooled = [_POOLED] * bool(can_pool and not is_shared)
-    if not loss.is_built_in:  # the elastic net then stands in for the ridges
-        others = [_MULTISTAGE, _L21, _ELASTIC_NET, _COMMON_SPARSE, *pooled]
+    can_pool = options["penalty_factor"].all() and not tasks._packing.n_covariates
+    has_level = loss.classifies or not loss.can_separate  # which the pooled rows are measured from
+    pooled = [_POOLED] * bool(can_pool and has_level and not is_shared)
+    if not (loss.is_built_in and loss.is_entrywise):  # the elastic net stands in for the ridges
+        shared = [] if loss.couples_tasks else [_COMMON_SPARSE]
+        others = [_MULTISTAGE, _L21, _ELASTIC_NET, *shared, *pooled]
         own = [_LASSO, *(each._replace(if_near=(), follows="lasso") for each in others)]
         return [each for each in own if not sparse or selects_features(each.name)]
     ridge, staged = _ITERATED_RIDGE, [_MULTISTAGE]

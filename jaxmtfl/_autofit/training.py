@@ -44,12 +44,12 @@ def training_sets(
     def training_set(mask: np.ndarray) -> TrainingSet:
         weight = np.bincount(first_copy, samples.weight * mask, len(mask))
         train = with_samples(tasks, weight=weight)
-        measures = measure(train, fit_intercept)
+        measures = measure(train, fit_intercept or not loss.sees_intercept)
         if not loss.is_quadratic:  # any other loss depends on the units of y
             ones = np.ones(tasks.n_tasks)
             measures = measures._replace(y_mean=0 * ones, y_spread=ones)
-        if loss.classifies:
-            train = with_samples(train, y=_softened(samples._replace(weight=weight)))
+        if loss.can_separate and loss.is_entrywise:
+            train = with_samples(train, y=_softened(samples._replace(weight=weight), loss))
         return TrainingSet(train, measures, keeps_copy)
 
     return list(map(training_set, masks))
@@ -59,8 +59,8 @@ def _first_copies(tasks: Tasks, samples: Samples) -> np.ndarray:
     """For each entry, that of the first row of its design with the same contents."""
     entries = unflat(tasks, np.arange(len(samples.y)))
     y = unflat(tasks, np.where(samples.weight > 0, samples.y, np.nan))
-    offsets = unflat(tasks, samples.offset)
-    for group, *arrays in zip(tasks._groups, entries, y, offsets, strict=True):
+    offsets, events = unflat(tasks, samples.offset), unflat(tasks, samples.event)
+    for group, *arrays in zip(tasks._groups, entries, y, offsets, events, strict=True):
         for X, own, *per_task in zip(np.asarray(group.X), *arrays, strict=True):
             first: dict[bytes, int] = {}
             rows = map(np.ndarray.tobytes, np.hstack([X, np.vstack(per_task).T]))
@@ -68,9 +68,9 @@ def _first_copies(tasks: Tasks, samples: Samples) -> np.ndarray:
     return flat(entries)
 
 
-def _softened(samples: Samples) -> np.ndarray:
-    """y, where a task of one class gets half a sample of the other to keep its log-odds finite."""
+def _softened(samples: Samples, loss: Datafit) -> np.ndarray:
+    """y, where a task of one class, or without a count, gets half of one for a finite intercept."""
     n_samples, n_ones = samples.totals(), samples.totals(samples.y)
-    is_lone = (n_ones == 0) | (n_ones == n_samples)
+    is_lone = (n_ones == 0) | (n_ones == n_samples) & loss.classifies
     rate = (n_ones + 0.5) / (n_samples + 1)
     return np.where(is_lone[samples.task], rate[samples.task], samples.y)

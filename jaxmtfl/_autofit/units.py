@@ -17,7 +17,7 @@ def is_coded(validator: Validator) -> bool:
     used = unflat(validator.tasks, validator.samples.weight > 0)
     for group, rows in zip(validator.tasks._groups, used, strict=True):
         for X, kept in zip(np.asarray(group.X), rows.any(axis=1), strict=True):
-            seen |= set(np.unique(X[kept])[:4])
+            seen |= set(np.unique(X[kept, : validator.tasks.n_features])[:4])
             if len(seen) > 3:
                 return False
     return True
@@ -27,7 +27,7 @@ def other_features(validator: Validator, trial: Trial) -> Units | None:
     """Features in one unit often do better in their given proportions than standardised."""
     measures, units = validator.whole.measures, trial.setting.units
     by_chance = 1 / np.sqrt(measures.n_rows.mean() * measures.n_designs)
-    if np.log(measures.x_spread).std() < 0.05 + by_chance:
+    if np.log(measures.x_spread[: measures.n_features]).std() < 0.05 + by_chance:
         return None
     return units._replace(features="shared" if units.features == "damped" else "damped")
 
@@ -40,7 +40,7 @@ def by_noise(validator: Validator, trial: Trial) -> Units | None:
     n_rows = rows.totals()
     if n_rows.mean() < _LEAST_ROWS:
         return None
-    total = summed_losses(validator.loss, trial.out_of_fold, rows, validator.tasks.dtype)
+    total = summed_losses(validator.loss, trial.out_of_fold, rows, validator.tasks)
     # A few rows at the mean error steady the estimate of a small task.
     variance = (total * validator.worth + 5 * trial.error) / (n_rows + 5)
     if not variance.max() > _ALIKE**2 * variance.min():

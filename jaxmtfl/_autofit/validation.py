@@ -11,11 +11,13 @@ from tqdm import tqdm
 
 from jaxmtfl._autofit.structures import LAM_STEP, Structure, selects_features
 from jaxmtfl._autofit.training import training_sets
+from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.following import Follower
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.workspace import Workspace
+from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, host_predictions
@@ -86,10 +88,16 @@ class Validator:
         self.held_out = self.samples.only(np.any([fold.held_out for fold in self.folds], axis=0))
         # What a unit of each task's loss adds to the error.
         self.worth = self.whole.measures.y_spread**-2
+        with using_numpy():
+            self._least = self.loss.least(self.samples.y)  # type: ignore[arg-type]
 
     def error(self, predicted: np.ndarray, rows: Samples) -> float:
-        """The mean loss of these rows; the squared loss is divided by its task's variance."""
-        total = summed_losses(self.loss, predicted, rows, self.tasks.dtype) @ self.worth
+        """The mean loss of these rows, above that of perfect predictions.
+
+        The squared loss is divided by its task's variance.
+        """
+        total = summed_losses(self.loss, predicted, rows, self.tasks)
+        total = (total - rows.totals(self._least)) @ self.worth
         return float(total / rows.weight.sum()) if np.isfinite(total) else np.inf
 
     def parameters(self, setting: Setting) -> dict[str, float]:
@@ -114,7 +122,9 @@ class Validator:
             scaling, kept = self._trains[number].in_units(setting.units)
             own = options | ({"pilot": setting.pilot.fits[number]} if setting.pilot else {})
             fit = self._fit(number, kept, setting, own, near and near.fits[number])
-            predicted = flat(host_predictions(kept.tasks, fit.weights, fit.intercept)).astype(float)
+            predicted = flat(
+                host_predictions(kept.tasks, column_weights(fit), fit.intercept)
+            ).astype(float)
             return fit, predicted * scaling.y_scale[task] + scaling.y_centre[task]
 
         for number, (fit, predicted) in enumerate(self._each_fold(fitted, setting.structure)):
@@ -139,7 +149,9 @@ class Validator:
             start = trial.fits[-1] if trial.fits else None
             return trial.setting.structure.fit(tasks, **options, warm_start=start)
 
-        return in_user_units(fit(trial), self.whole.measures.scaling(trial.setting.units))
+        return in_user_units(
+            fit(trial), self.whole.measures.scaling(trial.setting.units), self.loss
+        )
 
     def _each_fold(self, function: Callable[[int], T], structure: Structure) -> Iterator[T]:
         """Lazily. Dense structures spend their time in BLAS, so two folds can run side by side."""
@@ -184,6 +196,11 @@ class Validator:
                 largest = float(lambda_max(tasks, penalty=penalty, **self.options))
                 self._largest_lams[name, units] = largest or 1.0
             return self._largest_lams[name, units]
-        # The logistic loss has an eighth of the squared loss's curvature.
-        row = (1 / 8 if self.loss.classifies else 1) / float(self.samples.weight.sum())
+        row = self._relative_curvature() / float(self.samples.weight.sum())
         return {"one": 1, "row": row, "prior": row * self.tasks.n_features}[name]
+
+    def _relative_curvature(self) -> float:
+        """That of the loss without features, over that of the squared loss."""
+        if self.loss.is_built_in and self.loss.is_steep:  # a count's variance is its mean
+            return float(np.average(self.samples.y, weights=self.samples.weight)) / 2 or 1
+        return 1 / 8 if self.loss.classifies else 1

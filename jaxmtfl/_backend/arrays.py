@@ -1,5 +1,6 @@
 """One array library: `xp` is NumPy on the host, and `jax.numpy` under a trace."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -67,10 +68,28 @@ def put_along(array: Any, index: Any, values: Array) -> Array:
     return array
 
 
+def along(array: Array, index: Array) -> Array:
+    """The entries at `index` along the last axis. The other axes broadcast, from the right."""
+    if on_host() and index.size == index.shape[-1]:  # several times faster
+        return array.take(index.ravel(), axis=-1)
+    index = index.reshape(*[1] * (array.ndim - index.ndim), *index.shape)
+    if not on_host():
+        return jnp.take_along_axis(array, index.astype(jnp.uint32), -1, mode="promise_in_bounds")
+    return array.ravel().take(_flat(index, array.shape))
+
+
+def segment_sums(values: Array, segments: Array) -> Array:
+    """At each place of the last axis, the sum of the values whose segment is that place."""
+    index = _flat(
+        segments.reshape(*[1] * (values.ndim - segments.ndim), *segments.shape), values.shape
+    )
+    return bincount(index.ravel(), values.ravel(), values.size).reshape(values.shape)
+
+
 def bincount(index: Array, weights: Array, size: int) -> Any:
     """The sum of the weights at each index below `size`."""
     if on_host():
-        return np.bincount(index, weights, size).astype(weights.dtype)
+        return np.bincount(index, weights, size).astype(weights.dtype, copy=False)
     return jnp.zeros(size, weights.dtype).at[index].add(weights)
 
 
@@ -105,3 +124,9 @@ def top_k(score: Any, k: int) -> Any:
     # XLA's CPU backend sorts the whole array if it is not float32, or if a later slice of the
     # result is merged into the top-k.
     return jax.lax.optimization_barrier(jax.lax.top_k(score.astype(jnp.float32), k)[1])
+
+
+def _flat(index: Array, shape: tuple[int, ...]) -> Array:
+    """Places along the last axis, as places in the flattened array."""
+    rows = xp.arange(math.prod(shape[:-1]), dtype=np.intp if on_host() else index.dtype)
+    return index + (rows * shape[-1]).reshape(*shape[:-1], 1)

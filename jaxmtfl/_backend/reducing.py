@@ -1,8 +1,8 @@
-"""Several reductions in one pass."""
+"""Several reductions in one pass, and running ones."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,15 @@ def reduced(**operands: Sequence[Array]) -> list[Array]:
         np.array(-np.inf if k == "max" else 0, a.dtype) for k, a in zip(kinds, arrays, strict=True)
     ]
     return jax.lax.reduce(constant(arrays), starts, partial(_combine, kinds), [arrays[0].ndim - 1])
+
+
+def running(kind: Literal["max", "logsumexp"], values: Any, backwards: bool = False) -> Any:
+    """The reduction of each prefix of the last axis, or of each suffix."""
+    if not on_host():
+        scan = jax.lax.cummax if kind == "max" else jax.lax.cumlogsumexp
+        return scan(values, values.ndim - 1, backwards)
+    combine, step = np.maximum if kind == "max" else np.logaddexp, -1 if backwards else 1
+    return combine.accumulate(values[..., ::step], axis=-1)[..., ::step]
 
 
 def _combine(

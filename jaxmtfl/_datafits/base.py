@@ -7,6 +7,8 @@ from jax import Array
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._numerics import root_mean_square
 
+NEGLIGIBLE_MARGIN = 1e-4  # of the largest, in a test of separation
+
 
 class Targets(NamedTuple):
     """What a loss compares the predictions with. Arrays are `(..., n)`, a row for each task."""
@@ -14,6 +16,7 @@ class Targets(NamedTuple):
     y: Array
     weight: Array  # each row sums to 1
     offset: Array | None  # `None` also if it came off y
+    risk_sets: Any = None  # of survival times
 
     def shifted(self, prediction: Array) -> Array:
         """The prediction with the offset."""
@@ -28,17 +31,45 @@ class Scales(NamedTuple):
     curvature: Array  # that of the second derivative, if it can exceed their ratio; else 0
 
 
+class Curvature(NamedTuple):
+    """A task's Hessian in its predictions, as `R'R`. R is a diagonal, and then any `mixing`."""
+
+    total: Array  # about the Hessian's trace
+    diagonal: Array
+    mixing: Any = None  # a linear map of `(..., k, n)` rows, with a method `transposed`
+
+    def scaled(self, factor: Array | float) -> "Curvature":
+        """With R times a diagonal, from the right."""
+        return self._replace(diagonal=self.diagonal * factor)
+
+    def root(self, vectors: Array) -> Array:
+        """R times each of `(..., k, n)` vectors."""
+        vectors = vectors * self.diagonal[..., None, :]
+        return vectors if self.mixing is None else self.mixing(vectors)
+
+    def transposed(self, vectors: Array) -> Array:
+        """The transpose of `root`."""
+        vectors = vectors if self.mixing is None else self.mixing.transposed(vectors)
+        return vectors * self.diagonal[..., None, :]
+
+
 class Datafit:
     """A task's loss, as a convex function of its whole predictor.
 
     The defaults are those of a weighted mean over the samples, whose class gives only the first
-    three methods. A loss that couples the samples overrides `value` and the two that follow.
+    three methods. A loss that couples the samples overrides `value`, `gradient` and `curvature`.
     """
 
     is_built_in: ClassVar[bool] = True
     is_quadratic: ClassVar[bool] = False
     of_residual: ClassVar[bool] = False  # it sees only `prediction - target`
-    classifies: ClassVar[bool] = False  # it may have no minimum: see `separates`
+    is_entrywise: ClassVar[bool] = True
+    couples_tasks: ClassVar[bool] = False  # and does not see what they all add to a row
+    sees_intercept: ClassVar[bool] = True
+    takes_events: ClassVar[bool] = False
+    is_steep: ClassVar[bool] = False  # its curvature has no bound: see `scales`
+    can_separate: ClassVar[bool] = False  # it may have no minimum: see `separates`
+    classifies: ClassVar[bool] = False  # into two classes
     valid_targets: ClassVar[str] = ""  # in words, if `rejects` can hold
 
     def __call__(self, prediction: Array, target: Array) -> Array:
@@ -55,16 +86,43 @@ class Datafit:
 
     def value(self, prediction: Array, targets: Targets) -> Array:
         """Each task's loss."""
-        return self._weighted(self(targets.shifted(prediction), targets.y), targets).sum(axis=-1)
+        return self._weighted(self(self._predictor(prediction, targets), targets.y), targets).sum(
+            axis=-1
+        )
 
     def gradient(self, prediction: Array, targets: Targets) -> Array:
         """Its gradient in the predictions. Implicit derivatives take Hessian products from this."""
-        return self._weighted(self.derivative(targets.shifted(prediction), targets.y), targets)
+        return self._weighted(
+            self.derivative(self._predictor(prediction, targets), targets.y), targets
+        )
 
     def hessian_weights(self, prediction: Array, targets: Targets, damping: Any = 0) -> Array:
-        """The diagonal that Newton steps take for its Hessian."""
-        curvature = self.second_derivative(targets.shifted(prediction), targets.y, damping)
+        """The diagonal that `curvature` takes for its Hessian."""
+        curvature = self.second_derivative(self._predictor(prediction, targets), targets.y, damping)
         return self._weighted(curvature, targets)
+
+    def curvature(self, prediction: Array, targets: Targets, damping: Any) -> Curvature:
+        """Each task's whole Hessian; a bound on it, if the loss couples the tasks."""
+        weights = self.hessian_weights(prediction, targets, damping)
+        return Curvature(weights.sum(axis=-1), xp.sqrt(weights))
+
+    def joint_curvature(self, prediction: Array, targets: Targets, damping: Any) -> Curvature:
+        """If the loss couples the tasks, the Hessian of all. It mixes `(..., k, m, n)` vectors."""
+        raise NotImplementedError
+
+    def targets(self, y: Array, weight: Array, offset: Any = None, event: Any = None) -> Targets:
+        """The samples in the form that the other methods take."""
+        return Targets(y, weight, offset)
+
+    def identified(self, intercept: Array) -> Array:
+        """Of the `(..., m)` intercepts that have the same loss, the shortest."""
+        if self.couples_tasks:
+            return intercept - intercept.mean(axis=-1, keepdims=True)
+        return intercept if self.sees_intercept else 0 * intercept + 0
+
+    def least(self, target: Array) -> Array:
+        """The loss of each entry if it were predicted perfectly."""
+        return xp.zeros_like(target)
 
     def null_intercept(self, targets: Targets) -> Array:
         """A first guess at each task's intercept."""
@@ -80,17 +138,31 @@ class Datafit:
         """The scales near a prediction."""
         return null
 
-    def rejects(self, y: Array) -> Array:
+    def rejects(self, y: Array, weight: Array) -> Array:
         """Which targets the loss does not take."""
         return xp.zeros_like(y, bool)
+
+    def is_flat(self, targets: Targets) -> Array:
+        """For each task, whether no prediction is better than any other."""
+        return xp.zeros(targets.y.shape[:-1], bool)
 
     def separates(self, change: Array, targets: Targets) -> Array:
         """For each task, whether the loss falls without end along this change of predictions."""
         return xp.zeros_like(change[..., 0], bool)
+
+    def _predictor(self, prediction: Array, targets: Targets) -> Array:
+        return targets.shifted(prediction)
 
     def _weighted(self, values: Array, targets: Targets) -> Array:
         return targets.weight * values
 
     def _size(self, values: Array, targets: Targets) -> Array:
         values = xp.where(targets.weight > 0, values, 0)
-        return root_mean_square(values, targets.weight, any_size=not self.is_built_in)
+        return root_mean_square(values, targets.weight, any_size=self.is_steep)
+
+
+def is_one_sided(margin: Array, targets: Targets, axis: Any = -1) -> Array:
+    """Whether a change with these margins helps some samples and harms none."""
+    margin = xp.where(targets.weight > 0, margin, 0)
+    best = margin.max(axis=axis)
+    return (best > 0) & (margin.min(axis=axis) >= -NEGLIGIBLE_MARGIN * best)

@@ -26,7 +26,7 @@ class CustomDatafit(Datafit):
     """A function of which nothing is known but that it is smooth and convex, entry by entry."""
 
     function: Partial
-    is_built_in = False
+    is_built_in, is_steep = False, True
 
     def __call__(self, prediction: Array, target: Array) -> Array:
         return self._derivatives(prediction, target)[0]

@@ -49,6 +49,8 @@ def as_datafit(function: Callable[..., Array], dtype: Any) -> Datafit:
     inner, parameters = unbind(function)
     if not isinstance(inner, _Declared):
         return CustomDatafit(as_pytree("loss", function))
+    if unknown := parameters.keys() - vars(inner.kind()).keys():
+        raise ValueError(f"A model cannot take {inner!r} with {', '.join(unknown)} bound to it.")
     fields = vars(inner.kind(**parameters))
     checked = {k: nonnegative(k, value, dtype, allow_zero=False) for k, value in fields.items()}
     return inner.kind(**checked)

@@ -7,9 +7,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.pytrees import register_by_class
-from jaxmtfl._datafits.base import Datafit, Targets
-
-_NEGLIGIBLE_MARGIN = 1e-4  # of the largest
+from jaxmtfl._datafits.base import Datafit, Targets, is_one_sided
 
 
 @register_by_class
@@ -17,7 +15,7 @@ _NEGLIGIBLE_MARGIN = 1e-4  # of the largest
 class Logistic(Datafit):
     """`losses.logistic`."""
 
-    classifies = True
+    can_separate = classifies = True
     valid_targets = "The logistic loss takes labels 0 and 1."
 
     def __call__(self, prediction: Array, target: Array) -> Array:
@@ -36,13 +34,11 @@ class Logistic(Datafit):
         odds = xp.exp(-xp.abs(prediction))
         return (1 - damping) * odds / xp.square(1 + odds) + damping / 4
 
-    def rejects(self, y: Array) -> Array:
+    def rejects(self, y: Array, weight: Array) -> Array:
         return (y < 0) | (y > 1)
 
     def separates(self, change: Array, targets: Targets) -> Array:
-        # It must help some samples and harm none. Any lasting change harms a label between 0 and 1.
+        # Any lasting change harms a label between 0 and 1.
         label = targets.y
         margin = xp.where(label > 0.999, change, xp.where(label < 0.001, -change, -abs(change)))
-        margin = xp.where(targets.weight > 0, margin, 0)
-        best = margin.max(axis=-1)
-        return (best > 0) & (margin.min(axis=-1) >= -_NEGLIGIBLE_MARGIN * best)
+        return is_one_sided(margin, targets)

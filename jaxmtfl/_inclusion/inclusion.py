@@ -12,6 +12,7 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batching import opaque
 from jaxmtfl._backend.dispatch import dispatched, for_caller
 from jaxmtfl._backend.loops import branch, loop, switch
+from jaxmtfl._datafits.checks import check_layout
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._inclusion.ascent import Ascent, ascend, begin
 from jaxmtfl._inclusion.calibration import Calibration
@@ -45,7 +46,8 @@ def inclusion(
     differentiable.
 
     Args:
-        tasks: From `make_tasks`. Sample weights count as numbers of samples.
+        tasks: From `make_tasks`. Sample weights count as numbers of samples. Covariates are
+            projected out, and cost their degrees of freedom.
         fit_intercept: Give each task an intercept.
         max_effects: The most effects, of which one must stay empty for the fit to converge.
             By default 100, or `2 d + 8` if that is less.
@@ -61,6 +63,7 @@ def inclusion(
         [array([1]), array([4, 5])]
     """
     require_tasks(tasks)
+    check_layout(tasks, Squared())
     tasks = in_memory(tasks, "inclusion")
     usual = min(100, 2 * tasks.n_features + 8)
     n_slots = usual if max_effects is None else whole_number("max_effects", max_effects)
@@ -96,7 +99,7 @@ def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int
 
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:
     prepared = prepare(tasks, Squared(), fit_intercept)
-    problem = UnitProblem.of(prepared, fit_intercept)
+    problem = UnitProblem.of(prepared, fit_intercept, tasks._packing.n_covariates)
     calibration = Calibration.of(problem)
     zeros = xp.zeros((tasks.n_tasks, tasks.n_features), tasks.dtype)
 
@@ -106,7 +109,7 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
             number,
             [
                 lambda: zeros,
-                lambda: multistage_start(problem, tasks._packing, fit_intercept),
+                lambda: multistage_start(problem, prepared, tasks._packing, fit_intercept),
                 lambda: pursuit_start(calibration, best),
             ],
         )
@@ -126,7 +129,11 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
 def _report(end: Ascent, problem: UnitProblem, prepared: Prepared) -> Inclusion:
     n_free, usage = problem.n_free, end.totals.usage
     unit = problem.y_std[:, None] * problem.scale
-    weights = end.totals.mean * unit
+    weights = on_all_columns = end.totals.mean * unit
+    covariate_weights = None
+    if weights.shape != prepared.shape:
+        covariate_weights = problem.covariate_weights(prepared, weights).T
+        on_all_columns = xp.concatenate([weights, covariate_weights.T], axis=1)
     solved = end.settled & end.slots.is_spare.any()
     status = xp.where(solved, int(Status.SOLVED), int(Status.STEP_LIMIT))
     status = xp.where(xp.isfinite(end.evidence), status, int(Status.STALLED))
@@ -135,7 +142,8 @@ def _report(end: Ascent, problem: UnitProblem, prepared: Prepared) -> Inclusion:
         entries=end.totals.entries.T,
         weights=weights.T,
         weights_std=(xp.sqrt(end.totals.variance) * unit).T,
-        intercept=prepared.intercept(weights),
+        intercept=prepared.intercept(on_all_columns),
+        covariate_weights=covariate_weights,
         noise_std=xp.sqrt(end.noise * prepared.n_samples) * problem.y_std,
         sharing=divide(usage.uses.sum(), usage.kinds.sum() * n_informative(n_free)),
         evidence=end.evidence,

@@ -58,6 +58,8 @@ class Inclusion(Named, WarnsIfNarrowed):
     """The sweeps over all effects."""
     n_effects: Array
     """The effects fitted, with the spare ones."""
+    covariate_weights: Array | None = None
+    """`(q, m)` their least-squares weights beside `weights`, or `None` without covariates."""
     _effects: Array  # (effects, d) the probability that an effect picks a feature
     _n_correlated: Array  # (effects,) how many of its likeliest features are closely correlated
     _names: Names = field(default=Names())

@@ -13,6 +13,7 @@ from jaxmtfl._models.multistage import msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._results.failures import counting_failures
+from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
 
@@ -22,7 +23,9 @@ _LEAST_GAIN = 0.1  # nats, for the pursuit to move a weight that it has
 _MAX_MOVES = 100
 
 
-def multistage_start(problem: UnitProblem, packing: Packing, fit_intercept: bool) -> Array:
+def multistage_start(
+    problem: UnitProblem, whole: Prepared, packing: Packing, fit_intercept: bool
+) -> Array:
     """`(m, d)` the multi-stage fit if most tasks are short and wide, else 0.
 
     In such a task the other effects drown each single one, though together they fit it well.
@@ -31,14 +34,16 @@ def multistage_start(problem: UnitProblem, packing: Packing, fit_intercept: bool
     short = (n_free > 0) & (n_free < min(n_features, _SHORT * math.log(n_features)))
     return branch(
         2 * count(short) > count(n_free > 0),
-        lambda: _multistage_weights(problem, packing, fit_intercept),
+        lambda: _multistage_weights(problem, whole, packing, fit_intercept),
         lambda: xp.zeros((len(n_free), n_features), n_free.dtype),
     )
 
 
-def _multistage_weights(problem: UnitProblem, packing: Packing, fit_intercept: bool) -> Array:
-    """`msmtfl_at`, refined, on the standardised tasks."""
-    prepared, norm = problem.prepared, problem.prepared.norm
+def _multistage_weights(
+    problem: UnitProblem, prepared: Prepared, packing: Packing, fit_intercept: bool
+) -> Array:
+    """`msmtfl_at`, refined, on the standardised tasks, which still have their covariates."""
+    norm, features = prepared.norm, slice(problem.scale.shape[1])
     # Tasks on one design get one scale, so that it is not copied for each.
     size = norm.max(0, keepdims=True) if problem.shares_rows else norm
     groups, by_task = [], prepared.split((size, problem.n_free))
@@ -54,7 +59,8 @@ def _multistage_weights(problem: UnitProblem, packing: Packing, fit_intercept: b
     tasks, lam = Tasks(tuple(groups), packing), 2 * _LEAST_CORRELATION / len(norm)
     with counting_failures():  # a poor start only loses to the others
         fit = refine(tasks, msmtfl_at(tasks, lam, fit_intercept=fit_intercept))
-    return xp.where(problem.scale > 0, xp.asarray(fit.weights).T * divide(norm, size), 0)
+    unit = divide(problem.prepared.norm, size[:, features])
+    return xp.where(problem.scale > 0, xp.asarray(fit.weights).T * unit, 0)
 
 
 def pursuit_start(calibration: Calibration, best: Ascent) -> Array:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmtfl._arguments import as_pytree, unmasked
+from jaxmtfl._models.groups_and_bounds import bound_arrays, group_numbers
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.aligning import by_feature
@@ -20,6 +21,7 @@ Model = Callable[..., Fit]
 
 _QUIET_SECONDS = 2
 _NO_NAMES = Names()
+_READERS: dict[str, Any] = {"feature_groups": group_numbers, "bounds": bound_arrays}
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +41,9 @@ class BoundModel:
         for name, value in options.items():
             if name == "penalty_factor":  # the names do not reach the traced call
                 value = by_feature(name, value, names)
-            if value is None or isinstance(value, str | int | np.integer | np.bool_):
+            if name in _READERS and value is not None:
+                traced[name] = _READERS[name](value, names)
+            elif value is None or isinstance(value, str | int | np.integer | np.bool_):
                 static.append((name, value))
             elif callable(value):
                 traced[name] = as_pytree(name, value)

@@ -7,18 +7,19 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl import losses
-from jaxmtfl._arguments import is_traced, nonnegative, whole_number
-from jaxmtfl._backend.dispatch import to_host
-from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._arguments import nonnegative, whole_number
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import library_for, to_host
+from jaxmtfl._datafits.checks import check_targets
 from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._memory import require_memory
+from jaxmtfl._models.groups_and_bounds import factor_by_group, with_groups_and_bounds
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 from jaxmtfl._results.validation import held_fit
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Staging
 from jaxmtfl._tasks.aligning import by_feature, warn_of_other_order
-from jaxmtfl._tasks.checks import reject
 from jaxmtfl._tasks.container import Tasks, require_tasks
 from jaxmtfl._tasks.reading import read_array
 
@@ -36,19 +37,22 @@ def make_objective(
 ) -> Objective:
     """The first stage's objective."""
     factor: Any = options.get("penalty_factor")
-    shape = (tasks.n_features,)
+    shape, n_covariates = (tasks.n_features,), tasks._packing.n_covariates
     if factor is None:
         factor = np.ones(shape, tasks.dtype)
     else:
         factor = by_feature("penalty_factor", factor, tasks._names)
         factor = parameter("penalty_factor", factor, tasks, shape=shape, allow_infinite=True).copy()
+    if n_covariates:
+        factor = _on_all_columns(factor, tasks)
     datafit = as_datafit(options.get("loss", losses.squared), tasks.dtype)
-    if datafit.valid_targets:
-        _check_targets(tasks, datafit)
-    released: Any = np.zeros(shape, bool)
-    return Objective(
-        datafit, tuple(penalties), factor, released, bool(options.get("fit_intercept"))
-    )
+    check_targets(tasks, datafit)
+    penalties = with_groups_and_bounds(tuple(penalties), tasks, options, datafit.couples_tasks)
+    if options.get("penalty_factor") is not None and penalties and penalties[0].groups is not None:
+        factor = factor_by_group(factor, penalties[0].groups, tasks._names)
+    released: Any = np.zeros(len(factor), bool)
+    fit_intercept = bool(options.get("fit_intercept")) and datafit.sees_intercept
+    return Objective(datafit, penalties, factor, released, fit_intercept, n_covariates)
 
 
 def make_limits(tasks: Tasks, options: Mapping[str, Any]) -> Limits:
@@ -82,6 +86,8 @@ def read_warm_start(start: Any, tasks: Tasks, objective: Objective) -> Point | N
         elif start.common is not None and scopes[-1] == "common":
             common = to_host(start.common)[:, None]
             parts = [parts[0] - common, common]
+    first = _on_all_columns(parts[0], tasks, getattr(start, "covariate_weights", None))
+    parts = [first, *(_on_all_columns(part, tasks) for part in parts[1:])]
 
     def cast(array: Any) -> Array:
         if isinstance(array, np.ndarray):
@@ -99,8 +105,11 @@ def require_memory_for(tasks: Tasks, objective: Objective, staging: Staging) -> 
     require_memory(n_entries * tasks.dtype.itemsize, "This fit")
 
 
-def _check_targets(tasks: Tasks, datafit: Datafit) -> None:
-    for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        if not is_traced(group.y):
-            y: Any = np.asarray(group.y).reshape(len(members), -1)
-            reject("y", y, np.asarray(datafit.rejects(y)), members, datafit.valid_targets)
+def _on_all_columns(rows: Any, tasks: Tasks, last: Any = None) -> Any:
+    """Values for the features, followed by the `last` for the covariates, or else by zeros."""
+    if not (n_covariates := tasks._packing.n_covariates):
+        return rows
+    shape = n_covariates, *rows.shape[1:]
+    last = to_host(last) if np.shape(last) == shape else np.zeros(shape, rows.dtype)
+    with library_for(rows, last):
+        return xp.concatenate([rows, last.astype(rows.dtype)])

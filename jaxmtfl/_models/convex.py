@@ -1,15 +1,16 @@
 """Convex models that couple the tasks through their penalty."""
 
 from collections.abc import Callable
-from typing import Unpack
+from typing import Any, Unpack
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.fitting import fit_model
-from jaxmtfl._models.options import Options, check_keywords
+from jaxmtfl._models.options import GroupOptions, Options, check_keywords
 from jaxmtfl._penalties.custom import CustomPenalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf
@@ -18,12 +19,12 @@ from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 from jaxmtfl._tasks.container import Tasks
 
 
-def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[Options]) -> Fit:
+def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[GroupOptions]) -> Fit:
     """Minimise `l(W) + lam Σ_j ‖row j‖₂`: all tasks use a feature, or none does.
 
     This is also the model of Efficient-L2,1 (Liu, Ji and Ye, 2009).
     """
-    check_keywords(options, Options)
+    check_keywords(options, GroupOptions)
     return fit_model("l21", tasks, [L21(parameter("lam", lam, tasks))], options)[0]
 
 
@@ -75,5 +76,7 @@ def penalized(
     check_keywords(options, Options)
     if options.get("penalty_factor") is not None:
         raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
-    penalty = CustomPenalty(parameter("lam", lam, tasks), function=as_pytree("prox", prox))
+    lam = parameter("lam", lam, tasks)
+    spared: Any = np.empty((tasks._packing.n_covariates, 0), tasks.dtype)
+    penalty = CustomPenalty(lam, function=as_pytree("prox", prox), spared=spared)
     return fit_model("penalized", tasks, [penalty], options)[0]

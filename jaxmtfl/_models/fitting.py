@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._backend.batching import captured_tracers
-from jaxmtfl._backend.dispatch import for_caller, is_concrete, is_eager
+from jaxmtfl._backend.dispatch import for_caller, is_concrete, is_eager, to_host
 from jaxmtfl._models.checking import (
     make_limits,
     make_objective,
@@ -23,6 +23,7 @@ from jaxmtfl._models.solving import solve
 from jaxmtfl._models.streamed.fitting import fit_streamed
 from jaxmtfl._models.workspace import prepared_for, workspace_of
 from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._results.covariates import split_covariates
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
@@ -57,7 +58,11 @@ def fit_model(
         found = fit_streamed(_fit, tasks, problem, staging)
     else:
         found = _fit(tasks, problem, staging)
-    fit, parts = for_caller(found)
+    fit, parts = found
+    if objective.n_covariates:
+        fit = split_covariates(fit, objective.n_covariates)
+        parts = tuple(part[: tasks.n_features] for part in to_host(parts))
+    fit, parts = for_caller((fit, parts))
     return report(fit, model, tasks, limits), parts
 
 
@@ -106,7 +111,7 @@ def _closes_over_tracers(tasks: Tasks, problem: Problem) -> bool:
         return objective.datafit(part, part), objective.penalties[0].prox(part, part[:1])
 
     if not (objective.datafit.is_built_in and objective.penalties[0].is_built_in):
-        part = like(tasks.n_tasks, tasks.n_features)
+        part = like(tasks.n_tasks, len(objective.released))
         found = refuse_derivatives(captured_tracers(call_each, objective, part))
     if problem.rule is not None:
         inputs = problem.rule, like(tasks.n_features), like(tasks.n_tasks)

@@ -32,7 +32,7 @@ from jaxmtfl._tasks.container import Tasks, is_streamed
 FitAt = Callable[[Any, Any], Fit]
 """The fit at the λ of some index, from a warm start."""
 
-_LINEAR = "weights", "intercept", "common", "P", "Q", "B", "S"
+_LINEAR = "weights", "intercept", "covariate_weights", "common", "P", "Q", "B", "S"
 
 
 class _Recent(NamedTuple):
@@ -119,7 +119,7 @@ def _predict(recent: _Recent, lams: Array, by_lars: Array | None, index: Any) ->
     """A start for `lams[index]`: from LARS, or on the line through the last two fits."""
     before, last, before_index, last_index = recent
     if by_lars is not None:
-        weights = by_lars[index].T
+        weights = by_lars[index].T[: len(last.weights)]
         return replace(last, weights=xp.where(xp.isnan(weights), last.weights, weights))
     if len(last.history.theta) > 1:  # fits in stages jump where the released rows change
         return last

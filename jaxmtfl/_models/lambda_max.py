@@ -22,13 +22,14 @@ from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf
 from jaxmtfl._penalties.l21 import L21, TaskL21
+from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._solvers.preparing import prepare
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
 _PENALTIES = {"l1": L1, "l21": L21, "l1inf": L1Inf, "columns": TaskL21}
-_OF_NULL_FIT = "fit_intercept", "penalty_factor", "loss"
+OF_NULL_FIT = "fit_intercept", "penalty_factor", "loss", "feature_groups", "bounds"
 _FAR = 100  # times the λ that would hold the first part at 0 if it were alone
 
 
@@ -39,6 +40,8 @@ def lambda_max(
     fit_intercept: bool = False,
     penalty_factor: ArrayLike | None = None,
     loss: Callable[[Array, Array], Array] = losses.squared,
+    feature_groups: Any = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> Array:
     """The smallest λ at which every penalised weight is 0.
 
@@ -50,29 +53,33 @@ def lambda_max(
         fit_intercept: As in the model.
         penalty_factor: As in the model.
         loss: As in the model.
+        feature_groups: As in the model.
+        bounds: As in the model.
     """
     require_tasks(tasks)
     one_of("penalty", penalty, _PENALTIES)
-    options = {"fit_intercept": fit_intercept, "penalty_factor": penalty_factor, "loss": loss}
+    options: dict[str, Any] = {"fit_intercept": fit_intercept, "penalty_factor": penalty_factor}
+    options |= {"loss": loss, "feature_groups": feature_groups, "bounds": bounds}
     return largest_lam(tasks, [_PENALTIES[penalty](parameter("lam", 0, tasks))], options)
 
 
 def largest_lam(tasks: Tasks, penalties: Sequence[Penalty], options: Mapping[str, Any]) -> Array:
     """`lambda_max` of the first of a model's penalties."""
-    options = {name: options[name] for name in _OF_NULL_FIT if options.get(name) is not None}
+    options = {name: options[name] for name in OF_NULL_FIT if options.get(name) is not None}
     objective, fit = make_objective(tasks, penalties[:1], options), None
     if len(penalties) > 1:  # the other parts go on explaining y once the first is 0
         beyond = replace(penalties[0], lam=_FAR * largest_lam(tasks, penalties[:1], options))
         with counting_failures():
             fit, _ = fit_model("", tasks, [beyond, *penalties[1:]], options)
-    elif "penalty_factor" in options or objective.solves_for_intercept:
+    elif "penalty_factor" in options or objective.solves_for_intercept or objective.n_covariates:
         with library_for(objective.penalty_factor):
-            only_free = xp.where(objective.penalty_factor == 0, 0, np.inf)
-        fit = lasso(tasks, 0, **options | {"penalty_factor": only_free})
+            only_free = xp.where(objective.penalty_factor[: tasks.n_features] == 0, 0, np.inf)
+        null: Any = options | {"penalty_factor": only_free, "feature_groups": None}
+        fit = lasso(tasks, 0, **null)
     # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
     is_exact = objective.datafit.is_quadratic and len(penalties) == 1
     margin = make_limits(tasks, {}).tol * (0 if is_exact else 4)
-    null_fit = None if fit is None else (fit.weights, fit.intercept, margin)
+    null_fit = None if fit is None else (column_weights(fit), fit.intercept, margin)
     if is_streamed(tasks):
         return for_caller(_streamed_dual_norm(tasks, objective, null_fit))
     # A user's loss may close over traced values.
@@ -111,5 +118,5 @@ def _streamed_dual_norm(tasks: Tasks, objective: Objective, null_fit: Any) -> Ar
 def _least_lam(objective: Objective, gradient: Any) -> Array:
     norms = objective.penalties[0].dual_norms(gradient)
     if objective.acts_on_rows:
-        norms = divide(norms, xp.where(objective.excluded, 0, objective.penalty_factor))
+        norms = divide(norms, xp.where(objective.excluded, 0, objective.relative_weight(0)))
     return norms.max()

@@ -28,7 +28,18 @@ class Options(TypedDict, total=False):
     """Keep each stage's weights and intercepts in the history. Default `False`."""
 
 
-class LassoOptions(Options, total=False):
+class GroupOptions(Options, total=False):
+    """Further keywords of `l21`, `lasso` and the multi-stage models."""
+
+    feature_groups: Any
+    """`(d,)` labels of any type, or a dict or Series by the features' names. Features with one
+    label are selected together, and released together."""
+    bounds: tuple[Any, Any] | None
+    """`(lower, upper)` for the weights, with `lower ≤ 0 ≤ upper`. Each is a number, `(d,)`,
+    `(d, m)`, or `None` for no bound."""
+
+
+class LassoOptions(GroupOptions, total=False):
     """Further keywords of `lasso` and the multi-stage models."""
 
     ridge: ArrayLike | None
@@ -50,5 +61,7 @@ class StageOptions(LassoOptions, total=False):
 def check_keywords(given: Mapping[str, Any], allowed: type) -> None:
     """Raise, as Python does for a plain signature, on a keyword that is not in `allowed`."""
     for name in given.keys() - allowed.__annotations__.keys():
+        if name in GroupOptions.__annotations__:
+            raise ValueError(f"This model takes no {name}. Call lasso, l21 or msmtfl_at.")
         known = ", ".join(allowed.__annotations__)
         raise TypeError(f"Unexpected keyword argument {name!r}. The options are: {known}.")

@@ -6,11 +6,13 @@ from typing import Any, Protocol
 from jax import Array
 
 from jaxmtfl._numerics import highest_precision
+from jaxmtfl._results.covariates import require_same_covariates
 from jaxmtfl._results.names import listed
 from jaxmtfl._results.validation import CrossValidation, held_fit
 from jaxmtfl._tasks.aligning import coefficients_for, names_of
 from jaxmtfl._tasks.building import pack_designs, pack_offset, warn_of_rows
-from jaxmtfl._tasks.container import Group, Tasks, predictions, require_tasks
+from jaxmtfl._tasks.container import Group, Tasks, n_columns, predictions, require_tasks
+from jaxmtfl._tasks.covariates import read_covariates
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import floating_dtype, read_designs
@@ -29,14 +31,20 @@ class Linear(Protocol):
 
 
 @highest_precision
-def predict(fit: Linear | CrossValidation, X: Any, offset: Any = None) -> Any:
-    """`X_i w_i + b_i + offset_i` for every task; log-odds for the logistic loss.
+def predict(
+    fit: Linear | CrossValidation, X: Any, offset: Any = None, *, covariates: Any = None
+) -> Any:
+    """The linear predictor of every task, `X_i w_i + Z_i c_i + b_i + offset_i`.
+
+    That is the log-odds for the logistic loss, the log of the expected count for Poisson's, the
+    log of the relative hazard for Cox's, and what `softmax` takes for the multinomial loss.
 
     Args:
         fit: From any model, `refine`, `cross_validate`, `autofit` or `inclusion`.
         X: Features in any layout of `make_tasks`, or a `Tasks`. Where both X and the fit have
             names, columns and tasks are matched by them, and otherwise by position.
         offset: As in `make_tasks`. By default a `Tasks` brings its own, and other X have none.
+        covariates: As in `make_tasks`, if the fit has any. A `Tasks` brings its own.
 
     Returns:
         `(m, n)`, a list or dict of arrays, or `(n, m)`: the layout that y would have.
@@ -44,11 +52,14 @@ def predict(fit: Linear | CrossValidation, X: Any, offset: Any = None) -> Any:
     fit = held_fit(fit)
     if fit.weights.ndim != 2:
         raise ValueError("fit is a batch of fits. Map predict over it with jax.vmap.")
-    tasks = X if isinstance(X, Tasks) else _unlabelled_tasks(X, fit)
+    if isinstance(X, Tasks) and covariates is not None:
+        raise ValueError("Tasks bring their own covariates. Give them to make_tasks.")
+    tasks = X if isinstance(X, Tasks) else _unlabelled_tasks(X, covariates, fit)
     require_tasks(tasks)
+    require_same_covariates(fit, tasks._packing.n_covariates, "this call")
     packing, dtype = tasks._packing, tasks.dtype
     weights, intercept = coefficients_for(fit, tasks._names, "X")
-    if (tasks.n_features, tasks.n_tasks) != weights.shape:
+    if (n_columns(tasks), tasks.n_tasks) != weights.shape:
         raise ValueError(
             f"X has {tasks.n_tasks} tasks and {tasks.n_features} features, but the fit has "
             f"{fit.weights.shape[1]} tasks and {fit.weights.shape[0]} features. Give the tasks "
@@ -63,14 +74,23 @@ def predict(fit: Linear | CrossValidation, X: Any, offset: Any = None) -> Any:
     return dict(zip(X, values, strict=True)) if is_dict(X) else values
 
 
-def _unlabelled_tasks(X: Any, fit: Linear) -> Tasks:
+def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
     known = names_of(fit)
     designs = read_designs(X, known.features)
     if known.tasks and (unseen := [t for t in designs.names.tasks or () if t not in known.tasks]):
         raise ValueError(f"X has the tasks {listed(unseen)}, which the fit has not seen.")
     n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1
-    packing = Packing.of(designs.layout, designs.sizes * n_copies)
+    parts, names, n_covariates = [designs], designs.names, 0
+    if covariates is not None:
+        parts.append(read_covariates(covariates, designs, names, known.covariates))
+        names, n_covariates = (
+            replace(names, covariates=parts[1].names.features),
+            parts[1].n_features,
+        )
+    packing = Packing.of(designs.layout, designs.sizes * n_copies, n_covariates)
+    if covariates is not None:
+        warn_of_rows(packing, names, X=X, covariates=covariates)
     dtype = floating_dtype(designs.arrays, fit.weights)
-    stacks = pack_designs(designs, packing, dtype, designs.names)
+    stacks = pack_designs(parts, packing, dtype)
     absent: Any = None
-    return Tasks(tuple(Group(stack, absent, absent) for stack in stacks), packing, designs.names)
+    return Tasks(tuple(Group(stack, absent, absent) for stack in stacks), packing, names)

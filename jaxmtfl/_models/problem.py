@@ -25,7 +25,8 @@ class Problem(NamedTuple):
 
 
 def build_fit(objective: Objective, stages: Stages, answer: Answer) -> Result:
-    """The fit, still without names."""
+    """The fit, still without names, and on all columns."""
+    first = objective.penalties[0]
     fit = Fit(
         weights=answer.weights,
         intercept=answer.intercept,
@@ -33,10 +34,13 @@ def build_fit(objective: Objective, stages: Stages, answer: Answer) -> Result:
         optimality=stages.solution.optimality,
         n_steps=stages.solution.n_steps,
         history=stages.history,
-        lam=objective.penalties[0].lam,
+        lam=first.lam,
         common=answer.parts[-1] if objective.has_common else None,
         _origin=Origin(
-            objective.penalty_factor, objective.fit_intercept, objective.datafit.is_quadratic
+            objective.penalty_factor,
+            objective.fit_intercept,
+            objective.datafit.is_quadratic,
+            has_groups_or_bounds=first.groups is not None or first.bounds is not None,
         ),
     )
     return fit, () if objective.has_common else answer.parts

@@ -10,12 +10,14 @@ from jaxmtfl._backend.arrays import constant, possibly, xp
 from jaxmtfl._backend.batching import opaque, take, update_where
 from jaxmtfl._backend.dispatch import dispatched, for_caller
 from jaxmtfl._backend.loops import loop
+from jaxmtfl._datafits.checks import check_targets
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._models.checking import make_limits
 from jaxmtfl._models.fitting import report
 from jaxmtfl._models.stepwise import Scored, search_support
 from jaxmtfl._models.streamed.refining import refine_streamed
 from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square
+from jaxmtfl._results.covariates import join_covariates, require_same_covariates, split_covariates
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._results.validation import CrossValidation, held_fit
@@ -38,8 +40,8 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
     keeps the better result, which mends a wrong support. This repeats until no support changes,
     at most six times.
 
-    The fit's `fit_intercept`, its factors 0 and `inf`, its `common` part and its `history` carry
-    over. `status` and `optimality` are those of the least-squares fit.
+    The covariates, the fit's `fit_intercept`, its factors 0 and `inf`, its `common` part and its
+    `history` carry over. `status` and `optimality` are those of the least-squares fit.
 
     Args:
         tasks: The tasks that `fit` was fitted on.
@@ -49,6 +51,13 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
     fit = held_fit(fit)
     if not fit._origin.squared_loss:
         raise ValueError("refine works by least squares, so fit must use losses.squared.")
+    if fit._origin.has_groups_or_bounds:
+        raise ValueError(
+            "refine moves single weights freely, so it would break feature_groups and bounds. For "
+            "weights without shrinkage, call msmtfl_at with those options."
+        )
+    check_targets(tasks, Squared())
+    require_same_covariates(fit, tasks._packing.n_covariates, "tasks")
     if fit.weights.shape != (tasks.n_features, tasks.n_tasks):
         raise ValueError(
             f"fit has weights of shape {fit.weights.shape}, but these tasks need "
@@ -57,10 +66,12 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
     warn_of_other_order(fit, tasks._names, "fit")
     limits = make_limits(tasks, {})
     plain = Fit(**{field.name: getattr(fit, field.name) for field in fields(Fit)})
+    plain = join_covariates(replace(plain, history=None))  # type: ignore[arg-type]
     if is_streamed(tasks) and fit.common is None:
         refined = refine_streamed(partial(_refine, limits), tasks, plain)
     else:
         refined = _refine(limits, in_memory(tasks, "refine with a common part"), plain, 0)
+    refined = replace(split_covariates(refined, tasks._packing.n_covariates), history=fit.history)
     return report(for_caller(refined), "refine", tasks, limits)
 
 
@@ -145,7 +156,7 @@ def _improve(
     penalty: Array,
 ) -> tuple[Array, Array]:
     """Each task's next support, and its misfit: about the log of the unexplained share of y."""
-    (y, weight, _), max_rank = block.targets, block.design.max_rank
+    (y, weight, *_), max_rank = block.targets, block.design.max_rank
     y = xp.sqrt(weight) * divide(y, root_mean_square(y, weight)[:, None])
     # Weights above 1 repeat rows, but no row counts for less than one.
     n_free = xp.maximum(n_free, max_rank.astype(n_free.dtype))

@@ -14,7 +14,7 @@ from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers import coupled, separable
+from jaxmtfl._solvers import coupled, select, separable
 from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Point
@@ -50,7 +50,7 @@ def _run(
     if start is not None:
         start = start._replace(intercept=start.intercept - prepared.intercept(start.weights))
         start = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), start)
-    solver = separable if objective.splits_by_task else coupled
+    solver = separable if select.solves_by_task(prepared, objective) else coupled
     engine = solver.engine(prepared, objective, limits)
     stages = run_stages(engine, prepared, objective, rule, staging, start, memory)
     return stages, Answer.of(prepared, objective, stages.solution.point)

@@ -58,7 +58,8 @@ def workspace_of(tasks: Tasks) -> Workspace:
 
 def prepared_for(tasks: Tasks, objective: Objective, kept: Workspace, compiled: bool) -> Prepared:
     """Tasks in the form that an objective's solver reads."""
-    settings = {"fit_intercept": objective.fit_intercept, "by_task": objective.splits_by_task}
+    by_task = objective.splits_by_task or objective.datafit.couples_tasks
+    settings = {"fit_intercept": objective.fit_intercept, "by_task": by_task}
     settings["compiled"] = compiled  # a program cannot read the host's copies
     key = type(objective.datafit), *settings.values()
     if key not in kept.prepared:

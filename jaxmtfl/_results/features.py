@@ -29,6 +29,11 @@ class Named:
         return self._own_names.tasks
 
     @property
+    def covariate_names(self) -> tuple[Hashable, ...] | None:
+        """The names of the q covariates, or `None` if they had none."""
+        return self._names.covariates
+
+    @property
     def _own_names(self) -> Names:
         """The names, but for those that no longer count the weights, as after slicing them."""
         names, shape = self._names, getattr(getattr(self, "weights", None), "shape", ())
@@ -38,7 +43,7 @@ class Named:
             labels if labels is not None and len(labels) == size else None
             for labels, size in zip((names.features, names.tasks), shape[-2:], strict=True)
         )
-        return Names(features, tasks, names.dropped)
+        return Names(features, tasks, names.dropped, names.covariates)
 
 
 def nonzero_rows(weights: Any) -> Any:

@@ -36,6 +36,8 @@ class History:
     """`(max_stages, d, m)` with `keep_weights=True`, else `None`."""
     intercept: Array | None = None
     """`(max_stages, m)` with `keep_weights=True`, else `None`."""
+    covariate_weights: Array | None = None
+    """`(max_stages, q, m)` with `keep_weights=True` and covariates, else `None`."""
 
 
 @register_labelled("model", "", lambda origin: origin.penalty_factor)
@@ -47,6 +49,7 @@ class Origin(Labelled):
     fit_intercept: bool = field(metadata={"static": True})
     squared_loss: bool = field(metadata={"static": True})
     model: str = ""  # the function that made the fit, if that is known
+    has_groups_or_bounds: bool = field(default=False, metadata={"static": True})
 
 
 register_fit = register_named(lambda fit: fit.intercept)
@@ -74,6 +77,8 @@ class Fit(Named, WarnsIfNarrowed):
     lam: Array | None = None
     """The model's λ, or the first of its two. That of `autofit` is for standardised tasks, and
     `None` if its choice has none."""
+    covariate_weights: Array | None = None
+    """`(q, m)` if the tasks have covariates, else `None`."""
     _origin: Origin = field(repr=False)
     _names: Names = field(default=Names(), repr=False)
 

@@ -59,9 +59,10 @@ def register_labelled(
         keys = [*map(GetAttrKey, data), GetAttrKey("_checksum")]
 
         def flatten(node: Any) -> tuple[list[Any], _Structure]:
-            values = vars(node)
             checksum = _leaf_of(node, getattr(node, label), template, n_axes)
-            structure = _Structure(tuple(values[name] for name in static), getattr(node, label))
+            structure = _Structure(
+                tuple(getattr(node, name) for name in static), getattr(node, label)
+            )
             return [*(getattr(node, name) for name in data), checksum], structure
 
         def flatten_with_keys(node: Any) -> tuple[list[Any], _Structure]:

@@ -14,6 +14,7 @@ class Names:
     features: tuple[Hashable, ...] | None = None
     tasks: tuple[Hashable, ...] | None = None
     dropped: bool = False  # there may have been names
+    covariates: tuple[Hashable, ...] | None = None
 
 
 class ModelName(str):

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._datafits.base import Curvature
 from jaxmtfl._numerics import divide, root_mean_square
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Objective, Point, separation_ridge
@@ -30,6 +31,14 @@ class Settings(NamedTuple):
     per_step: Array  # its inverse, or 0. XLA fuses products, but not quotients
     per_unit: Array  # one over the gradient at a correlation of 1 with the targets, or 0
 
+    def for_prox(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """The point and the thresholds for the norm's prox. A ridge just rescales both."""
+        x, threshold = xp.where(self.usable, x, 0), step * self.penalty_weight
+        if self.ridge is None:
+            return x, threshold
+        growth = 1 + 2 * step * self.ridge
+        return x / growth, threshold / growth[:1]  # only unpenalised rows differ by task
+
 
 class Composite(NamedTuple):
     """`loss(predict(x)) + penalties(x)`."""
@@ -48,7 +57,7 @@ class Composite(NamedTuple):
         slope, curvature = constant(problem._scales(problem.unknowns(near)))
         typical = constant(_pooled(norm.T))[None]
         guard, per_slope, settings = None, 1 / slope, []
-        if objective.datafit.classifies:
+        if objective.datafit.can_separate:
             guard = xp.where(separated, separation_ridge(prepared.n_samples) / n_tasks, 0)[:, None]
         for index, penalty in enumerate(objective.penalties):
             n_shares, varies = n_tasks, norm > 0
@@ -59,11 +68,16 @@ class Composite(NamedTuple):
                 guards = xp.where(objective.unpenalised(index)[None], guard * norm**2, 0)
                 ridge = guards if ridge is None else ridge + guards
             scale = xp.full_like(typical, typical.max()) if penalty.scope == "matrix" else typical
+            weight = objective.penalty_weight(index)
+            if penalty.groups is not None:  # the prox of a norm takes one step size
+                sizes = penalty.groups.sizes.astype(norm.dtype)[None]
+                pooled = penalty.groups.norms(xp.where(objective.excluded[None], 0, typical))
+                scale = xp.where(weight[None] > 0, pooled / xp.sqrt(sizes), typical)
             per_step, per_unit = (
                 curvature * scale**2 / n_shares,
                 n_shares * per_slope * divide(1, typical),
             )
-            usable, weight = objective.rows(index)[None] & varies, objective.penalty_weight(index)
+            usable = objective.rows(index)[None] & varies
             settings.append(
                 Settings(weight[None], ridge, usable, divide(1, per_step), per_step, per_unit)
             )
@@ -97,8 +111,14 @@ class Composite(NamedTuple):
     def restricted(self, rows: Array) -> "Composite":
         """The problem on some of the features."""
         designs = [block.design.restricted(rows) for block in self.prepared.blocks]
-        prepared = self.prepared.with_designs(designs)
-        return self._replace(prepared=prepared, settings=self.on_rows(self.settings, rows))
+        return self.penalised_on(rows)._replace(prepared=self.prepared.with_designs(designs))
+
+    def penalised_on(self, rows: Any) -> "Composite":
+        """With the penalties on some of the features, which is all that `prox` reads."""
+        if isinstance(rows, slice):
+            return self
+        settings = self.on_rows(self.settings, rows)
+        return self._replace(objective=self.objective.restricted(rows), settings=settings)
 
     def predict(self, x: Unknowns) -> Predictions:
         """The predictions, less the offset."""
@@ -128,10 +148,12 @@ class Composite(NamedTuple):
         found = self._by_block(self.objective.datafit.gradient, predictions)
         return [values / self.prepared.shape[0] for values in found]
 
-    def hessian_weights(self, predictions: Predictions, damping: Any) -> Predictions:
-        """The diagonal of its Hessian."""
-        weights = partial(self.objective.datafit.hessian_weights, damping=damping)
-        return [values / self.prepared.shape[0] for values in self._by_block(weights, predictions)]
+    def curvature(self, predictions: Predictions, damping: Any) -> list[Curvature]:
+        """Its Hessian in them."""
+        found = self._by_block(
+            partial(self.objective.datafit.curvature, damping=damping), predictions
+        )
+        return [each.scaled(self.prepared.shape[0] ** -0.5) for each in found]
 
     def gradient(self, x: Unknowns) -> Unknowns:
         """That of the mean loss in the unknowns."""
@@ -145,15 +167,13 @@ class Composite(NamedTuple):
         return self.prepared.join([guess(block.targets) for block in self.prepared.blocks])
 
     def prox(self, x: Unknowns, steps: Unknowns) -> Unknowns:
-        """The proximal map. Norms are homogeneous, so a ridge just rescales theirs."""
-        found = list(x)
-        for index, (own, step) in enumerate(zip(self.settings, steps, strict=True)):
-            if index < len(self.objective.penalties):
-                usable, threshold = xp.where(own.usable, x[index], 0), step * own.penalty_weight
-                found[index] = self.objective.penalties[index].prox(usable, threshold)
-            if own.ridge is not None:
-                found[index] = found[index] / (1 + 2 * step * own.ridge)
-        return tuple(found)
+        """The proximal map."""
+        inputs, penalties = (
+            list(map(Settings.for_prox, self.settings, x, steps)),
+            self.objective.penalties,
+        )
+        parts = (penalty.prox(*own) for penalty, own in zip(penalties, inputs, strict=False))
+        return *parts, *(intercept for intercept, _ in inputs[len(penalties) :])
 
     def size(self, gradient: Unknowns, *pairs: tuple[Unknowns, Unknowns]) -> list[Array]:
         """A gradient's largest entry, relative to its column and to the targets.
@@ -184,11 +204,9 @@ class Composite(NamedTuple):
         """The loss's typical slope and curvature: `2 ‖y‖` and 2 if it is the squared one."""
         datafit, intercepts = self.objective.datafit, self.prepared.split(self.null_intercept())
         found = self._by_block(datafit.null_scales, intercepts)
-        if not datafit.is_built_in:
+        if datafit.is_steep:
             found = self._by_block(datafit.scales, found, self.predict(near))
-        slope, residual, curvature = _pooled(
-            xp.stack(self.prepared.join(found)), not datafit.is_built_in
-        )
+        slope, residual, curvature = _pooled(xp.stack(self.prepared.join(found)), datafit.is_steep)
         curvature = xp.maximum(divide(slope, residual), curvature)
         # An overflow must show as NaN, where an infinite unit would make every gradient small.
         slope = xp.where(slope == 0, 1, slope + 0 * curvature)

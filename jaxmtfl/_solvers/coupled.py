@@ -39,12 +39,12 @@ class _Iterate(NamedTuple):
 
 def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
     """The engine for any smooth convex loss and any penalties."""
-    none, origin = xp.zeros(prepared.shape[0], bool), Point.zeros(objective, prepared.shape[0])
-    bare = Composite(prepared, objective, ())
+    flat = prepared.join([objective.datafit.is_flat(block.targets) for block in prepared.blocks])
+    bare, origin = Composite(prepared, objective, ()), Point.zeros(objective, prepared.shape[0])
     origin = origin._replace(intercept=bare.null_intercept())
 
     def solve(objective: Objective, start: Point) -> tuple[Solution, Point]:
-        first = Composite.of(prepared, objective, none, start)
+        first = Composite.of(prepared, objective, flat, start)
 
         def problem_at(now: _Iterate) -> Composite:
             if objective.datafit.of_residual:  # neither its scales nor its ridges can change
@@ -57,7 +57,7 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
             )
 
         one, priority = xp.ones_like(limits.tol), xp.zeros_like(objective.penalty_factor)
-        end = _Iterate(first.unknowns(start), one, xp.int32(0), none, one < 0, priority, one)
+        end = _Iterate(first.unknowns(start), one, xp.int32(0), flat, one < 0, priority, one)
         end = working_set.solve(
             lambda now: _check(problem_at(now), now), improve, end, limits, _PATIENCE
         )
@@ -72,6 +72,8 @@ def _better(problem: Composite, start: Point, origin: Point) -> Point:
     objective, varies, parts = problem.objective, problem.prepared.norm > 0, []
     for index, part in enumerate(start.parts):
         own = varies if len(part) == len(varies) else varies.any(axis=0, keepdims=True)
+        bounds = objective.penalties[index].bounds
+        part = part if bounds is None else bounds.clip(part)
         parts.append(xp.where(own & objective.rows(index)[None], part, 0))
     start = Point(
         tuple(parts), start.intercept if objective.solves_for_intercept else origin.intercept
@@ -83,7 +85,9 @@ def _better(problem: Composite, start: Point, origin: Point) -> Point:
 
 
 def _in_use(problem: Composite, x: Unknowns) -> Array:
-    return xp.stack([(part != 0).any(axis=0) for part in problem.point(x).parts]).any(axis=0)
+    used = xp.stack([(part != 0).any(axis=0) for part in problem.point(x).parts]).any(axis=0)
+    groups = problem.objective.penalties[0].groups
+    return used if groups is None else groups.any(used)
 
 
 def _predict(problem: Composite, x: Unknowns) -> Predictions:
@@ -103,20 +107,22 @@ def _check(problem: Composite, now: _Iterate) -> _Iterate:
         violations = [
             xp.where(
                 own.usable.any(axis=0),
-                (penalty.dual_norms(part) - own.penalty_weight[0]) * own.per_unit[0],
+                (penalty.dual_norms(xp.where(own.usable, part, 0)) - own.penalty_weight[0])
+                * own.per_unit[0],
                 -xp.inf,
             )
             for penalty, own, part in zip(
                 problem.objective.penalties, problem.settings, gradient, strict=False
             )
         ]
-        in_use = _in_use(problem, now.x)
-        priority = xp.where(in_use, working_set.IN_SUPPORT, xp.stack(violations).max(axis=0))
+        priority = xp.stack(violations).max(axis=0)
+        if (groups := problem.objective.penalties[0].groups) is not None:  # they enter whole
+            excess = groups.norms(xp.maximum(priority, 0))
+            priority = xp.where(excess > 0, excess, priority)
+        priority = xp.where(_in_use(problem, now.x), working_set.IN_SUPPORT, priority)
         rows = where_true(~(priority <= 0))
     on_rows = partial(problem.on_rows, rows=rows)
-    violation = problem._replace(settings=on_rows(problem.settings)).kkt_violation(
-        on_rows(now.x), on_rows(gradient)
-    )
+    violation = problem.penalised_on(rows).kkt_violation(on_rows(now.x), on_rows(gradient))
     return now._replace(priority=priority, violation=violation)
 
 
@@ -150,16 +156,18 @@ def _improve(problem: Composite, now: _Iterate, limits: Limits, n_idle: Array) -
 
         x = spread(move.x)
         return move._replace(
-            x=x, previous=spread(move.previous) if objective.datafit.classifies else x
+            x=x, previous=spread(move.previous) if objective.datafit.can_separate else x
         )
 
     size = Size((n_features,))
     if objective.acts_on_rows:
         n_kept = count(now.priority >= working_set.IN_SUPPORT)
         wanted = select.row_set_size(n_kept, count(now.priority > 0) - n_kept, is_variational)
+        if (groups := objective.penalties[0].groups) is not None:
+            wanted += groups.sizes.max().astype("int32")
         size = Size.holding(wanted, select.row_set_options(n_features))
     move, separated = size.apply(on), now.separated
-    if objective.datafit.classifies:
+    if objective.datafit.can_separate:
         # As in `prox_newton`, the point or its latest movement can show that there is no minimum.
         separated = separated | _separates(problem, move.x)
         separated = separated | _separates(problem, minus(move.x, move.previous))
@@ -195,6 +203,8 @@ def _separates(problem: Composite, direction: Unknowns) -> Array:
     """`(m,)` whether a task's loss falls without end along the direction's unpenalised entries."""
     objective, parts = problem.objective, problem.point(direction).parts
     free = [xp.where(objective.unpenalised(i)[None], part, 0) for i, part in enumerate(parts)]
+    if (bounds := objective.penalties[0].bounds) is not None:
+        free[0] = xp.where(bounds.ends(free[0]), 0, free[0])
     changes = _predict(problem, (*free, *direction[len(parts) :]))
     targets = (block.targets for block in problem.prepared.blocks)
     return problem.prepared.join(list(map(objective.datafit.separates, changes, targets)))
@@ -214,9 +224,9 @@ def _shorten(problem: Composite, end: _Iterate, tol: Array) -> tuple[Point, Arra
     for index, penalty in enumerate(problem.objective.penalties):
         free = problem.objective.unpenalised(index)
         if penalty.scope != "common" and possibly(free):
-            inputs = zip(prepared.blocks, prepared.split((parts[index], *by_task)), strict=True)
+            inputs = prepared.split((parts[index], prepared.by_task(penalty.bounds), *by_task))
             parts[index], drift, dependent = prepared.join(
-                [least_norm(block, weights, free, *rest) for block, (weights, *rest) in inputs]
+                [least_norm(b, free, *own) for b, own in zip(prepared.blocks, inputs, strict=True)]
             )
             optimality, not_unique = optimality + drift.max(), not_unique | dependent.any()
     return point._replace(parts=tuple(parts)), optimality, not_unique

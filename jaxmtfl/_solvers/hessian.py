@@ -4,8 +4,10 @@ Only this file's work depends on the size of the working set, so only it is trac
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,13 +16,38 @@ from jaxmtfl._backend.arrays import on_host, padded, widened, xp
 from jaxmtfl._backend.batching import each
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._designs.base import Design
-from jaxmtfl._numerics import combine, epsilon, times
+from jaxmtfl._numerics import combine, divide, epsilon, outer, times
+from jaxmtfl._penalties.groups import Groups
 from jaxmtfl._solvers import select
 
 
 def least_pivot(damping: Array) -> Array:
     """The squared pivot below which columns count as dependent."""
     return xp.maximum(epsilon(damping) ** 0.5, 8 * damping)
+
+
+class GroupCurvature(NamedTuple):
+    """A group norm's Hessian: `I - unit unit'` in each group, between roots of `across`."""
+
+    across: Array
+    unit: Array
+    groups: Groups
+
+    def matrix(self) -> Array:
+        """All of it but the diagonal `across`, with the sign changed."""
+        radial, leaders = xp.sqrt(self.across) * self.unit, self.groups.leaders
+        return xp.where(leaders[..., None] == leaders[..., None, :], outer(radial, radial), 0)
+
+    def inverse_root(self, scale: Array, diagonal: Array) -> Callable[[Array], Array]:
+        """The symmetric M for which `S M M S` inverts this plus a `diagonal`, on an active set.
+
+        S has `scale`: there `(across + diagonal)^(-1/2)`, and 0 elsewhere. For one member.
+        """
+        radial = scale * xp.sqrt(self.across) * self.unit
+        left = xp.square(self.unit) * xp.where(scale > 0, diagonal * xp.square(scale), 1)
+        root = xp.sqrt(self.groups.sums(left))  # of 1 - ‖radial‖², without its cancellation
+        turn = divide(radial, root * (1 + root))
+        return lambda rows: rows + turn[None] * self.groups.sums(radial[None] * rows)
 
 
 class GramHessian:
@@ -39,14 +66,17 @@ class GramHessian:
 
         return self.size.apply(of_size) + self.ridge * vector
 
-    def solve(self, active: Array, damping: Array, right: Array) -> tuple[Array, Array]:
+    def solve(
+        self, active: Array, damping: Array, right: Array, added: GroupCurvature | None = None
+    ) -> tuple[Array, Array]:
         """The damped system on the active set, and its least squared pivot, or NaN if it failed.
 
         `right` is 0 off the active set, and so is the solution.
         """
 
         def of_size(k: int) -> tuple[Array, Array]:
-            solution, pivot = self._solve(active[..., :k], damping, right[..., :k])
+            own = jax.tree.map(lambda values: values[..., :k], added)
+            solution, pivot = self._solve(active[..., :k], damping, right[..., :k], own)
             return padded(solution, right.shape[-1:]), pivot
 
         return self.size.apply(of_size)
@@ -55,8 +85,14 @@ class GramHessian:
         k = vector.shape[-1]
         return times(self.matrix[..., :k, :k], vector)
 
-    def _solve(self, active: Array, damping: Array, right: Array) -> tuple[Array, Array]:
+    def _solve(
+        self, active: Array, damping: Array, right: Array, added: Any
+    ) -> tuple[Array, Array]:
         k = right.shape[-1]
+        if added is not None:
+            matrix, ridge = self.matrix[..., :k, :k], self.ridge[..., :k]
+            whole = GramHessian(matrix - added.matrix(), ridge + added.across, self.size)
+            return whole._solve(active, damping, right, None)
         diagonal = self.ridge[..., :k] + damping[..., None]
         if select.solves_exact_size(k):
             solution, pivot = right.copy(), np.ones(len(right))
@@ -88,7 +124,7 @@ class GramHessian:
 
 
 class DesignHessian(GramHessian):
-    """`Z diag(curvature) Z' + diag(ridge)`, where Z's rows are some tasks' `chosen` unit columns.
+    """`R R' + diag(ridge)`, where R is the `root` of some tasks' `chosen` unit columns Z.
 
     Many more columns than rows get no Gram matrix: their systems are solved in the n × n form.
     """
@@ -98,12 +134,11 @@ class DesignHessian(GramHessian):
         design: Design,
         tasks: Any,
         chosen: Any,
-        curvature: Array | None,
+        root: Callable[[Array], Array] | None,
         ridge: Array,
         size: Size,
     ) -> None:
         keep: Any = functools.cache if on_host() else lambda f: f  # a traced branch gathers anew
-        roots = None if curvature is None else xp.sqrt(curvature)[..., None, :]
 
         @keep
         def columns(k: int) -> Array:
@@ -111,7 +146,7 @@ class DesignHessian(GramHessian):
 
         self._columns, self._rows = (
             columns,
-            keep(lambda k: columns(k) if roots is None else columns(k) * roots),
+            keep(lambda k: columns(k) if root is None else root(columns(k))),
         )
         self._limit = select.gram_limit(design.root.shape[1])
         side = max((k for k in size.options if k <= self._limit), default=0)
@@ -136,22 +171,29 @@ class DesignHessian(GramHessian):
         rows = self._rows(k)
         return times(rows, combine(vector, rows))
 
-    def _solve(self, active: Array, damping: Array, right: Array) -> tuple[Array, Array]:
+    def _solve(
+        self, active: Array, damping: Array, right: Array, added: Any
+    ) -> tuple[Array, Array]:
         if (k := right.shape[-1]) <= self._limit:
-            return super()._solve(active, damping, right)
+            return super()._solve(active, damping, right, added)
         # Woodbury's identity cancels digits, so columns without a ridge need more damping.
         ridge, damping = self.ridge[..., :k], damping[..., None]
         diagonal = xp.where(ridge > 0, ridge + damping, damping ** (1 / 3))
-        inputs = self._rows(k), xp.where(active, diagonal**-0.5, 0), right
+        inputs = self._rows(k), active, diagonal, right, added
         return each(_woodbury, *inputs) if on_host() else _woodbury(*inputs)
 
 
-def _woodbury(rows: Array, scale: Array, right: Array) -> tuple[Array, Array]:
-    """Solve `(R R' + diag(scale)⁻²) x = right`, and bound its squared pivots from below."""
-    rows, right = rows * scale[:, None], scale * right
-    kernel = linalg.gram(rows.T) + xp.eye(rows.shape[1], dtype=rows.dtype)
-    taken = rows @ linalg.cho_solve(linalg.cholesky(kernel), right @ rows)
-    return scale * (right - taken), scale.max() ** -2 + 0 * taken.sum()
+def _woodbury(
+    rows: Array, active: Array, diagonal: Array, right: Array, added: GroupCurvature | None
+) -> tuple[Array, Array]:
+    """Solve `(R R' + diag(diagonal) + added) x = right`, with a floor for its squared pivots."""
+    scale = xp.where(active, (diagonal if added is None else diagonal + added.across) ** -0.5, 0)
+    mixed = (lambda rows: rows) if added is None else added.inverse_root(scale, diagonal)
+    columns, right = mixed(rows.T * scale[None]), mixed((scale * right)[None])[0]
+    kernel = linalg.gram(columns) + xp.eye(len(columns), dtype=rows.dtype)
+    taken = linalg.cho_solve(linalg.cholesky(kernel), columns @ right) @ columns
+    least = xp.where(active, diagonal, xp.inf).min()
+    return scale * mixed((right - taken)[None])[0], least + 0 * taken.sum()
 
 
 def _factorise(matrix: Any, diagonal: Any) -> tuple[Any, Any]:

@@ -33,12 +33,11 @@ class Answer(NamedTuple):
     @classmethod
     def of(cls, prepared: Prepared, objective: Objective, point: Point) -> "Answer":
         """Read it off a solver's point."""
+        intercept = objective.datafit.identified(prepared.intercept(point.weights, point.intercept))
         parts = [part.T for part in point.parts] if len(point.parts) > 1 else []
         if objective.has_common:
             parts[-1] = parts[-1][:, 0]
-        return cls(
-            point.weights.T, prepared.intercept(point.weights, point.intercept), tuple(parts)
-        )
+        return cls(point.weights.T, intercept, tuple(parts))
 
 
 @jax.custom_jvp
@@ -173,7 +172,7 @@ def _fixed_point(solution: Solution, prepared: Prepared, objective: Objective) -
         return expand(jax.lax.custom_linear_solve(system, flat, _solve_finite, _solve_finite))
 
     root = jax.lax.custom_root(residual, optimum, lambda _, x: x, tangent_solve)
-    return Answer.of(prepared, objective, problem.point(root))
+    return Answer.of(prepared, objective, objective.identified(problem.point(root)))
 
 
 def _solve_finite(system: Callable[[Array], Array], target: Array) -> Array:

@@ -36,12 +36,12 @@ def follow(tasks: UnitTasks, max_steps: Array, grid: Array | None = None) -> tup
     With a falling `grid` of multiples of the penalty, the minima are `(t, len(grid), d)`, and NaN
     past the point at which a task had to stop.
     """
-    (n_tasks, n_features), y = tasks.l1.shape, tasks.targets.y
+    (n_tasks, n_features), y = tasks.per_norm.shape, tasks.targets.y
 
     def of_tasks(members: Any) -> tuple[Array, Array]:
         # With the columns over their penalty weights, all have the weight 1.
         scale, root = (
-            xp.where(tasks.per_norm[members] > 0, 1 / tasks.l1[members], 0),
+            xp.where(tasks.per_norm[members] > 0, 1 / tasks.penalty.weight[members], 0),
             tasks.design.root[members],
         )
         X = tasks.design.columns(members) * scale[..., None]

@@ -9,13 +9,15 @@ from jaxmtfl._backend.batching import pick, place, update_where
 from jaxmtfl._backend.linalg import gram
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._numerics import combine, count, epsilon, times
+from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._solvers.preparing import Block
 
 
 def least_norm(
     block: Block,
-    weights: Array,
     unpenalised: Array,
+    weights: Array,
+    bounds: Bounds | None,
     suspect: Array,
     allowed: Array,
     slack: Array,
@@ -25,16 +27,16 @@ def least_norm(
 
     A task is skipped unless it is `suspect` of dependent columns, or leaves one of them unused. The
     projection keeps the fit, up to rounding, and is dropped if it moves the predictions by more
-    than `slack` times their `unit`. Returns the weights, that movement, and whether each task's
-    optimum is not unique.
+    than `slack` times their `unit`, or leaves the bounds. Returns the weights, that movement, and
+    whether each task's optimum is not unique.
     """
     untouched = weights, xp.zeros_like(slack), xp.zeros_like(suspect)
     if not possibly(unpenalised):
         return untouched
     design, free = block.design, unpenalised[None] & (block.design.norm > 0)
-    n_free, has_unused, has_dead = reduced(
-        count=[free], any=[free & (weights == 0), unpenalised[None] & ~free]
-    )
+    dead = unpenalised[None] & ~free
+    free = free if bounds is None else free & ~bounds.touches(weights)
+    n_free, has_unused, has_dead = reduced(count=[free], any=[free & (weights == 0), dead])
     features = xp.flatnonzero(unpenalised) if on_host() else None
 
     def project(tasks: Any) -> tuple[Array, Array, Array]:
@@ -58,8 +60,11 @@ def least_norm(
         allowed & (suspect | has_unused) & (n_free > 1),
         block.targets.y.shape[1] * n_free,
     )
-    weights, drift, projected = update_where(chosen, project, untouched, entries)
-    return weights, drift, projected | has_dead | (n_free > design.max_rank)
+    shortest, drift, projected = update_where(chosen, project, untouched, entries)
+    if bounds is not None:
+        (leaves,) = reduced(any=[bounds.clip(shortest) != shortest])
+        shortest, drift = xp.where(leaves[:, None], weights, shortest), xp.where(leaves, 0, drift)
+    return shortest, drift, projected | has_dead | (n_free > design.max_rank)
 
 
 def _project(columns: Array, norm: Array, weights: Array, max_rank: Array) -> tuple[Array, Array]:

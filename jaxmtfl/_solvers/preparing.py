@@ -59,6 +59,10 @@ class Prepared:
             intercept if self.x_mean is None else intercept - (self.x_mean * weights).sum(axis=-1)
         )
 
+    def by_task(self, values: T) -> T:
+        """`(1, d)` or `(m, d)` arrays, with a row for each task."""
+        return jax.tree.map(lambda array: xp.broadcast_to(array, self.shape), values)
+
     def split(self, per_task: T) -> list[T]:
         """Each block's share of arrays that begin with the task."""
         if len(self.members) == 1:
@@ -94,7 +98,8 @@ class Prepared:
 
 def prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool) -> Prepared:
     """Measure and centre the tasks. Only the class of the datafit counts, not its parameters."""
-    found = [_prepare_block(group, datafit, fit_intercept) for group in tasks._groups]
+    centre = fit_intercept or not datafit.sees_intercept
+    found = [_prepare_block(group, datafit, centre) for group in tasks._groups]
     members = tasks._packing.members
     x_mean, y_mean, n_samples, valid = _join(members, [summary for _, summary in found])
     return Prepared(
@@ -111,11 +116,8 @@ def without_unused_rows(tasks: Tasks) -> Tasks:
         if n_rows > _MOST_USED * used.shape[1] or group.X.size > MAX_COPIED_ENTRIES:
             return group
         rows = np.argsort(~used, axis=1, kind="stable")[:, :n_rows]
-        y, weight, offset = jax.tree.map(
-            lambda values: np.take_along_axis(values, rows[:, None], axis=2),
-            (group.y, group.weight, group.offset),
-        )
-        return Group(group.X[np.arange(len(rows))[:, None], rows], y, weight, group.origin, offset)
+        group = group.map_samples(lambda values: np.take_along_axis(values, rows[:, None], axis=2))
+        return group._replace(X=group.X[np.arange(len(rows))[:, None], rows])
 
     return replace(tasks, _groups=tuple(map(shortened, tasks._groups)))
 
@@ -132,7 +134,10 @@ def _prepare_block(group: Group, datafit: Datafit, centre: bool) -> tuple[Block,
         return array.reshape(-1, array.shape[-1])
 
     y, weight = by_task(group.y), by_task(group.weight)
-    faults = ~(weight >= 0) | datafit.rejects(y)
+    faults = ~(weight >= 0) | datafit.rejects(y, weight)
+    event = None if group.event is None else by_task(group.event)
+    if event is not None:
+        faults |= (event != 0) & (event != 1) & ~xp.isnan(y)
     y, weight = (xp.where(xp.isnan(y), 0, values) for values in (y, weight))
     total = weight.sum(axis=1)
     weight = divide(weight, total[:, None])
@@ -146,7 +151,7 @@ def _prepare_block(group: Group, datafit: Datafit, centre: bool) -> tuple[Block,
     if centre and datafit.of_residual:
         y, y_mean = centred(y, weight)
 
-    design, x_mean = measure(group.X if centre else group.features, weight, centre)
+    design, x_mean = measure(group.X if centre else group.columns, weight, centre)
     if centre and group.origin is not None:
         x_mean = x_mean + group.origin
     has_fault, size = reduced(any=[faults], sum=[xp.abs(y)])
@@ -155,9 +160,5 @@ def _prepare_block(group: Group, datafit: Datafit, centre: bool) -> tuple[Block,
         & (total > 0)
         & xp.isfinite(size + total + design.norm @ xp.ones_like(design.norm[0]))
     )
-    return Block(design, Targets(y, weight, offset)), (
-        x_mean if centre else None,
-        y_mean,
-        total,
-        valid,
-    )
+    summary = x_mean if centre and datafit.sees_intercept else None, y_mean, total, valid
+    return Block(design, datafit.targets(y, weight, offset, event)), summary

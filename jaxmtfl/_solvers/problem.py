@@ -1,17 +1,18 @@
 """The convex problem that an engine is given, and the answer that it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import padded, xp
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._numerics import divide
 from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._results.status import Status
 
@@ -22,23 +23,30 @@ _SEPARATION_PRIOR_WIDTH = 2.5
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """The mean loss of the sum of some parts, plus one penalty for each part."""
+    """The mean loss of the sum of some parts, plus one penalty for each part.
+
+    To the solvers a covariate is a feature with the factor 0, so d counts the covariates too.
+    """
 
     datafit: Datafit
     penalties: tuple[Penalty, ...]
     penalty_factor: Array  # (d,)
     released: Array  # (d,), rows that the first penalty spares
     fit_intercept: bool = field(metadata={"static": True})
+    n_covariates: int = field(default=0, metadata={"static": True})
 
     @property
     def splits_by_task(self) -> bool:
         """Whether each task can be solved by itself."""
-        return len(self.penalties) == 1 and isinstance(self.penalties[0], L1)
+        first, *others = self.penalties
+        return not (others or first.spans_tasks or self.datafit.couples_tasks)
 
     @property
     def is_lasso(self) -> bool:
-        """Whether it is least squares with an ℓ1 penalty and no ridge."""
-        return self.splits_by_task and self.datafit.is_quadratic and self.penalties[0].ridge is None
+        """Whether it is least squares with an ℓ1 penalty and nothing else."""
+        first = self.penalties[0]
+        is_plain = isinstance(first, L1) and first.ridge is None and first.bounds is None
+        return is_plain and self.splits_by_task and self.datafit.is_quadratic
 
     @property
     def acts_on_rows(self) -> bool:
@@ -65,8 +73,13 @@ class Objective:
         penalty = self.penalties[index]
         if penalty.scope == "matrix":
             return xp.broadcast_to(penalty.lam, self.released.shape)
-        weight = penalty.lam * self._finite_factor
+        weight = penalty.lam * self.relative_weight(index)
         return xp.where(self.released, 0, weight) if index == 0 else weight
+
+    def relative_weight(self, index: int) -> Array:
+        """`(d,)` what multiplies that λ: the factor, and the root of the group's size."""
+        factor, groups = self._finite_factor, self.penalties[index].groups
+        return factor if groups is None else factor * xp.sqrt(groups.sizes.astype(factor.dtype))
 
     def ridge(self, index: int) -> Array:
         """`(d,)` the coefficient of a part's squared entries."""
@@ -80,6 +93,32 @@ class Objective:
     def rows(self, index: int) -> Array:
         """`(d,)` the rows that a part may use. Never-penalised ones are left to the first."""
         return ~self.excluded if index == 0 else ~self.excluded & (self.penalty_factor != 0)
+
+    def row_norms(self, point: "Point") -> Array:
+        """`(d,)` those of the first part, as its penalty measures them; 0 for covariates."""
+        norms = self.penalties[0].row_norms(point.parts[0])
+        return padded(norms[: len(norms) - self.n_covariates], norms.shape)
+
+    def identified(self, point: "Point") -> "Point":
+        """If the loss does not see what all tasks add to a row, unpenalised rows get the mean 0."""
+        if not self.datafit.couples_tasks:
+            return point
+        (first, *others), bounds = point.parts, self.penalties[0].bounds
+        shift = first.mean(axis=0, keepdims=True)
+        if bounds is not None:
+            limits = (
+                (first - bounds.upper).max(axis=0)[None],
+                (first - bounds.lower).min(axis=0)[None],
+            )
+            shift = Bounds(*limits).clip(shift)
+        first = first - xp.where(self.unpenalised(0)[None], shift, 0)
+        return point._replace(parts=(first if bounds is None else bounds.clip(first), *others))
+
+    def restricted(self, rows: Any) -> "Objective":
+        """On some of the rows."""
+        penalties = tuple(penalty.restricted(rows) for penalty in self.penalties)
+        factor, released = self.penalty_factor[rows], self.released[rows]
+        return replace(self, penalties=penalties, penalty_factor=factor, released=released)
 
     @property
     def _finite_factor(self) -> Array:
@@ -120,7 +159,7 @@ class Solution(NamedTuple):
     optimality: Array
     n_steps: Array
     status: Array
-    separated: Array  # (m,), tasks that were given a ridge because their classes separate
+    separated: Array  # (m,), tasks that were given a ridge because they have no optimum
 
 
 class Engine(NamedTuple):

@@ -1,4 +1,4 @@
-"""A proximal Newton step on a working set, for an ℓ1 penalty, any ridge and any loss.
+"""A proximal Newton step on a working set, for an ℓ1 or group norm, any ridge and any loss.
 
 It minimises the loss's quadratic model plus the penalty, and searches the line to that minimum.
 """
@@ -12,7 +12,8 @@ from jaxmtfl._backend.batching import pick, place, take
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._numerics import divide, epsilon
-from jaxmtfl._solvers import active_set, line_search, working_set
+from jaxmtfl._penalties.weighted import WeightedNorm
+from jaxmtfl._solvers import active_groups, active_set, line_search, working_set
 from jaxmtfl._solvers.hessian import DesignHessian
 from jaxmtfl._solvers.problem import Limits
 from jaxmtfl._solvers.unit_tasks import MAX_L1, UnitTasks
@@ -51,13 +52,13 @@ class _WorkingSet(NamedTuple):
     size: Size
     start: Array
     gradient: Array  # with the ridge's
-    l1: Array
+    penalty: WeightedNorm
     ridge: Array
     enters: Array  # the columns that the first active set admits
     enough: Array  # the violation at which a step may end
 
-    def penalty(self, x: Array) -> Array:
-        return reduced(sum=[self.l1 * xp.abs(x) + self.ridge * x * x / 2])[0]
+    def penalty_at(self, x: Array) -> Array:
+        return reduced(sum=[self.penalty.terms(x) + self.ridge * x * x / 2])[0]
 
 
 def step(
@@ -83,8 +84,12 @@ def step(
     if separated is not None:
         # The point shows complete separation early. Its movement also shows the case in which
         # only some samples separate, once the other weights have settled.
-        free = _on_set(tasks.free[members], own.chosen)
-        points = xp.stack([x, xp.where(free, x, 0), xp.where(free, x - own.start, 0)], axis=-2)
+        free, bounds = _on_set(tasks.free[members], own.chosen), own.penalty.bounds
+        rays = [
+            xp.where(free if bounds is None else free & ~bounds.ends(ray), ray, 0)
+            for ray in (x, x - own.start)
+        ]
+        points = xp.stack([x, *rays], axis=-2)
     predictions = hessian.predict(points) * tasks.per_root[members][..., None, :]
     prediction = predictions[..., 0, :]
     if separated is not None:
@@ -100,11 +105,13 @@ def step(
     def value_at(length: Array) -> Array:
         x, prediction = at(length)
         return tasks.objective_value(
-            tasks.datafit.value(prediction, targets), own.penalty(x), members
+            tasks.datafit.value(prediction, targets), own.penalty_at(x), members
         )
 
     if not tasks.datafit.is_quadratic:
-        change = own.gradient * (x - own.start) + own.l1 * (xp.abs(x) - xp.abs(own.start))
+        change = own.gradient * (x - own.start) + (
+            own.penalty.terms(x) - own.penalty.terms(own.start)
+        )
         x, prediction = at(line_search.armijo(value_at, check.ceiling, *reduced(sum=[change])))
     x = x if own.chosen is None else place(before.x, own.chosen, x)
     return Progress(x, prediction, before.n_steps + found.n_steps, found.dependent, separated)
@@ -119,10 +126,12 @@ def _choose(
 ) -> _WorkingSet:
     size = Size.holding(check.wanted, sizes)
     chosen = None if size.options == x.shape[-1:] else top_k(check.priority, size.most)
-    start, gradient, priority, l1 = (
-        widened(_on_set(each, chosen))
-        for each in (x, check.gradient, check.priority, tasks.l1[members])
+    start, gradient, priority = (
+        widened(_on_set(each, chosen)) for each in (x, check.gradient, check.priority)
     )
+    penalty = take(tasks.penalty, members)
+    penalty = penalty if chosen is None else penalty.on(chosen)
+    l1 = widened(penalty.weight)
     ridge = xp.zeros_like(l1)
     if tasks.ridge is not None:
         ridge = widened(_on_set(tasks.ridge[members], chosen))
@@ -137,28 +146,33 @@ def _choose(
         enters &= position < check.n_admitted[..., None]
     if len(size.options) > 1:  # the arrays are longer than the set
         l1, enters = xp.where(position < size.value, l1, MAX_L1), enters & (position < size.value)
-    return _WorkingSet(chosen, size, start, gradient, l1, ridge, enters, enough)
+        if penalty.groups is not None:  # whose other entries could bring these in
+            gradient = xp.where(position < size.value, gradient, 0)
+    penalty = penalty._replace(weight=l1)
+    return _WorkingSet(chosen, size, start, gradient, penalty, ridge, enters, enough)
 
 
 def _minimise_model(
     tasks: UnitTasks, members: Any, own: _WorkingSet, before: Progress, check: Check, aims: Limits
-) -> tuple[DesignHessian, active_set.Minimum]:
-    gradient, l1, ridge, curvature = own.gradient, own.l1, own.ridge, None
+) -> tuple[DesignHessian, active_set.Minimum | active_groups.Minimum]:
+    gradient, l1, ridge, root = own.gradient, own.penalty.weight, own.ridge, None
     tolerances = [aims.tol + xp.zeros_like(own.enough), own.enough]
     if not tasks.datafit.is_quadratic:  # scale the model to a mean curvature of 1
         targets, damping = take(tasks.targets, members), xp.minimum(check.violation, 1)[..., None]
-        weights = tasks.datafit.hessian_weights(before.prediction, targets, damping)
-        total = weights.sum(axis=-1, keepdims=True)
-        curvature = divide(weights, total * targets.weight)
+        curvature = tasks.datafit.curvature(before.prediction, targets, damping)
+        total = curvature.total[..., None]
+        root = curvature.scaled(divide(1, xp.sqrt(total * targets.weight))).root
         scale = divide(1, total * (tasks.unit * tasks.per_gradient)[members])
         gradient, l1, ridge = gradient * scale, l1 * scale, ridge * scale
         # The model is only as good as the point is near, so solve it no further than that.
         tolerances[1] = xp.maximum(own.enough, check.violation * xp.minimum(check.violation, 0.3))
         relative = 1 if check.gradient_scale is None else check.gradient_scale
         tolerances = [each * relative * scale[..., 0] for each in tolerances]
-    hessian = DesignHessian(tasks.design, members, own.chosen, curvature, ridge, own.size)
+    hessian = DesignHessian(tasks.design, members, own.chosen, root, ridge, own.size)
     budget = xp.minimum(aims.max_steps - before.n_steps, 8 * own.size.most + 16)
-    model: Any = hessian, gradient, own.start, l1, check.max_rank, *tolerances, budget
-    return hessian, active_set.minimise(
-        active_set.QuadraticProgram(*model), own.enters, epsilon(tasks.targets.y)
-    )
+    penalty, rounding = own.penalty._replace(weight=l1), epsilon(tasks.targets.y)
+    terms: Any = hessian, gradient, own.start, penalty, check.max_rank, *tolerances, budget
+    model = active_set.QuadraticProgram(*terms)
+    if penalty.groups is None:
+        return hessian, active_set.minimise(model, own.enters, rounding)
+    return hessian, active_groups.minimise(model, rounding)

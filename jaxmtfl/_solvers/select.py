@@ -8,6 +8,7 @@ from jax import Array
 from jaxmtfl._backend.arrays import on_host, xp
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._designs.dense import Dense
+from jaxmtfl._penalties.l21 import L21
 from jaxmtfl._solvers.preparing import Block, Prepared
 from jaxmtfl._solvers.problem import Objective
 
@@ -17,9 +18,21 @@ _MAX_GRAM_FEATURES, _ALWAYS_GRAM = 64, 256
 _MAX_BATCHED_SOLVE = 48  # beyond it, the host cuts each system down to its active set
 _LEAST_REUSED_FACTOR = 256
 _DEAR_PASS_ENTRIES = 2**19
+_MAX_JOINED_ENTRIES = 2**25  # of the columns that a support of joined tasks may have
 _SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
 _MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of semismooth Newton's system and factors
 _MAX_VARIATIONAL_DESIGNS, _MAX_VARIATIONAL_ENTRIES = 8, 300_000  # each design has an n × n factor
+
+
+def solves_by_task(prepared: Prepared, objective: Objective) -> bool:
+    """Whether `prox_newton` can take each task, or all as one, and would gain by it."""
+    (first, *others), (n_tasks, n_features) = objective.penalties, prepared.shape
+    if others or (first.spans_tasks and first.groups is None):
+        return False
+    if not objective.datafit.couples_tasks:
+        return not first.spans_tasks or n_tasks == 1
+    n_rows = prepared.blocks[0].targets.y.shape[1]
+    return n_tasks**2 * n_rows * min(n_rows, n_features) <= _MAX_JOINED_ENTRIES
 
 
 def for_task_solver(prepared: Prepared, datafit: Datafit) -> Prepared:
@@ -97,7 +110,7 @@ def uses_variational_form(prepared: Prepared, objective: Objective) -> bool:
     return (
         on_host()
         and objective.datafit.is_quadratic
-        and (penalty.row_norm, penalty.ridge is None, others) == ("l2", True, [])
+        and (type(penalty), penalty.ridge is None, others) == (L21, True, [])
         and sum(map(len, designs)) <= _MAX_VARIATIONAL_DESIGNS
         and sum(len(X) * X.shape[1] ** 2 for X in designs) <= _MAX_VARIATIONAL_ENTRIES
         and all(len(X) > 1 or (w == w[0]).all() for X, w in zip(designs, weights, strict=True))

@@ -6,8 +6,8 @@ from the current point over `sigma`. With R the curvature-weighted design, that 
 find the root, with the matrix `I + R J R'`, where J is the Jacobian of the prox. `sigma` grows
 while that succeeds, so that the outer steps become Newton steps too (Li, Sun and Toh, 2018).
 
-J couples the tasks only through one vector for each feature. So the tasks are eliminated one by
-one, and leave a system over the features.
+J couples the tasks only through one vector for each feature, or group of them. So the tasks are
+eliminated one by one, and leave a system over the features.
 """
 
 from functools import partial
@@ -15,11 +15,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import segment_sums, xp
 from jaxmtfl._backend.linalg import cho_solve, cholesky
 from jaxmtfl._backend.loops import loop, scan
+from jaxmtfl._datafits.base import Curvature
 from jaxmtfl._designs.dense import Dense
 from jaxmtfl._numerics import divide, either, epsilon, inner, minus, sqrt
+from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._penalties.groups import Groups
 from jaxmtfl._solvers import line_search
 from jaxmtfl._solvers.composite import Composite, Predictions, Unknowns, gradient_step
 from jaxmtfl._solvers.preparing import Prepared
@@ -82,31 +85,34 @@ def _steps_at(problem: Composite, x: Unknowns) -> Unknowns:
     A `sigma` large enough for such a row would drown the others in rounding.
     """
     steps, squares = list(problem.steps), xp.square(problem.prepared.norm)
-    squares = divide(squares, squares.mean(axis=0, keepdims=True))
     for index, penalty in enumerate(problem.objective.penalties):
         if penalty.scope == "rows":
-            shares = xp.square(
-                x[index] * (problem.settings[index].per_step * problem.settings[index].per_unit)
-            )
-            stretch = divide(shares.sum(axis=0), (shares * squares).sum(axis=0))
-            steps[index] = steps[index] * xp.maximum(stretch, 1)[None]
+            own, typical = problem.settings[index], squares.mean(axis=0)
+            pooled = (lambda sums: sums) if penalty.groups is None else penalty.groups.sums
+            typical = pooled(typical) / pooled(xp.ones_like(typical))
+            shares = xp.square(x[index] * sqrt(own.per_step))
+            on_columns = (shares * divide(squares, typical[None])).sum(axis=0)
+            stretch = divide(pooled(shares.sum(axis=0)), pooled(on_columns))[None]
+            if penalty.groups is not None:  # without a penalty, a step fits its own feature
+                stretch = xp.where(own.penalty_weight > 0, stretch, 1)
+            steps[index] = steps[index] * xp.maximum(stretch, 1)
     return tuple(steps)
 
 
 def _outer_step(problem: Composite, limits: Limits, state: _Outer) -> _Outer:
     x, predictions = state.x, problem.predict(state.x)
     slope = problem.loss_gradient(predictions)
-    roots = list(map(xp.sqrt, problem.hessian_weights(predictions, xp.minimum(state.violation, 1))))
+    roots = problem.curvature(predictions, xp.minimum(state.violation, 1))
     steps = tuple(state.sigma * size for size in _steps_at(problem, x))
     per_step = tuple(divide(1, step) for step in steps)
 
     def pull(dual: Predictions) -> Unknowns:
-        return problem.pull_back(list(map(xp.multiply, roots, dual)))
+        return problem.pull_back(_transposed(roots, dual))
 
     def at(dual: Predictions, ahead: Unknowns, n_steps: Array) -> _Inner:
         candidate = problem.prox(ahead, steps)
         move = minus(candidate, x)
-        image = list(map(xp.multiply, roots, problem.predict(move)))
+        image = _times(roots, problem.predict(move))
         residual, mapping = minus(dual, image), tuple(map(xp.multiply, move, per_step))
         violation, distance = problem.size(mapping, (move, mapping))
         # Half the squared residual is the duality gap of the outer step.
@@ -117,7 +123,9 @@ def _outer_step(problem: Composite, limits: Limits, state: _Outer) -> _Outer:
 
     def inner_step(now: _Inner) -> _Inner:
         jacobians = _jacobians(problem, now.ahead, steps)
-        direction = _solve(problem.prepared, roots, jacobians, now.residual)
+        direction = _solve(
+            problem.prepared, problem.objective.penalties[0], roots, jacobians, now.residual
+        )
         pulled, promise = pull(direction), inner(direction, now.residual)
         squared = inner(direction, direction)
 
@@ -133,7 +141,7 @@ def _outer_step(problem: Composite, limits: Limits, state: _Outer) -> _Outer:
         dual = [u - length * d for u, d in zip(now.dual, direction, strict=True)]
         return at(dual, toward(length), now.n_steps + 1)
 
-    with_dual = [g + root * u for g, root, u in zip(slope, roots, state.dual, strict=True)]
+    with_dual = list(map(xp.add, slope, _transposed(roots, state.dual)))
     budget = xp.minimum(_MAX_INNER_STEPS, limits.max_steps - state.n_steps)
     found = loop(
         lambda now: ~now.solved & (now.n_steps < budget) & xp.isfinite(now.dual[0]).all(),
@@ -161,6 +169,14 @@ def _outer_step(problem: Composite, limits: Limits, state: _Outer) -> _Outer:
     )
 
 
+def _times(roots: list[Curvature], values: Predictions) -> Predictions:
+    return [own.root(v[:, None])[:, 0] for own, v in zip(roots, values, strict=True)]
+
+
+def _transposed(roots: list[Curvature], values: Predictions) -> Predictions:
+    return [own.transposed(v[:, None])[:, 0] for own, v in zip(roots, values, strict=True)]
+
+
 def _model_holds(
     problem: Composite, old: Unknowns, new: Unknowns, slope: Any, roots: Any, per_step: Unknowns
 ) -> Array | bool:
@@ -169,7 +185,7 @@ def _model_holds(
         return True
     move, before, after = minus(new, old), problem.predict(old), problem.predict(new)
     change, was, now = minus(after, before), problem.loss(before), problem.loss(after)
-    image = list(map(xp.multiply, roots, change))
+    image = _times(roots, change)
     allowed = 0.75 * (inner(image, image) + inner(move, tuple(map(xp.multiply, move, per_step))))
     return now - was - inner(slope, change) <= allowed + 64 * epsilon(was) * xp.abs(was)
 
@@ -183,8 +199,7 @@ def _jacobians(problem: Composite, ahead: Unknowns, steps: Unknowns) -> _Jacobia
     diagonal, by_feature, by_task = xp.zeros(shape, ahead[0].dtype), [], None
     for index, penalty in enumerate(problem.objective.penalties):
         own, gain = problem.settings[index], gains[index]
-        part, threshold = xp.where(own.usable, ahead[index], 0), steps[index] * own.penalty_weight
-        jacobian = penalty.jacobian(part, threshold)
+        jacobian = penalty.jacobian(*own.for_prox(ahead[index], steps[index]))
         diagonal += gain * jacobian.diagonal
         if jacobian.by_feature is not None:
             by_feature.append(xp.broadcast_to(sqrt(gain) * jacobian.by_feature, shape))
@@ -192,17 +207,20 @@ def _jacobians(problem: Composite, ahead: Unknowns, steps: Unknowns) -> _Jacobia
             by_task = sqrt(gain) * jacobian.by_task
     has_intercept = problem.objective.solves_for_intercept
     intercept = xp.broadcast_to(gains[-1], (shape[0], 1)) if has_intercept else None
-    return _Jacobians(diagonal, xp.stack(by_feature, axis=1), by_task, intercept)
+    vectors = xp.stack(by_feature or [xp.zeros_like(diagonal)], axis=1)
+    return _Jacobians(diagonal, vectors, by_task, intercept)
 
 
-def _solve(prepared: Prepared, roots: Any, jacobians: _Jacobians, right: Any) -> Predictions:
-    """Solve `(I + R J R') x = right`."""
-    size = jacobians.by_feature[0].size
+def _solve(
+    prepared: Prepared, first: Penalty, roots: Any, jacobians: _Jacobians, right: Any
+) -> Predictions:
+    """Solve `(I + R J R') x = right`. Only the `first` penalty can have groups."""
+    size, columns = jacobians.by_feature[0].size, partial(_columns, first.groups)
     per_block = list(zip(prepared.blocks, roots, prepared.split(jacobians), right, strict=True))
 
     def eliminate(design: Dense, system: Any, inputs: Any) -> tuple[Any, Array]:
         task, root, own, residual = inputs
-        R, B = _columns(design, task, root, own)
+        R, B = columns(design, task, root, own)
         small = B @ B.T if len(B) <= B.shape[1] else B.T @ B
         factor = cholesky(small + xp.eye(len(small), dtype=B.dtype))
         products = R.T @ _inverse(factor, B, xp.column_stack([R, residual]))
@@ -211,16 +229,17 @@ def _solve(prepared: Prepared, roots: Any, jacobians: _Jacobians, right: Any) ->
         pushed = vectors * products[None, :, -1]
         return (system[0] + coupling.reshape(size, size), system[1] + pushed.ravel()), factor
 
-    system, factors = (xp.eye(size, dtype=right[0].dtype), xp.zeros(size, right[0].dtype)), []
+    system, factors = (xp.zeros((size, size), right[0].dtype), xp.zeros(size, right[0].dtype)), []
     for block, *inputs in per_block:
-        tasks = xp.arange(len(inputs[0]), dtype="uint32")
+        tasks = xp.arange(len(inputs[-1]), dtype="uint32")
         system, factor = scan(partial(eliminate, block.design), system, (tasks, *inputs))
         factors.append((tasks, factor))
-    shared = cho_solve(cholesky(system[0]), system[1]).reshape(jacobians.by_feature.shape[1:])
+    groups = first.groups if first.spans_tasks else None
+    shared = _solve_coupling(*system, groups).reshape(jacobians.by_feature.shape[1:])
 
     def substitute(design: Dense, _: None, inputs: Any) -> tuple[None, Array]:
         task, factor, root, own, residual = inputs
-        R, B = _columns(design, task, root, own)
+        R, B = columns(design, task, root, own)
         return None, _inverse(factor, B, residual - R @ (own.by_feature * shared).sum(axis=0))
 
     return [
@@ -229,12 +248,28 @@ def _solve(prepared: Prepared, roots: Any, jacobians: _Jacobians, right: Any) ->
     ]
 
 
-def _columns(design: Dense, task: Array, root: Array, own: _Jacobians) -> tuple[Array, Array]:
+def _solve_coupling(matrix: Array, right: Array, groups: Groups | None) -> Array:
+    """Solve `(I + matrix) x = right`, with one unknown for each group of the first rows."""
+    identity = xp.eye(len(right), dtype=right.dtype)
+    if groups is None:
+        return cho_solve(cholesky(matrix + identity), right)
+    others = xp.arange(len(groups.leaders), len(right), dtype="int32")
+    leaders = xp.concatenate([groups.leaders, others])
+    matrix = segment_sums(segment_sums(matrix, leaders).T, leaders)
+    return cho_solve(cholesky(matrix + identity), segment_sums(right, leaders))[leaders]
+
+
+def _columns(
+    groups: Groups | None, design: Dense, task: Array, root: Curvature, own: _Jacobians
+) -> tuple[Array, Array]:
     """A task's R, and the B for which `I + B B'` is its own block of the Newton matrix."""
-    R = root[:, None] * design.centred(task)
+    R = root.root(design.centred(task).T).T
     columns = [R * xp.sqrt(own.diagonal)[None]]
-    columns += [] if own.by_task is None else [R @ own.by_task]
-    columns += [] if own.intercept is None else [root * xp.sqrt(own.intercept)]
+    if own.by_task is not None:
+        by_group = groups and segment_sums(R * own.by_task[None], groups.leaders)
+        columns.append(R @ own.by_task if by_group is None else by_group)
+    if own.intercept is not None:  # a loss that has one does not mix its rows here
+        columns.append(root.diagonal * xp.sqrt(own.intercept))
     return R, xp.column_stack(columns) if len(columns) > 1 else columns[0]
 
 

@@ -1,4 +1,4 @@
-"""Working sets for each task, where an ℓ1 penalty leaves the tasks independent.
+"""Working sets for each task, where the penalty leaves the tasks independent.
 
 Their gradients are one product. Each then takes a proximal Newton step on its own working set.
 """
@@ -12,7 +12,7 @@ from jaxmtfl._backend.arrays import on_host, possibly, widened, xp
 from jaxmtfl._backend.batching import update_together, update_where
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._numerics import divide, epsilon
-from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._solvers import lars, prox_newton, select, working_set
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.preparing import Block, Prepared
@@ -50,20 +50,24 @@ class _Iterate(NamedTuple):
 
 
 def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
-    """The engine for an objective that splits by task."""
+    """The engine for an objective that `select.solves_by_task`."""
     n_tasks, blocks = prepared.shape[0], UnitTasks.of(prepared, objective)
     are_small = [select.starts_by_lars(block, objective) for block in prepared.blocks]
     # The last digits cost at most one more round, so aim well below the tolerance.
-    margin, tol = 1000 if objective.datafit.is_quadratic else 10, limits.tol
+    is_exact = objective.datafit.is_quadratic and objective.penalties[0].groups is None
+    margin, tol = 1000 if is_exact else 10, limits.tol
+    bounds = prepared.split(prepared.by_task(objective.penalties[0].bounds))
     aims = limits._replace(tol=xp.maximum(tol / margin, xp.minimum(tol, 8 * epsilon(tol))))
 
     def solve(objective: Objective, states: list[_State]) -> tuple[Solution, list[_State]]:
         answers, states, unpenalised = [], list(states), objective.unpenalised(0)
         for index, block in enumerate(prepared.blocks):
             tasks = blocks[index].penalised(objective, n_tasks)
-            within_rank = tasks.ridge is None and tasks.guard is None
+            within_rank = all(
+                part is None for part in (tasks.ridge, tasks.guard, *tasks.penalty[1:])
+            )
             sizes = select.working_set_options(
-                block.targets.y.shape[1], tasks.l1.shape[1], within_rank
+                tasks.targets.y.shape[1], tasks.per_norm.shape[1], within_rank
             )
             check, improve = (
                 partial(_check, block, tasks, aims),
@@ -71,7 +75,8 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
             )
             first = _begin(tasks, states[index], are_small[index])
             progress, found, *_ = working_set.solve(check, improve, first, aims, _PATIENCE)
-            answers.append(_read_off(block, tasks, progress, found.violation, unpenalised, tol))
+            end = progress, found.violation, tol
+            answers.append(_read_off(block, tasks, unpenalised, bounds[index], *end))
             measured = (progress.prediction, found.gradient) if on_host() else None
             states[index] = _State(progress.x, 0 * progress.n_steps, measured)
         weights, intercept, optimality, n_steps, not_unique, separated = prepared.join(answers)
@@ -95,14 +100,16 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
 def _usable_start(tasks: UnitTasks, start: Point | None, has_intercept: bool) -> Array:
     null = xp.zeros_like(tasks.per_norm)
     if has_intercept:
-        null = xp.column_stack([null[:, :-1], tasks.null_intercept[:, None] / tasks.unit])
+        features = xp.zeros((tasks.shape[0], tasks.shape[1] - 1), null.dtype)
+        null = tasks.unknowns(xp.column_stack([features, tasks.null_intercept]))
     if start is None:
         return null
     weights = xp.column_stack([start.weights, start.intercept]) if has_intercept else start.weights
-    x = weights * divide(tasks.design.norm, tasks.null_scales.residual[:, None])
+    x = xp.where(tasks.null_scales.residual[:, None] > 0, tasks.unknowns(weights), null)
+    x = x if tasks.penalty.bounds is None else tasks.penalty.bounds.clip(x)
     # A start this large would drown the residuals in rounding.
     (is_wild,) = reduced(any=[~(xp.abs(x) < epsilon(x) ** -0.5)])
-    if not tasks.datafit.is_built_in:  # it may be so steep that a poor start takes very long
+    if tasks.datafit.is_steep:  # a poor start would take very long
         warm, cold = (tasks.design.matvec(tasks.weights(own)) for own in (x, null))
         is_wild |= ~(
             tasks.datafit.value(warm, tasks.targets) < tasks.datafit.value(cold, tasks.targets)
@@ -112,7 +119,8 @@ def _usable_start(tasks: UnitTasks, start: Point | None, has_intercept: bool) ->
 
 def _begin(tasks: UnitTasks, state: _State, is_small: bool) -> _Iterate:
     """Begin from the last solution, less what would crowd the active set."""
-    x, free, room, used = state.x, tasks.free, tasks.max_rank, state.x != 0
+    x, free, used = state.x, tasks.free, state.x != 0
+    room = tasks.max_rank + tasks.penalty.n_without_rank(x)
     n_wanted, n_free, has_new = reduced(count=[used | free, used & free], any=[free & ~used])
     # In a small task, entries that stood in for a newly released column would only cost steps.
     stale = (n_wanted > room) | (has_new & is_small)
@@ -125,8 +133,9 @@ def _begin(tasks: UnitTasks, state: _State, is_small: bool) -> _Iterate:
     if possibly(stale):
         is_used = possibly(x != 0)
         prediction = widened(tasks.design.matvec(tasks.weights(x))) if is_used else 0 * prediction
-    progress = Progress(x, prediction, state.n_steps, ~none, None if tasks.guard is None else none)
-    scale = None if tasks.datafit.is_built_in else zero
+    separated = None if tasks.guard is None else tasks.datafit.is_flat(tasks.targets)
+    progress = Progress(x, prediction, state.n_steps, ~none, separated)
+    scale = zero if tasks.datafit.is_steep else None
     check = Check(gradient, zeros, zero, zero, scale, room, zero, room, room)
     return _Iterate(progress, check, stale, none, zero + xp.inf, none)
 
@@ -141,20 +150,20 @@ def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iter
         lambda some: design.rmatvec(residual[some], some) * tasks.per_norm[some],
         now.check.gradient,
     )
-    penalty = tasks.l1 * xp.abs(x)
+    penalty, support = tasks.penalty.terms(x), tasks.penalty.support(x)
     if tasks.ridge is not None:
         total, penalty = gradient + tasks.ridge * x, penalty + tasks.ridge * x * x / 2
-    violations = L1.kkt_violation(x, total, tasks.l1)
-    if not datafit.is_built_in:
+    violations = tasks.penalty.kkt_violation(x, total)
+    if datafit.is_steep:
         scale = (
             datafit.scales(tasks.null_scales, prediction, tasks.targets).gradient
             * tasks.per_gradient[:, 0]
         )
         violations = divide(violations, scale[:, None])
-    violates = (violations > aims.tol) & (x == 0)
+    violates = (violations > aims.tol) & ~support
     is_urgent = violates & tasks.free
     violation, penalty, n_used, n_urgent, n_violating = reduced(
-        max=[violations], sum=[penalty], count=[x != 0, is_urgent, violates]
+        max=[violations], sum=[penalty], count=[support, is_urgent, violates]
     )
     value = tasks.objective_value(datafit.value(prediction, tasks.targets), penalty, slice(None))
     ceiling, max_rank = value, xp.where(now.singly, 0, tasks.max_rank)
@@ -165,21 +174,25 @@ def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iter
             * (1 if scale is None else scale)
         )
         ceiling = value + 16 * epsilon(tasks.targets.y) * (xp.abs(value) + largest)
+    n_kept = n_used + n_urgent
+    if (groups := tasks.penalty.groups) is not None:  # a part of a group may not be able to enter
+        n_kept += xp.where(violates, groups.sizes, 0).max(axis=-1).astype("int32")
     check = Check(
         gradient,
         priority=xp.where(
-            x == 0, xp.where(is_urgent, UNPENALISED, violations), working_set.IN_SUPPORT
+            support, working_set.IN_SUPPORT, xp.where(is_urgent, UNPENALISED, violations)
         ),
         violation=xp.maximum(violation, 0),
         ceiling=ceiling,
         gradient_scale=scale,
-        wanted=select.working_set_size(block, n_used + n_urgent, n_violating - n_urgent),
+        wanted=select.working_set_size(block, n_kept, n_violating - n_urgent),
         first_entry=xp.where(n_urgent > 0, UNPENALISED / 2, aims.tol + xp.zeros_like(value)),
-        n_admitted=xp.maximum(max_rank, n_used + 1),  # one more can take the place of another
+        # One more can take the place of another.
+        n_admitted=xp.maximum(max_rank + tasks.penalty.n_without_rank(x), n_used + 1),
         max_rank=max_rank,
     )
     share: Any = 4 * epsilon(value)
-    if not datafit.is_built_in:  # a steep loss can creep down for ever, far from its optimum
+    if datafit.is_steep:  # it can creep down for ever, far from its optimum
         share = xp.where(violation > 1, _LEAST_FAR_DESCENT, share)
     descended = value + share * xp.abs(value) < now.least_value
     least = xp.minimum(value, now.least_value)
@@ -209,19 +222,28 @@ def _improve(
 
 
 def _read_off(
-    block: Block, tasks: UnitTasks, end: Progress, violation: Array, unpenalised: Array, tol: Array
+    block: Block,
+    tasks: UnitTasks,
+    unpenalised: Array,
+    bounds: Bounds | None,
+    end: Progress,
+    violation: Array,
+    tol: Array,
 ) -> tuple[Array, ...]:
     """The weights of least norm and the intercepts, and what `conclude` needs."""
-    weights, n_features = tasks.weights(end.x), len(unpenalised)
+    weights, n_features = tasks.weights(end.x).reshape(tasks.shape), len(unpenalised)
+    weights, intercept = weights[:, :n_features], weights[:, n_features:].sum(axis=1)
+    if bounds is not None:  # the change of units must not move a weight off its bound, or past it
+        box: Any = tasks.penalty.bounds
+        stops = box.touches(end.x).reshape(tasks.shape)[:, :n_features]
+        weights = bounds.clip(xp.where(stops, 2 * weights, weights))
     separated = xp.zeros_like(end.dependent) if end.separated is None else end.separated
+    by_task: Any = end.dependent, separated, violation, end.n_steps, tasks.unit[:, 0]
+    if len(separated) < len(weights):
+        by_task = tuple(xp.broadcast_to(values, intercept.shape) for values in by_task)
+    dependent, separated, violation, n_steps, unit = by_task
     shortest, drift, not_unique = least_norm(
-        block,
-        weights[:, :n_features],
-        unpenalised,
-        end.dependent,
-        ~separated,
-        tol - violation,
-        tasks.unit[:, 0],
+        block, unpenalised, weights, bounds, dependent, ~separated, tol - violation, unit
     )
-    floats = shortest, weights[:, n_features:].sum(axis=1), violation + drift
-    return *(values.astype(tol.dtype) for values in floats), end.n_steps, not_unique, separated
+    floats = shortest, intercept, violation + drift
+    return *(values.astype(tol.dtype) for values in floats), n_steps, not_unique, separated

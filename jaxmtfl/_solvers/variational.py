@@ -16,6 +16,7 @@ from jaxmtfl._backend.linalg import scipy_linalg
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers import active_set, line_search
 from jaxmtfl._solvers.composite import Composite
 from jaxmtfl._solvers.hessian import GramHessian
@@ -70,7 +71,7 @@ def minimise(problem: Composite, start: Any, limits: Limits) -> tuple[Any, Any, 
 
 
 def _regressions(block: Block, scale: Any) -> list[_Regression]:
-    design, (y, weight, _), found = block.design, block.targets, []
+    design, (y, weight, *_), found = block.design, block.targets, []
     for task, targets in enumerate(y.reshape(len(design.X), -1, y.shape[1])):
         root = np.sqrt(weight[task], dtype=float)
         columns = np.multiply(design.centred(task).T, root, order="C")
@@ -140,8 +141,10 @@ def _descend(
 def _nonnegative_minimum(hessian: GramHessian, slope: Any, start: Any) -> Any:
     """An ℓ1 penalty whose slope is taken off again leaves only a steep wall at 0."""
     size = np.abs(slope).max(keepdims=True)
-    wall, limits = np.full((1, len(slope)), 1e3 * size), (1e-6 * size, 1e-3 * size, np.array([40]))
-    problem: Any = hessian, slope - wall, start[None], wall, np.array([len(slope)]), *limits
+    wall: Any = np.full((1, len(slope)), 1e3 * size)
+    limits = (1e-6 * size, 1e-3 * size, np.array([40]))
+    problem: Any = hessian, slope - wall, start[None], WeightedNorm(wall)
+    problem += np.array([len(slope)]), *limits
     return (
         active_set.minimise(active_set.QuadraticProgram(*problem), slope[None] < 0, epsilon(slope))
         .x[0]

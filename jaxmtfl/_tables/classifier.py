@@ -11,14 +11,15 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
-from jaxmtfl._arguments import unmasked
+from jaxmtfl import losses
+from jaxmtfl._arguments import one_of, unmasked
 from jaxmtfl._tables.estimator import TaskEstimator
 from jaxmtfl._tasks.frames import Table, as_numpy
 from jaxmtfl._tasks.matching import task_columns, warn_of_row_order
 
 
 class TaskClassifier(ClassifierMixin, TaskEstimator):
-    """Two classes that all tasks share, or a task for each class against the rest."""
+    """Two classes that all tasks share, or a task for each of several classes."""
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Log-odds of the greater label in y's layout, or a column for each of several classes."""
@@ -35,7 +36,9 @@ class TaskClassifier(ClassifierMixin, TaskEstimator):
         """A column for each class; for a 2-D y, each task's probability of the greater label."""
         scores = self.decision_function(X)
         if self._layout == "multiclass":
-            return scipy.special.softmax(scipy.special.log_expit(scores), axis=1)
+            is_joint = self._fitted_loss == "multinomial"
+            logs = scores if is_joint else scipy.special.log_expit(scores)
+            return scipy.special.softmax(logs, axis=1)
         both = np.column_stack([-scores, scores]) if self._layout == "binary" else scores
         return scipy.special.expit(both)
 
@@ -91,6 +94,15 @@ class TaskClassifier(ClassifierMixin, TaskEstimator):
         targets = np.full((*y.shape, n_classes), np.nan)
         targets[known] = np.eye(n_classes)[places]
         return targets if n_classes > 2 else targets[..., 1]
+
+    def _loss_for(self, wanted: Any) -> Any:
+        if wanted not in ("multinomial", losses.multinomial):
+            if not callable(wanted):
+                one_of("loss", wanted, (None, "logistic", "multinomial"))
+            return wanted if callable(wanted) else losses.logistic
+        if self._layout == "tasks":
+            raise ValueError("The multinomial loss takes a 1-D y. Give each row's class.")
+        return losses.multinomial if self._layout == "multiclass" else losses.logistic
 
     def _shared_tasks(self, n_tasks: int) -> np.ndarray:
         return self.classes_ if self._layout == "multiclass" else np.arange(n_tasks)

@@ -23,6 +23,11 @@ def require_table(frame: Any) -> Table:
     return table
 
 
+def as_names(names: Any) -> list[Hashable]:
+    """A list of columns, from one or several."""
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
 def column_places(table: Table, names: Iterable[Hashable]) -> list[int]:
     """The positions of these columns. Each name must be that of exactly one."""
     names, counts = list(map(plain, names)), Counter(table.names)

@@ -14,11 +14,13 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from jaxmtfl import losses
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._models.prediction import predict
+from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
-from jaxmtfl._tables.columns import as_labels, feature_matrix, label_column
+from jaxmtfl._tables.columns import as_labels, as_names, feature_matrix, label_column
 from jaxmtfl._tables.long import LongRows, predict_rows, table_names, task_numbers
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
@@ -43,11 +45,20 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
     """A linear model for each task. The fitted state is plain NumPy, so it pickles for good."""
 
     task_column: Any
+    # These defaults also serve pickles that predate them.
+    covariates: Any = None
+    loss: Any = None
+    _covariate_places: Sequence[int] = ()  # among the columns beside the task's
+    _fitted_loss = ""  # its name, if it is a built-in one
     _target_names: tuple[Hashable, ...] | None = None  # the columns of a y that was a table
 
     @abstractmethod
-    def _fit_tasks(self, tasks: Tasks, **study: Any) -> Fit:
+    def _fit_tasks(self, tasks: Tasks, loss: Any, **study: Any) -> Fit:
         """Fit the model; `study` may hold `groups`, `times` or `folds`."""
+
+    @abstractmethod
+    def _loss_for(self, wanted: Any) -> Any:
+        """The loss function, once `_targets` has seen y."""
 
     @abstractmethod
     def _targets(self, y: Any) -> np.ndarray:
@@ -89,26 +100,32 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         weight = self._weights(sample_weight, X.shape[0])
         study = {name: as_labels(values, name) for name, values in study.items()}
         check_consistent_length(X, y, weight, *study.values())
-        features = None if self._columns is None else self._without_task(self._columns)
+        X, Z, features, covariates = self._take_covariates_apart(X)
+        loss = self._loss_for(
+            dict(getattr(self, "model_params", None) or {}).get("loss", self.loss)
+        )
+        self._fitted_loss = loss.__name__ if isinstance(loss, type(losses.squared)) else ""
         with jax.enable_x64(y.dtype == np.float64):
             if labels is None:
-                rows, tasks = None, make_tasks(X, y, weight)
+                rows, tasks = None, make_tasks(X, y, weight, covariates=Z)
                 self.tasks_ = self._shared_tasks(tasks.n_tasks)
                 is_named = len(self._target_names or ()) == tasks.n_tasks
-                names = table_names(features, self._target_names if is_named else self.tasks_)
-                tasks = replace(tasks, _names=names)
+                task_names = self._target_names if is_named else self.tasks_
+                tasks = replace(tasks, _names=table_names(features, task_names, covariates))
             else:
                 rows, y = LongRows.of(labels), column_or_1d(y, warn=True)
-                tasks = rows.make_tasks(features, X, y, column_or_1d(weight))
+                names = table_names(features, rows.tasks, covariates)
+                tasks = rows.make_tasks(names, X, y, column_or_1d(weight), covariates=Z)
                 self.tasks_ = rows.tasks.to_numpy()
                 study = {name: rows.split_labels(name, values) for name, values in study.items()}
-            fit = jax.tree.map(np.array, self._fit_tasks(tasks, **study))
+            fit = jax.tree.map(np.array, self._fit_tasks(tasks, loss, **study))
         self._keep(fit, rows, one_task=labels is None and y.ndim == 1)
         return self
 
     def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
         """Set the fitted attributes."""
-        self.coef_, self.intercept_ = fit.weights.T, fit.intercept
+        order = np.argsort([*self._feature_places, *self._covariate_places])
+        self.coef_, self.intercept_ = column_weights(fit)[order].T, fit.intercept
         self.converged_, self.status_ = bool(fit.converged), Status(int(fit.status)).name
 
     def _shared_tasks(self, n_tasks: int) -> np.ndarray:
@@ -136,7 +153,29 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        return (np.atleast_2d(self.coef_) != 0).any(axis=0)
+        used = (np.atleast_2d(self.coef_) != 0).any(axis=0)
+        used[list(self._covariate_places)] = False
+        return used
+
+    @property
+    def _feature_places(self) -> np.ndarray:
+        return np.delete(np.arange(self.n_features_in_), list(self._covariate_places))
+
+    def _take_covariates_apart(self, X: Any) -> tuple[Any, Any, Any, Any]:
+        """The features and the covariates of what `_read` gave, and the names of each."""
+        columns = self._columns or range(X.shape[1] + (self.task_column is not None))
+        wanted = [] if self.covariates is None else as_names(self.covariates)
+        places = [_place(column, columns, "covariate") for column in wanted]
+        task = len(columns) if self.task_column is None else self._task_place(columns)
+        if task in places or len(set(places)) < len(places):
+            raise ValueError("covariates must name each column once, and not the task column.")
+        self._covariate_places = [place - (place > task) for place in places]
+        names = self._columns and self._without_task(columns)
+        if not places:
+            return X, None, names, None
+        parts = self._feature_places, self._covariate_places
+        labels = [names and [names[place] for place in part] for part in parts]
+        return X[:, parts[0]], read_array("covariates", X[:, parts[1]]), *labels  # type: ignore[return-value]
 
     def _linear_response(self, X: Any) -> np.ndarray:
         X, labels = self._read(X)
@@ -157,13 +196,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         return values[:, 0] if self.coef_.ndim == 1 else values
 
     def _task_place(self, columns: Sequence[Hashable]) -> int:
-        """The position of the task column: by name, or else by number."""
-        column = self.task_column
-        if column in columns:
-            return columns.index(column)
-        if isinstance(column, int | np.integer) and -len(columns) <= column < len(columns):
-            return int(column) % len(columns)
-        raise ValueError(f"X lacks the task column {column!r}. Give its name, or its position.")
+        return _place(self.task_column, columns, "task column")
 
     def _without_task(self, columns: Sequence[Hashable]) -> list[Hashable]:
         place = None if self.task_column is None else self._task_place(columns)
@@ -218,6 +251,15 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             labels = pd.Series(cells[:, place], name=self.task_column).infer_objects()
             X = np.delete(cells, place, axis=1)
         return _Rows(read_array("X", X) if _would_be_misread(X) else X, labels)
+
+
+def _place(column: Any, columns: Sequence[Hashable], role: str) -> int:
+    """The position of a column: by name, or else by number."""
+    if column in columns:
+        return columns.index(column)
+    if isinstance(column, int | np.integer) and -len(columns) <= column < len(columns):
+        return int(column) % len(columns)
+    raise ValueError(f"X lacks the {role} {column!r}. Give its name, or its position.")
 
 
 def _working_dtype(X: Any) -> type:

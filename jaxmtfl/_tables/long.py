@@ -34,11 +34,13 @@ class LongRows:
 
     def make_tasks(
         self,
-        features: Sequence[Hashable] | None,
+        names: Names,
         X: np.ndarray,
         y: np.ndarray,
         weight: np.ndarray,
         offset: np.ndarray | None = None,
+        covariates: np.ndarray | None = None,
+        event: np.ndarray | None = None,
     ) -> Tasks:
         """Tasks from arrays in the table's order. Errors name the row and the task by label."""
         self._reject(np.isinf(y), "The target is infinite", "Use NaN for a missing label.")
@@ -46,6 +48,10 @@ class LongRows:
         self._reject(invalid, "sample_weight is invalid", "Use finite weights >= 0.")
         if offset is not None:
             self._reject(~np.isfinite(offset), "offset is not finite", "Use 0 where there is none.")
+        if event is not None:
+            invalid = ~np.isin(event, (0, 1)) & ~np.isnan(y)
+            self._reject(invalid, "event is invalid", "Use 1 for an event, and 0 if censored.")
+            self._reject(y < 0, "The time is negative", "Count it from the start of follow-up.")
         usable = ~np.isnan(y) & (weight > 0)
         for task, rows in zip(self.tasks, self.rows, strict=True):
             if not usable[rows].any():
@@ -53,8 +59,10 @@ class LongRows:
                     f"Task {plain(task)!r} is empty: each of its rows has NaN in the target or a "
                     "zero sample_weight. Drop its rows."
                 )
-        parts = [None if a is None else [a[r] for r in self.rows] for a in (X, y, weight, offset)]
-        tasks = replace(make_tasks(*parts), _names=table_names(features, self.tasks))
+        given = {"X": X, "y": y, "sample_weight": weight, "offset": offset}
+        given |= {"covariates": covariates, "event": event}
+        parts: Any = {k: [a[r] for r in self.rows] for k, a in given.items() if a is not None}
+        tasks = replace(make_tasks(**parts), _names=names)
         return with_row_indexes(tasks, [{"the table": self.index[rows]} for rows in self.rows])
 
     def split_labels(self, name: str, labels: pd.Series) -> list[pd.Series]:
@@ -76,10 +84,13 @@ class LongRows:
                 raise ValueError(f"{fault} in row {row!r}, of task {plain(task)!r}. {mend}")
 
 
-def table_names(features: Any, tasks: Any) -> Names:
-    """`Names` from two sequences of labels, of which either may be `None`."""
-    features, tasks = (None if v is None else tuple(map(plain, v)) for v in (features, tasks))
-    return Names(features, tasks)
+def table_names(features: Any, tasks: Any, covariates: Any = None) -> Names:
+    """`Names` from sequences of labels, of which any may be `None`."""
+    features, tasks, covariates = (
+        None if labels is None else tuple(map(plain, labels))
+        for labels in (features, tasks, covariates)
+    )
+    return Names(features, tasks, covariates=covariates or None)
 
 
 def task_numbers(labels: pd.Series, tasks: Any) -> np.ndarray:

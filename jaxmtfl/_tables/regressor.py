@@ -6,6 +6,8 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
+from jaxmtfl import losses
+from jaxmtfl._arguments import one_of
 from jaxmtfl._tables.estimator import TaskEstimator
 from jaxmtfl._tables.long import LongRows
 from jaxmtfl._tasks.matching import warn_of_row_order
@@ -16,8 +18,9 @@ class TaskRegressor(RegressorMixin, TaskEstimator):
     """Real targets."""
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predictions in the layout of y."""
-        return self._linear_response(X)
+        """Predictions in the layout of y: with the Poisson loss, the expected counts."""
+        linear = self._linear_response(X)
+        return np.exp(linear) if self._fitted_loss == "poisson" else linear
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² on the labelled entries, averaged over the columns of y that have two or more."""
@@ -34,6 +37,17 @@ class TaskRegressor(RegressorMixin, TaskEstimator):
             if counts[task] >= min(2, counts.max())  # one label has no R²: NaN, with a warning
         ]
         return float(np.mean(scores))
+
+    def _loss_for(self, wanted: Any) -> Any:
+        if wanted in ("cox", losses.cox):
+            raise ValueError(
+                "The estimators take no survival times. Call pandas.from_frame with event=, and "
+                "give its tasks to a model or to autofit with loss=losses.cox."
+            )
+        if callable(wanted):
+            return wanted
+        one_of("loss", wanted, (None, "squared", "huber", "poisson"))
+        return getattr(losses, wanted or "squared")
 
     def _targets(self, y: Any) -> np.ndarray:
         return np.asarray(read_columns("y", y, self._target_names))

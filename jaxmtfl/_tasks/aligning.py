@@ -17,7 +17,7 @@ from jaxmtfl._tasks.values import plain
 
 
 def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -> tuple[Any, Any]:
-    """A fit's weights and intercepts for the argument `name`, which has these names.
+    """A fit's weights on all columns, and its intercepts, for the argument `name` of these names.
 
     It may have more features than the fit, which get weight 0, and fewer tasks. `trusted` says
     that a fit without names was made from these.
@@ -36,6 +36,13 @@ def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -
         )
         with library_for(weights):
             weights = xp.pad(weights, [(0, 1), (0, 0)])[rows]
+    if (last := to_host(getattr(fit, "covariate_weights", None))) is not None:
+        if known.covariates and names.covariates:
+            last = last[
+                np.array(match(names.covariates, known.covariates, "covariates", name, "the fit"))
+            ]
+        with library_for(weights, last):
+            weights = xp.concatenate([weights, last])
     if known.tasks and names.tasks and known.tasks != names.tasks:
         columns = np.array(match(names.tasks, known.tasks, "tasks", name, "the fit"))
         weights, intercept = weights[:, columns], intercept[columns]
@@ -63,6 +70,7 @@ def warn_of_other_order(fit: Any, names: Names, name: str) -> None:
     """Warn if the argument `name` is a fit of these features or tasks in another order."""
     known = getattr(fit, "_names", None) or Names()
     pairs = {"features": (known.features, names.features), "tasks": (known.tasks, names.tasks)}
+    pairs["covariates"] = known.covariates, names.covariates
     for kind, (fitted, given) in pairs.items():
         if not fitted or not given or fitted == given:
             continue

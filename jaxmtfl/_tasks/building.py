@@ -1,6 +1,6 @@
 """`make_tasks`: three layouts in, one pytree out."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
+from jaxmtfl._tasks.covariates import read_covariates, side_by_side
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
@@ -33,7 +34,14 @@ _FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when i
 
 
 def make_tasks(
-    X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, stream: bool | None = None
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    offset: Any = None,
+    *,
+    covariates: Any = None,
+    event: Any = None,
+    stream: bool | None = None,
 ) -> Tasks:
     """Gather m regression tasks over the same d features.
 
@@ -48,6 +56,10 @@ def make_tasks(
         sample_weight: Laid out like `y`; `(n,)` serves all tasks of a shared design, and one
             number all rows. Weight 2 counts a row twice, and 0 leaves it out.
         offset: A known part of the linear predictor, laid out like `sample_weight`.
+        covariates: q columns to adjust for, laid out like `X`; a vector counts as one column.
+            No model penalises them or counts them as selected.
+        event: For `losses.cox`, whose y are times: 1 for an event and 0 for a censored time,
+            laid out like `sample_weight`.
         stream: Keep X as it is and read it in passes, rather than copy it to dense floats; do not
             change it afterwards. By default, a SciPy sparse matrix, an integer array or a memory
             map that would take more than 2 GB as float64 is streamed.
@@ -60,13 +72,22 @@ def make_tasks(
         >>> make_tasks([np.ones((5, 3)), np.ones((8, 3))], [np.ones(5), np.ones(8)])
         Tasks(2 tasks, 5 to 8 rows, 3 features, list)
     """
-    tasks = build_tasks(X, y, sample_weight, offset, stream, is_new=True)
     given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
+    given |= {"event": event, "covariates": covariates}
+    tasks = build_tasks(**given, stream=stream, is_new=True)
     return with_row_indexes(tasks, warn_of_rows(tasks._packing, tasks._names, **given))
 
 
 def build_tasks(
-    X: Any, y: Any, sample_weight: Any, offset: Any, stream: bool | None, *, is_new: bool
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    offset: Any,
+    event: Any = None,
+    covariates: Any = None,
+    *,
+    stream: bool | None,
+    is_new: bool,
 ) -> Tasks:
     """`make_tasks`. An X that is not new comes from other tasks, and has had its warnings."""
     designs = read_designs(X, stream=stream)
@@ -74,49 +95,63 @@ def build_tasks(
     names = replace(designs.names, tasks=designs.names.tasks or read_task_names(y, layout))
     check_not_empty(sizes, n_features, designs.names)
     targets = read_per_sample("y", y, layout, sizes, names.tasks)
-    packing = Packing.of(layout, sizes * len(targets) if layout == "shared" else sizes)
+    parts, n_covariates = [designs._replace(names=names)], 0
+    if covariates is not None:
+        parts.append(read_covariates(covariates, designs, names))
+        names, n_covariates = (
+            replace(names, covariates=parts[1].names.features),
+            parts[1].n_features,
+        )
+    packing = Packing.of(
+        layout, sizes * len(targets) if layout == "shared" else sizes, n_covariates
+    )
     check_not_empty(packing.sizes, n_features, names)
     dtype = floating_dtype(designs.arrays, targets)
     origins = None
     if not designs.streamed:
         require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
-        arrays, origins = _take_out_origins(designs.arrays, dtype)
-        designs = designs._replace(arrays=arrays)
+        parts, origins = _near_zero(parts, dtype)
 
-    weights = 1 if sample_weight is None else sample_weight
+    weights, absent = 1 if sample_weight is None else sample_weight, [None] * len(packing.members)
     groups = []
-    for members, stack, target, weight, known in zip(
+    for members, stack, target, weight, known, happened in zip(
         packing.members,
-        pack_designs(designs, packing, dtype, names, is_new),
+        pack_designs(parts, packing, dtype, is_new),
         _pack_samples(targets, packing, dtype),
         _pack_like_y("sample_weight", weights, packing, dtype, names),
         pack_offset(offset, packing, dtype, names),
+        absent if event is None else _pack_like_y("event", event, packing, dtype, names),
         strict=True,
     ):
         origin = None if origins is None else origins[list(members[: len(stack)])]
-        group = Group(stack, target, weight, origin, known)
-        check_samples(group, _labels(members, names))
+        group = Group(stack, target, weight, origin, known, happened)
+        check_samples(group, task_labels(members, names))
         placed = stack if designs.streamed else _to_device(stack, X)
         groups.append(jax.tree.map(_to_device, group._replace(X=placed)))
     return Tasks(tuple(groups), packing, names)
 
 
 def pack_designs(
-    designs: Designs, packing: Packing, dtype: np.dtype, names: Names, is_new: bool = True
+    parts: Sequence[Designs], packing: Packing, dtype: np.dtype, is_new: bool = True
 ) -> list[Any]:
-    """Each group's X, checked."""
-    if designs.streamed:
-        each = [Design(as_matrix(values)) for values in designs.arrays]
-        whole = designs.arrays if designs.layout == "stacked" else None
+    """Each group's design, checked, from the features and any covariates."""
+    X = parts[0]
+    if X.streamed:
+        each = [Design(as_matrix(values)) for values in X.arrays]
+        whole = X.arrays if X.layout == "stacked" else None
         owners = [members[: len(each)] for members in packing.members]
         stacks = [Streamed(tuple(each[task] for task in own), dtype, whole) for own in owners]
     else:
-        stacks = _pack(designs.arrays, packing, dtype)
-    check_features(stacks, packing, names)
+        stacks = _pack(X.arrays, packing, dtype)
+    check_features(stacks, packing, X.names, "X")
     if is_new and not is_traced(stacks):
-        held = [one.values for one in each] if designs.streamed else list(map(np.asarray, stacks))
-        warn_of_missing_codes(held, names.features)
-    return stacks
+        held = [one.values for one in each] if X.streamed else list(map(np.asarray, stacks))
+        warn_of_missing_codes(held, X.names.features)
+    if not packing.n_covariates:
+        return stacks
+    covariates = _pack(parts[1].arrays, packing, dtype)
+    check_features(covariates, packing, parts[1].names, "covariates")
+    return list(map(Streamed.beside if X.streamed else side_by_side, stacks, covariates))
 
 
 def pack_offset(offset: Any, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
@@ -125,7 +160,7 @@ def pack_offset(offset: Any, packing: Packing, dtype: np.dtype, names: Names) ->
         return [None] * len(packing.members)
     offsets = _pack_like_y("offset", offset, packing, dtype, names)
     for values, members in zip(offsets, packing.members, strict=True):
-        check_offset(values, _labels(members, names))
+        check_offset(values, task_labels(members, names))
     return offsets
 
 
@@ -149,7 +184,8 @@ def warn_of_rows(packing: Packing, names: Names, **arguments: Any) -> list[dict[
     return firsts
 
 
-def _labels(members: tuple[int, ...], names: Names) -> list[Hashable]:
+def task_labels(members: tuple[int, ...], names: Names) -> list[Hashable]:
+    """What an error calls these tasks."""
     return [task if names.tasks is None else names.tasks[task] for task in members]
 
 
@@ -198,6 +234,16 @@ def _to_device(array: Any, source: Any = None) -> jax.Array:
     placed = jax.block_until_ready(jax.device_put(array))
     is_shared = is_on_host(placed) and np.may_share_memory(np.asarray(placed), array)
     return jax.device_put(array.copy()) if is_shared else placed
+
+
+def _near_zero(parts: list[Designs], dtype: np.dtype) -> tuple[list[Designs], Any]:
+    """The parts less their origins, and those for all columns, or `None` if all are 0."""
+    moved, origins = zip(*(_take_out_origins(part.arrays, dtype) for part in parts), strict=True)
+    if all(origin is None for origin in origins):
+        return parts, None
+    pairs = zip(parts, origins, strict=True)
+    whole = [np.zeros((len(p.sizes), p.n_features), dtype) if o is None else o for p, o in pairs]
+    return [p._replace(arrays=own) for p, own in zip(parts, moved, strict=True)], np.hstack(whole)
 
 
 def _take_out_origins(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:

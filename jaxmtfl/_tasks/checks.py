@@ -24,8 +24,8 @@ def check_not_empty(sizes: Sequence[int], n_features: int, names: Names) -> None
         raise ValueError(f"X and y of {task} are empty. Remove the task.")
 
 
-def check_features(stacks: Sequence[Any], packing: Packing, names: Names) -> None:
-    """Raise on NaN or infinity in each group's X."""
+def check_features(stacks: Sequence[Any], packing: Packing, names: Names, name: str) -> None:
+    """Raise on NaN or infinity in each group's X or covariates."""
     for stack, members in zip(stacks, packing.members, strict=True):
         found = None if is_traced(stack) else _first_not_finite(stack)
         if found is not None:
@@ -34,8 +34,8 @@ def check_features(stacks: Sequence[Any], packing: Packing, names: Names) -> Non
             owner = "all tasks" if is_shared else task_title(names.tasks, members[slot])
             label = int(column) if names.features is None else names.features[column]
             raise ValueError(
-                f"X of {owner} has {value} (as {stack.dtype}) in row {row}, column {label!r}. "
-                "Impute the value or drop the row."
+                f"{name} of {owner} has {value} (as {stack.dtype}) in row {row}, column "
+                f"{label!r}. Impute the value or drop the row."
             )
 
 
@@ -66,6 +66,11 @@ def check_samples(group: Group, members: Sequence[Hashable]) -> None:
         bad = ~np.isfinite(weight) | (weight < 0)
         reject("sample_weight", weight, bad, members, "Use finite weights >= 0.")
         usable &= weight > 0
+    if group.event is not None and not is_traced((group.y, group.event)):
+        event = np.asarray(group.event).reshape(usable.shape)
+        mend = "Use 1 for an event, and 0 for a censored time."
+        reject("event", event, (event != 0) & (event != 1) & ~np.isnan(y), members, mend)
+        reject("y", y, y < 0, members, "A survival time cannot be negative.")
     if not usable.any(axis=1).all():
         raise ValueError(
             f"task {members[int(np.argmin(usable.any(axis=1)))]!r} is empty: each of its rows has "

@@ -1,6 +1,6 @@
 """The pytree that holds a user's tasks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -14,6 +14,7 @@ from jaxmtfl._forking import require_own_process
 from jaxmtfl._results.features import Named
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.printing import counted
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.design import Streamed, require_eager
 
@@ -21,15 +22,21 @@ from jaxmtfl._tasks.streamed.design import Streamed, require_eager
 class Group(NamedTuple):
     """Tasks padded to one length: g designs with k tasks on each."""
 
-    X: Any  # (g, n, d), or a `Streamed` that stands for that
+    X: Any  # (g, n, d + q) with the covariates last, or a `Streamed` that stands for that
     y: Array  # (g, k, n), NaN where a label is missing
     weight: Array  # (g, k, n), 0 on padding
-    origin: Array | None = None  # (g, d), taken out of X before it was rounded to float32
+    origin: Array | None = None  # (g, d + q), taken out of X before it was rounded to float32
     offset: Array | None = None  # (g, k, n), a known part of the linear predictor
+    event: Array | None = None  # (g, k, n), 1 if y is the time of an event, 0 if it is censored
+
+    def map_samples(self, function: Callable[[Any], Any]) -> "Group":
+        """With a function applied to each of the `(g, k, n)` arrays."""
+        held = {name: getattr(self, name) for name in ("y", "weight", "offset", "event")}
+        return self._replace(**{k: function(v) for k, v in held.items() if v is not None})
 
     @property
-    def features(self) -> Array:
-        """X as the user gave it."""
+    def columns(self) -> Array:
+        """The features and covariates as the user gave them."""
         X, origin = to_host((self.X, self.origin))
         return X if origin is None else X + origin[:, None]
 
@@ -40,7 +47,7 @@ class Group(NamedTuple):
             return xp.where(xp.isnan(self.y), 0, self.weight)
 
     def predict(self, weights: Array, intercept: Array) -> Array:
-        """`(g, k, n)` predictions with the offset, from `(g, k, d)` weights and intercepts."""
+        """`(g, k, n)` predictions with the offset, from weights on all columns and intercepts."""
         if self.origin is not None:
             intercept = intercept + (weights * self.origin[:, None]).sum(-1)
         if isinstance(self.X, Streamed):
@@ -79,7 +86,7 @@ class Tasks(Named, WarnsIfNarrowed):
     @property
     def n_features(self) -> int:
         """d, the number of features."""
-        return self._groups[0].X.shape[-1]
+        return n_columns(self) - self._packing.n_covariates
 
     @property
     def n_samples(self) -> Array:
@@ -97,7 +104,16 @@ class Tasks(Named, WarnsIfNarrowed):
         """The features, in the layout that they were given in. Streamed ones are as held."""
         if is_streamed(self):
             return _held_matrices(self)
-        return evaluate(self._packing.like_X, [group.features for group in self._groups])
+        return self._dense_columns(slice(self.n_features))
+
+    @property
+    def covariates(self) -> Any:
+        """The covariates, laid out like `X`, or `None`."""
+        if not (count := self._packing.n_covariates):
+            return None
+        if is_streamed(self):
+            return evaluate(self._packing.like_X, [g.X.last_columns(count) for g in self._groups])
+        return self._dense_columns(slice(-count, None))
 
     @property
     def y(self) -> Any:
@@ -115,13 +131,42 @@ class Tasks(Named, WarnsIfNarrowed):
         offsets = [group.offset for group in self._groups if group.offset is not None]
         return self._packing.like_y(offsets) if offsets else None
 
+    @property
+    def event(self) -> Any:
+        """1 where y is the time of an event and 0 where it is censored, or `None`."""
+        events = [group.event for group in self._groups if group.event is not None]
+        return self._packing.like_y(events) if events else None
+
+    def _dense_columns(self, some: slice) -> Any:
+        def lay_out(stacks: Sequence[Array]) -> Any:
+            return self._packing.like_X([stack[..., some] for stack in stacks])
+
+        return evaluate(lay_out, [group.columns for group in self._groups])
+
     def __repr__(self) -> str:
         sizes = self._packing.sizes
         rows = str(sizes[0]) if len(set(sizes)) == 1 else f"{min(sizes)} to {max(sizes)}"
-        features = getattr(self._groups[0].X, "shape", ["?"])[-1]
-        return (
-            f"Tasks({len(sizes)} tasks, {rows} rows, {features} features, {self._packing.layout})"
-        )
+        columns = f"{self.n_features if hasattr(self._groups[0].X, 'shape') else '?'} features"
+        if self._packing.n_covariates:
+            columns += f", {counted(self._packing.n_covariates, 'covariate')}"
+        return f"Tasks({len(sizes)} tasks, {rows} rows, {columns}, {self._packing.layout})"
+
+
+def n_columns(tasks: Tasks) -> int:
+    """The features and the covariates."""
+    return tasks._groups[0].X.shape[-1]
+
+
+def with_covariates_as_features(tasks: Tasks) -> Tasks:
+    """The same columns, for code that tells covariates by their penalty factor of 0."""
+    if not tasks._packing.n_covariates:
+        return tasks
+    return Tasks(tasks._groups, replace(tasks._packing, n_covariates=0))
+
+
+def has_events(tasks: Tasks) -> bool:
+    """Whether y holds survival times."""
+    return tasks._groups[0].event is not None
 
 
 def require_tasks(tasks: Any) -> None:
@@ -185,7 +230,7 @@ def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:
 
 
 def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
-    """Each group's predictions from `(d, m)` weights and `(m,)` intercepts, offset included."""
+    """Each group's predictions from `(d + q, m)` weights and intercepts, offset included."""
     return evaluate(partial(_predict, tasks._packing), tasks._groups, weights, intercept)
 
 

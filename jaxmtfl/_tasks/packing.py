@@ -28,12 +28,14 @@ class Packing:
     layout: Layout
     sizes: tuple[int, ...]
     members: tuple[tuple[int, ...], ...]
+    n_covariates: int = 0  # the last columns of every design
 
     @classmethod
-    def of(cls, layout: Layout, sizes: Sequence[int]) -> "Packing":
+    def of(cls, layout: Layout, sizes: Sequence[int], n_covariates: int = 0) -> "Packing":
         """Pack tasks of these sizes into few groups, as each group is compiled by itself."""
         groups = _cut_by_size(np.argsort(sizes, kind="stable"), np.asarray(sizes))
-        return cls(layout, tuple(sizes), tuple(tuple(sorted(group.tolist())) for group in groups))
+        members = tuple(tuple(sorted(group.tolist())) for group in groups)
+        return cls(layout, tuple(sizes), members, n_covariates)
 
     def split(self, per_task: Array) -> list[Array]:
         """Turn `(m, ...)` into one `(designs, tasks on each, ...)` array a group."""

@@ -65,20 +65,22 @@ def read_array(name: str, value: Any) -> Any:
     return real_numbers(array, name)
 
 
-def read_designs(X: Any, features: Labels | None = None, stream: bool | None = None) -> Designs:
+def read_designs(
+    X: Any, features: Labels | None = None, stream: bool | None = None, name: str = "X"
+) -> Designs:
     """X in any layout. If a fit's `features` are given, a table's columns are matched to them."""
     require_own_process()
     if is_dict(X):
         if not X:
-            raise ValueError("X holds no task. Give at least one.")
-        return _read_design_list(list(X.values()), tuple(map(plain, X)), features, stream)
-    if _is_sequence(X) and len(X) > 0 and _is_matrix(next(iter(X))):
-        return _read_design_list(list(X), None, features, stream)
+            raise ValueError(f"{name} holds no task. Give at least one.")
+        return _read_design_list(name, list(X.values()), tuple(map(plain, X)), features, stream)
+    if is_sequence(X) and len(X) > 0 and _is_matrix(next(iter(X))):
+        return _read_design_list(name, list(X), None, features, stream)
     stream = _streams([X], stream)
-    array, names = _read_design("X", X, features, stream)
+    array, names = _read_design(name, X, features, stream)
     if array.ndim not in (2, 3):
         raise ValueError(
-            f"X has shape {array.shape}, but must be (m, n, d), a list or dict of m arrays "
+            f"{name} has shape {array.shape}, but must be (m, n, d), a list or dict of m arrays "
             "(n_i, d), or (n, d) for a design that all tasks share."
         )
     if array.ndim == 2:
@@ -145,7 +147,8 @@ def floating_dtype(*values: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if max(widths, default=8) < 8 else np.float64)
 
 
-def _is_sequence(value: Any) -> bool:
+def is_sequence(value: Any) -> bool:
+    """Whether `value` is a list or the like, whose items may differ in shape."""
     is_cell_array = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
     return is_cell_array or isinstance(value, list | tuple | ValuesView)
 
@@ -181,6 +184,7 @@ def _read_design(name: str, value: Any, features: Labels | None, stream: bool) -
 
 
 def _read_design_list(
+    argument: str,
     items: list[Any],
     tasks: tuple[Hashable, ...] | None,
     features: Labels | None,
@@ -190,7 +194,7 @@ def _read_design_list(
     designs: list[Any] = []
     first_names = None
     for task, item in enumerate(items):
-        name = f"X of {task_title(tasks, task)}"
+        name = f"{argument} of {task_title(tasks, task)}"
         design, names = _read_design(name, item, features, stream)
         width = designs[0].shape[1] if designs else design.shape[-1] if design.ndim == 2 else "d"
         if design.shape[1:] != (width,):

@@ -79,17 +79,9 @@ def _take(
     order = xp.argsort(xp.where(np.arange(length) < size, draw, 2), axis=1, stable=True)
     places = start + np.arange((stop - start).max())
     rows = xp.take_along_axis(order, np.minimum(places, stop - 1), axis=1)
-    y, weight, offset = jax.tree.map(
-        lambda values: xp.take_along_axis(values, rows[:, None], axis=2),
-        (group.y, group.weight, group.offset),
-    )
+    group = group.map_samples(lambda values: xp.take_along_axis(values, rows[:, None], axis=2))
     if isinstance(group.X, Streamed):
         X = group.X.at_rows(rows, (stop - start).ravel())
     else:
         X = xp.asarray(group.X)[np.arange(n_designs)[:, None], rows]
-    return group._replace(
-        X=X,
-        y=y,
-        weight=xp.where((places < stop)[:, None], weight, 0),
-        offset=offset,
-    )
+    return group._replace(X=X, weight=xp.where((places < stop)[:, None], group.weight, 0))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmtfl._results.failures import warn
-from jaxmtfl._tasks.container import Tasks, each_design
+from jaxmtfl._tasks.container import Tasks, each_design, n_columns
 from jaxmtfl._tasks.streamed.design import Design
 from jaxmtfl._tuning.samples import Samples, flat, on_one_design, unflat
 
@@ -140,7 +140,9 @@ def _balance(units: np.ndarray, samples: Samples, n_folds: int, seed: int) -> np
 
 
 def _classes(samples: Samples) -> np.ndarray | None:
-    """0 or 1 for each sample, if no task has more than two different targets."""
+    """0 or 1 for each sample: its event, or its class if no task has more than two targets."""
+    if samples.event.any():
+        return samples.event.astype(int)
     low, high = _range_by_task(samples.y, samples)
     is_low, is_high = samples.y == low[samples.task], samples.y == high[samples.task]
     return is_high.astype(int) if (is_low | is_high)[samples.weight > 0].all() else None
@@ -172,7 +174,7 @@ def _range_by_task(values: np.ndarray, samples: Samples) -> tuple[np.ndarray, np
 
 def _rank_rows(tasks: Tasks, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's design, and its row's place among that design's distinct rows, by y."""
-    multipliers = np.random.default_rng(0).random(tasks.n_features)
+    multipliers = np.random.default_rng(0).random(n_columns(tasks))
     ranks = unflat(tasks, np.zeros(len(samples.y), int))
     targets = unflat(tasks, np.where(samples.weight > 0, samples.y - samples.offset, np.nan))
     for group, group_y, group_ranks in zip(tasks._groups, targets, ranks, strict=True):

@@ -22,7 +22,7 @@ from jaxmtfl._tuning.fold_paths import FoldPaths
 from jaxmtfl._tuning.folds import make_folds
 from jaxmtfl._tuning.grids import default_lams, lam_parameter
 from jaxmtfl._tuning.samples import like_y
-from jaxmtfl._tuning.scaling import Scaling, Units, in_user_units, measure, standardised
+from jaxmtfl._tuning.standardizing import Scaled, Standardizer
 
 Grid = dict[str, np.ndarray]
 
@@ -62,7 +62,7 @@ def cross_validate(
         choose: The cell of least error, or the one with the largest first parameter within one
             standard error of that.
         standardize: Scale the features to unit spread, as learned on each fold's training rows.
-            The grid then applies to the scaled features.
+            The grid then applies to the scaled features, but `bounds` keep your units.
         progress: Show a progress bar; by default on long runs, on a terminal or in a notebook.
         **options: Passed to the model. Its `loss` also scores the held-out rows.
     """
@@ -72,23 +72,18 @@ def cross_validate(
     if len(splits) < 2:
         raise ValueError("No task has two different samples, so there is nothing to hold out.")
     known, lam = unbind(model)[1] | options, lam_parameter(model)
-
-    def scaling_of(tasks: Tasks) -> Scaling:
-        return measure(tasks, bool(known.get("fit_intercept"))).scaling(Units("own", "kept"))
-
-    def in_units(tasks: Tasks) -> Tasks:
-        return standardised(tasks, scaling_of(tasks)) if standardize else tasks
+    loss = as_datafit(known.get("loss", losses.squared), tasks.dtype)
+    units = Standardizer(standardize, loss, known)
 
     is_default = lam.name not in axes | options and (lam.default is lam.empty or not axes)
     if is_default:
-        axes = _with_default_lams(model, in_units(tasks), lam.name, axes, options)
+        axes = _with_default_lams(model, units.scaled(tasks), lam.name, axes, options)
     elif not axes:
         raise ValueError(f"{lam.name} is fixed by the options. Give a grid of what is to be tuned.")
 
-    loss = as_datafit(known.get("loss", losses.squared), tasks.dtype)
     n_fits = len(splits) * math.prod(map(len, axes.values()))
     with progress_bar(n_fits, "cross_validate", "fit", progress) as bar, counting_failures():
-        paths = FoldPaths(tasks, splits, loss, in_units, bar.update)
+        paths = FoldPaths(tasks, splits, loss, units.scaled, bar.update)
         axes, scores = _score_grid(paths, model, axes, options, is_default and len(axes) == 1)
     errors, status, n_selected = (_by_fold(scores, name) for name in _SCORED)
     warn_of_failures(status, "in the folds", "n_failed shows their cells, which are passed over.")
@@ -101,8 +96,8 @@ def cross_validate(
     for fold, score in zip(splits, scores[best], strict=True):
         out_of_fold[fold.held_out] = score.predicted
 
-    final = model(in_units(tasks), **chosen, **options)
-    final = in_user_units(final, scaling_of(tasks)) if standardize else final
+    whole = units.scaled(tasks)
+    final = units.restored(model(whole.tasks, **chosen, **options | whole.options), whole)
     result = CrossValidation(
         fit=replace(final, _names=tasks._names),
         parameters=chosen,
@@ -120,9 +115,10 @@ def cross_validate(
 
 
 def _with_default_lams(
-    model: Model, tasks: Tasks, name: str, others: Grid, options: dict[str, Any]
+    model: Model, whole: Scaled, name: str, others: Grid, options: dict[str, Any]
 ) -> Grid:
-    options = options | {other: values.max().item() for other, values in others.items()}
+    tasks, options = whole.tasks, options | whole.options
+    options |= {other: values.max().item() for other, values in others.items()}
     lams = default_lams(lambda lam: model(tasks, **{name: lam}, **options), tasks, options)
     return {name: np.asarray(lams)} | others
 
@@ -144,10 +140,9 @@ def _score_grid(
     for rest in itertools.product(*others):
         cells = [(*rest[:axis], index, *rest[axis:]) for index in order]
 
-        def fit_at(train: Tasks, index: int, start: Any, cells: Any = cells) -> Fit:
-            return model(
-                train, **_parameters(axes, cells[index]), **options | {"warm_start": start}
-            )
+        def fit_at(train: Scaled, index: int, start: Any, cells: Any = cells) -> Fit:
+            own = options | train.options | {"warm_start": start}
+            return model(train.tasks, **_parameters(axes, cells[index]), **own)
 
         with calling(model, paths.tasks):
             found = paths.scores(fit_at, lams, ends_early)

@@ -9,11 +9,13 @@ import numpy as np
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.following import Follower
 from jaxmtfl._models.workspace import Workspace
+from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, host_predictions, is_streamed
 from jaxmtfl._tuning.folds import Fold
 from jaxmtfl._tuning.samples import Samples, flat
-from jaxmtfl._tuning.scoring import summed_losses
+from jaxmtfl._tuning.scoring import held_out_losses
+from jaxmtfl._tuning.standardizing import Scaled
 
 _MAX_BYTES_AT_ONCE = 2**30  # of the folds' designs, each of which may be copied
 _PATIENCE = 5  # values of λ, which is a factor of 3 or more on the default grid
@@ -35,11 +37,11 @@ class FoldPaths:
     tasks: Tasks
     folds: Sequence[Fold]
     loss: Datafit
-    in_units: Callable[[Tasks], Tasks]  # what a fold's training tasks go through
+    in_units: Callable[[Tasks], Scaled]  # what a fold's training tasks go through
     on_fit: Callable[[], Any]
 
     def scores(
-        self, fit_at: Callable[[Tasks, int, Any], Fit], lams: np.ndarray, ends_early: bool
+        self, fit_at: Callable[[Scaled, int, Any], Fit], lams: np.ndarray, ends_early: bool
     ) -> list[list[Score]]:
         """For each λ, the folds' scores. If it `ends_early`, hopeless values are left out."""
         paths = [self._path(fold, fit_at, lams) for fold in self.folds]
@@ -59,14 +61,14 @@ class FoldPaths:
         return len(self.folds) * n_bytes <= _MAX_BYTES_AT_ONCE
 
     def _path(
-        self, fold: Fold, fit_at: Callable[[Tasks, int, Any], Fit], lams: np.ndarray
+        self, fold: Fold, fit_at: Callable[[Scaled, int, Any], Fit], lams: np.ndarray
     ) -> Iterator[Score]:
         samples = Samples.of(self.tasks)
-        train, held_out = fold.training_tasks(self.tasks, samples), samples.only(fold.held_out)
-        train, weight = self.in_units(train), held_out.totals()
-        for fit in Follower(lambda *at: fit_at(train, *at), Workspace(train), lams, progress=False):
-            predicted = flat(host_predictions(train, fit.weights, fit.intercept))
-            total = summed_losses(self.loss, predicted, held_out, train.dtype)
+        train = self.in_units(fold.training_tasks(self.tasks, samples))
+        kept, weight = Workspace(train.tasks), samples.only(fold.held_out).totals()
+        for fit in Follower(lambda *at: fit_at(train, *at), kept, lams, progress=False):
+            predicted = flat(host_predictions(train.tasks, column_weights(fit), fit.intercept))
+            total = held_out_losses(self.loss, predicted, samples, self.tasks, fold)
             error = np.mean(total[weight > 0] / weight[weight > 0])
             self.on_fit()
             yield Score(error, int(fit.status), len(fit.selected), predicted[fold.held_out])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class Samples(NamedTuple):
     y: np.ndarray
     weight: np.ndarray  # 0 on padding and where the label is missing
     offset: np.ndarray
+    event: np.ndarray  # 0 unless y are survival times
 
     @classmethod
     def of(cls, tasks: Tasks) -> "Samples":
@@ -31,9 +33,11 @@ class Samples(NamedTuple):
         y = flat(group.y for group in groups).astype(float)
         weight = np.where(np.isnan(y), 0, flat(group.weight for group in groups)).astype(float)
         offset = flat(np.zeros(g.y.shape) if g.offset is None else g.offset for g in groups)
+        event = flat(np.zeros(g.y.shape) if g.event is None else g.event for g in groups)
         members = zip(tasks._packing.members, groups, strict=True)
         task = flat(np.repeat(numbers, group.y.shape[-1]) for numbers, group in members)
-        return cls(task, np.where(weight > 0, y, 0), weight, np.where(weight > 0, offset, 0.0))
+        y, offset, event = (np.where(weight > 0, values, 0.0) for values in (y, offset, event))
+        return cls(task, y, weight, offset, event)
 
     def totals(self, values: Any = 1.0) -> np.ndarray:
         """`(m,)` each task's weighted sum."""
@@ -51,8 +55,9 @@ def flat(per_group: Iterable[Any]) -> np.ndarray:
 
 def unflat(tasks: Tasks, values: np.ndarray) -> list[Any]:
     """Undo `flat`."""
-    parts = np.split(values, np.cumsum([group.y.size for group in tasks._groups])[:-1])
-    return [part.reshape(g.y.shape) for part, g in zip(parts, tasks._groups, strict=True)]
+    ends = accumulate(group.y.size for group in tasks._groups)
+    pairs = zip(tasks._groups, ends, strict=True)
+    return [values[end - group.y.size : end].reshape(group.y.shape) for group, end in pairs]
 
 
 def like_y(tasks: Tasks, values: np.ndarray) -> Any:
@@ -78,11 +83,7 @@ def on_one_design(tasks: Tasks) -> Tasks:
     designs = {name: np.asarray(stack) for name, stack in designs.items() if stack is not None}
     if not all(np.array_equal(one, stack[0]) for stack in designs.values() for one in stack):
         return tasks
-    per_task = {"y": group.y, "weight": group.weight, "offset": group.offset}
-    shared: dict[str, Any] = {name: stack[:1] for name, stack in designs.items()} | {
-        name: np.asarray(values).swapaxes(0, 1)
-        for name, values in per_task.items()
-        if values is not None
-    }
-    groups = (group._replace(**to_device(shared)),)
+    group = group.map_samples(lambda values: np.asarray(values).swapaxes(0, 1))
+    shared: dict[str, Any] = {name: stack[:1] for name, stack in designs.items()}
+    groups = (to_device(group._replace(**shared)),)
     return replace(tasks, _groups=groups, _packing=replace(packing, layout="shared"))

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxmtfl._backend.dispatch import to_device
+from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Group, Tasks, each_design
+from jaxmtfl._tasks.container import Tasks, each_design
 from jaxmtfl._tasks.streamed.design import Design, Streamed
 
 _UNSEEN_ROWS = 5
@@ -50,17 +52,19 @@ class Measures(NamedTuple):
     y_mean: np.ndarray  # (m,)
     y_spread: np.ndarray  # (m,)
     dtype: np.dtype
+    n_features: int  # the other columns are covariates, which always have their own scale
 
     def scaling(self, units: Units) -> Scaling:
         """The centres and scales for these units. Features get a mean square of 1 on average."""
-        x_centre, x_scale = self.x_mean, self.x_spread
+        x_centre, x_scale = self.x_mean, self.x_spread[: self.n_features]
         y_centre, y_scale = self.y_mean, self.y_spread * (units.noise or 1)
         if units.features == "shared":
             x_scale = np.full_like(x_scale, _root_mean_square(x_scale))
         elif units.features == "damped":
             n_rows = self.n_rows.mean() * (self.n_designs if units.targets == "together" else 1)
-            damping = np.sqrt(1 + _UNSEEN_ROWS * self.x_kurtosis / n_rows)
+            damping = np.sqrt(1 + _UNSEEN_ROWS * self.x_kurtosis[: self.n_features] / n_rows)
             x_scale = x_scale * damping * _root_mean_square(1 / damping)
+        x_scale = np.append(x_scale, self.x_spread[self.n_features :])
         if units.targets == "together":
             x_centre = np.broadcast_to(_mean(x_centre, self.n_rows), x_centre.shape)
             y_centre = np.full_like(y_centre, _mean(y_centre, self.n_rows))
@@ -77,7 +81,7 @@ def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
     """Measure concrete tasks. NumPy does it in float64, with nothing to compile."""
     measured: dict[int, tuple] = {}
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        _, y, weight, origin, _ = jax.tree.map(np.asarray, group)
+        _, y, weight, origin, *_ = jax.tree.map(np.asarray, group)
         designs = [
             _measure_design(X, y[i], weight[i], 0 if origin is None else origin[i], fit_intercept)
             for i, X in enumerate(each_design(group))
@@ -90,7 +94,17 @@ def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
     x_kurtosis = x_fourth.mean(axis=0) / x_spread**4
     y_spread = _typical_where_zero(np.sqrt(y_variance))
     n_designs = sum(len(group.X) for group in tasks._groups)
-    return Measures(x_mean, x_spread, x_kurtosis, n_rows, n_designs, y_mean, y_spread, tasks.dtype)
+    return Measures(
+        x_mean,
+        x_spread,
+        x_kurtosis,
+        n_rows,
+        n_designs,
+        y_mean,
+        y_spread,
+        tasks.dtype,
+        tasks.n_features,
+    )
 
 
 def _typical_where_zero(spread: np.ndarray) -> np.ndarray:
@@ -140,7 +154,7 @@ def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
     for group, x_centre, x_scale, y_centre, y_scale in zip(
         tasks._groups, *map(tasks._packing.split, scaling), strict=True
     ):
-        X, y, _, origin, offset = jax.tree.map(np.asarray, group)
+        X, y, _, origin, offset, _ = jax.tree.map(np.asarray, group)
         if isinstance(X, Streamed):
             X = X.standardised(x_centre[:, 0], x_scale[:, 0])
         else:
@@ -148,25 +162,30 @@ def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
             X /= x_scale[:, :1]
         y = (y - y_centre[..., None]) / y_scale[..., None]
         offset = None if offset is None else offset / y_scale[..., None]
-        groups.append(Group(X, y, group.weight, offset=offset))
+        groups.append(group._replace(X=X, y=y, origin=None, offset=offset))
     return replace(tasks, _groups=to_device(tuple(groups)))
 
 
-def in_user_units(fit: Fit, scaling: Scaling) -> Fit:
+def in_user_units(fit: Fit, scaling: Scaling, loss: Datafit) -> Fit:
     """A fit of the standardised tasks, for the original ones. θ and row norms stay as they are."""
     fit, (x_centre, x_scale, y_centre, y_scale) = jax.device_get(fit), scaling
-    unit = y_scale / x_scale.T
+    unit, n_features = y_scale / x_scale.T, len(fit.weights)
 
-    def convert(weights: Any, intercept: Any) -> dict[str, Any]:
+    def convert(result: Any) -> dict[str, Any]:
+        weights = column_weights(result)
         shifted = (x_centre.T * unit.astype(float) * weights).sum(axis=-2)
-        intercept = intercept * y_scale + y_centre - shifted
-        return {"weights": weights * unit, "intercept": intercept.astype(unit.dtype)}
+        intercept = loss.identified(result.intercept * y_scale + y_centre - shifted)
+        features, covariates = np.split(weights * unit, [n_features], axis=-2)
+        return {
+            "weights": features,
+            "covariate_weights": covariates if covariates.size else None,
+            "intercept": intercept.astype(unit.dtype),
+        }
 
     history = fit.history
     if history.weights is not None:
-        history = replace(history, **convert(history.weights, history.intercept))
-    parts = {name: getattr(fit, name) * unit for name in "PQBS" if hasattr(fit, name)}
+        history = replace(history, **convert(history))
+    parts = {name: getattr(fit, name) * unit[:n_features] for name in "PQBS" if hasattr(fit, name)}
     if fit.common is not None:
-        parts["common"] = fit.common * unit[:, 0]
-    converted = convert(fit.weights, fit.intercept)
-    return to_device(replace(fit, history=history, **converted, **parts))
+        parts["common"] = fit.common * unit[:n_features, 0]
+    return to_device(replace(fit, history=history, **convert(fit), **parts))

@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxmtfl._backend.batching import take
 from jaxmtfl._backend.dispatch import hosting
 from jaxmtfl._backend.loops import stack
 from jaxmtfl._models.calls import progress_bar
@@ -37,13 +39,19 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) 
     """Run the stages with an engine that calls `solve` on one task at a time."""
     singles, (objective, rule, start, limits, _) = _singles(tasks), problem
     # The loss is a mean over the tasks.
-    penalties = jax.tree.map(lambda value: tasks.n_tasks * value, objective.penalties)
+    (penalty,) = objective.penalties
+    lam, ridge = jax.tree.map(lambda value: tasks.n_tasks * value, (penalty.lam, penalty.ridge))
+
+    def alone(task: int, factor: Array) -> Objective:
+        bounds = jax.tree.map(lambda bound: bound[task % len(bound), None], penalty.bounds)
+        own = replace(penalty, lam=lam, ridge=ridge, bounds=bounds)
+        return replace(objective, penalties=(own,), penalty_factor=factor)
 
     def solve_stage(stage: Objective, point: Point) -> tuple[Solution, Point]:
         factor: Any = np.where(stage.released & ~stage.excluded, 0, stage.penalty_factor)
-        alone, fits = replace(objective, penalties=penalties, penalty_factor=factor), []
-        for single, weights, intercept in zip(singles, point.weights, point.intercept, strict=True):
-            own = Problem(alone, None, Point((weights[None],), intercept[None]), limits)
+        fits = []
+        for task, single in enumerate(singles):
+            own = Problem(alone(task, factor), None, take(point, slice(task, task + 1)), limits)
             fits.append(replace(solve(single, own, Staging())[0], history=None, _origin=None))  # type: ignore[arg-type]
             bar.update()
         found = stack(fits)
@@ -63,9 +71,12 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) 
 def _singles(tasks: Tasks) -> list[Tasks]:
     singles, has_offset = [], tasks._groups[0].offset is not None
     for design, _, rows in blocks(tasks):
-        X, packing = Streamed((design,), tasks.dtype), Packing.of("shared", [design.n_rows])
-        for own in zip(*rows, strict=True):
-            y, weight, offset = (values[None, None].astype(tasks.dtype) for values in own)
-            group = Group(X, y, weight, offset=offset if has_offset else None)
+        X = Streamed((design,), tasks.dtype)
+        packing = Packing.of("shared", [design.n_rows], tasks._packing.n_covariates)
+        for task in range(len(rows.y)):
+            own = jax.tree.map(
+                lambda values: values.astype(tasks.dtype), take(rows, (None, [task]))
+            )
+            group = Group(X, own.y, own.weight, None, own.offset if has_offset else None, own.event)
             singles.append(Tasks((group,), packing))
     return singles

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._backend.arrays import using_numpy
-from jaxmtfl._datafits.base import Datafit, Targets
+from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.streamed.gathering import DesignTasks, blocks
@@ -28,7 +28,8 @@ def residuals_at(
             predicted += design.multiply(weights.T if len(blocks) == 1 else weights.T[members])
         share: Any = rows.weight / rows.weight.sum(axis=1, keepdims=True)
         with using_numpy():
-            residual: Any = datafit.gradient(predicted, Targets(rows.y, share, None)) / n_tasks  # type: ignore[arg-type]
+            targets = datafit.targets(rows.y, share, None, rows.event)  # type: ignore[arg-type]
+            residual: Any = datafit.gradient(predicted, targets) / n_tasks
         found.append(
             residual - share * residual.sum(axis=1, keepdims=True) if centred else residual
         )
@@ -37,7 +38,7 @@ def residuals_at(
 
 def gradients(blocks: Sequence[DesignTasks], points: Sequence[Residuals]) -> Iterator[np.ndarray]:
     """The `(m, d)` gradient at each point."""
-    size = sum(len(block.members) for block in blocks) * blocks[0].design.matrix.values.shape[1]
+    size = sum(len(block.members) for block in blocks) * blocks[0].design.matrix.shape[1]
     step = max(_MAX_ENTRIES // size, 1)
     for start in range(0, len(points), step):
         batch = points[start : start + step]

@@ -38,11 +38,11 @@ def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: 
     while True:
         scores = _correlations(screen, result, spreads)
         if result is not start and np.isin(largest(scores, _N_REQUIRED), screen.columns).all():
-            return replace(result, history=fit.history)
+            return result
         screen.include(largest(scores, _N_ADDED))
         columns = screen.columns
         origin = replace(start._origin, penalty_factor=factor[columns])
-        narrow = replace(start, weights=start.weights[columns], _origin=origin, history=None)
+        narrow = replace(start, weights=start.weights[columns], _origin=origin)
         result = jax.device_get(solve(gather(tasks, columns), narrow, len(factor) - len(columns)))
         weights = scatter(result.weights, columns, len(factor))
         result = replace(result, weights=weights, _origin=start._origin)

@@ -15,7 +15,7 @@ from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.calls import progress_bar
 from jaxmtfl._models.streamed.gradients import Residuals, gradients
 from jaxmtfl._solvers.problem import Objective
-from jaxmtfl._tasks.container import Tasks, is_streamed
+from jaxmtfl._tasks.container import Tasks, is_streamed, n_columns
 from jaxmtfl._tasks.streamed.gathering import blocks, gather
 from jaxmtfl._tasks.streamed.shortening import same_classes, same_moments
 
@@ -70,7 +70,7 @@ class Screen:
 
     def check(self, claims: Sequence[Claim]) -> int:
         """How many of the claims hold before one fails. If one does, columns are added."""
-        ratios, n_sound = np.zeros(self.tasks.n_features), len(claims)
+        ratios, n_sound = np.zeros(n_columns(self.tasks)), len(claims)
         points = [claim.residuals for claim in claims]
         for number, gradient in enumerate(gradients(self.blocks, points)):
             own = _kkt_ratios(gradient, claims[number].objective)
@@ -155,9 +155,10 @@ def _kkt_ratios(gradient: Any, objective: Objective) -> np.ndarray:
     """`(d,)` each zero row's gradient over the most that the penalties can hold."""
     ratios = np.zeros(gradient.shape[1])
     with hosting():
+        gradient[:, objective.excluded] = 0
         for index, penalty in enumerate(objective.penalties):
             np.fmax(
                 ratios, penalty.dual_norms(gradient) / objective.penalty_weight(index), out=ratios
             )
-        ratios[objective.excluded] = 0
+        ratios[objective.excluded] = 0  # though their group may violate
     return ratios

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl._backend.arrays import put
+from jaxmtfl._backend.arrays import put, using_numpy
 from jaxmtfl._models.problem import Problem, Result
 from jaxmtfl._models.streamed.gradients import residuals_at
 from jaxmtfl._models.streamed.screening import Claim, Screen, screened
@@ -17,27 +17,29 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._stages import Rule, Staging
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, n_columns
 
 Solve = Callable[[Tasks, Problem, Staging], Result]
 
 
 def fit_together(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) -> Result:
     """Fit all tasks and stages on one set of columns, which grows until it suffices."""
-    n_features, (objective, rule, _, limits, _) = tasks.n_features, problem
+    n_features, (objective, rule, _, limits, _) = n_columns(tasks), problem
     start: Any = problem.start
 
     def attempt(screen: Screen) -> Result:
         nonlocal start
         _choose_first_columns(screen, objective, start)
         columns = screen.columns
+        features, zeros = (
+            columns[columns < tasks.n_features],
+            np.zeros(tasks.n_features, tasks.dtype),
+        )
+        with using_numpy():
+            restricted = objective.restricted(columns)
         on_columns = Problem(
-            replace(
-                objective,
-                penalty_factor=objective.penalty_factor[columns],
-                released=objective.released[columns],
-            ),
-            rule and Partial(_on_all_rows, rule, columns, np.zeros(n_features, tasks.dtype)),
+            restricted,
+            rule and Partial(_on_all_rows, rule, features, zeros),
             start._replace(parts=tuple(part[:, columns] for part in start.parts)),
             limits,
         )
@@ -87,6 +89,8 @@ def _choose_first_columns(screen: Screen, objective: Objective, start: Point) ->
         screen.check([Claim(objective, residuals)])
     if not len(screen.columns):
         screen.include(np.zeros(1, int))
+    if (groups := objective.penalties[0].groups) is not None:
+        screen.include(np.flatnonzero(np.isin(groups.leaders, groups.leaders[screen.columns])))
 
 
 def _on_all_rows(rule: Rule, columns: Array, zeros: Array, norms: Array, n_samples: Array) -> Any:
@@ -94,7 +98,7 @@ def _on_all_rows(rule: Rule, columns: Array, zeros: Array, norms: Array, n_sampl
 
 
 def _claims(screen: Screen, objective: Any, narrow: Any, tol: float) -> list[Claim]:
-    history, n_features, claims = narrow.history, screen.tasks.n_features, []
+    history, n_features, claims = narrow.history, n_columns(screen.tasks), []
     for stage in range(history.n_stages):
         if stage and history.theta[stage - 1] <= 0:  # which releases zero rows too
             objective = replace(objective, released=np.ones_like(objective.released))

@@ -9,34 +9,39 @@ import numpy as np
 
 from jaxmtfl._backend.dispatch import is_eager
 from jaxmtfl._memory import require_memory
+from jaxmtfl._tasks.streamed.covariates import WithCovariates
 from jaxmtfl._tasks.streamed.mapped import for_pickle
-from jaxmtfl._tasks.streamed.matrices import Matrix, SparseMatrix, as_matrix
+from jaxmtfl._tasks.streamed.matrices import DenseMatrix, is_sparse
 
 
 class Design(NamedTuple):
     """`(matrix - centre) / scale`, which is never formed."""
 
-    matrix: Matrix
+    matrix: Any  # a `Matrix`, perhaps `WithCovariates`
     centre: np.ndarray | None = None  # (d,)
     scale: np.ndarray | None = None  # (d,), given with the centre
 
     @property
     def n_rows(self) -> int:
         """The rows of the matrix, without a group's padding."""
-        return self.matrix.values.shape[0]
+        return self.matrix.shape[0]
 
     @property
     def is_sparse(self) -> bool:
         """Whether a pass reads only the entries that are not 0."""
-        return isinstance(self.matrix, SparseMatrix)
+        return is_sparse(self.matrix.values)
 
     @property
     def values(self) -> Any:
-        """The matrix as it is held; dense if it has been standardised."""
+        """The features as they are held; dense if it has been standardised."""
         if self.centre is None:
             return self.matrix.values
         require_memory(16 * self.n_rows * len(self.centre), "The standardised X")
-        return self.in_units(self.matrix.take(np.arange(len(self.centre))), slice(None))
+        return self.take(np.arange(self.matrix.values.shape[1]))
+
+    def take(self, columns: np.ndarray) -> np.ndarray:
+        """Ascending `columns` as an array."""
+        return self.in_units(self.matrix.take(columns), columns)
 
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         """`vectors @ X`, in one pass."""
@@ -88,8 +93,7 @@ class Streamed:
     @property
     def shape(self) -> tuple[int, int, int]:
         """With each design padded to the longest."""
-        n_features = self.designs[0].matrix.values.shape[1]
-        return len(self), max(design.n_rows for design in self), n_features
+        return len(self), max(design.n_rows for design in self), self.designs[0].matrix.shape[1]
 
     def __len__(self) -> int:
         return len(self.designs)
@@ -113,12 +117,27 @@ class Streamed:
 
     def at_rows(self, rows: np.ndarray, counts: np.ndarray) -> "Streamed":
         """A copy of the first `counts` of each design's `rows`, held as compactly."""
-        designs = []
-        for design, own, count in zip(self, rows, counts, strict=True):
-            values = design.matrix.values
-            require_memory(0 if design.is_sparse else count * values[0].nbytes, "A part of X")
-            designs.append(design._replace(matrix=as_matrix(values[own[:count]])))
+        designs = [
+            design._replace(matrix=design.matrix.at_rows(own[:count]))
+            for design, own, count in zip(self, rows, counts, strict=True)
+        ]
         return Streamed(tuple(designs), self.dtype)
+
+    def beside(self, covariates: Any) -> "Streamed":
+        """With a copy of `(g, n, q)` covariates after the features."""
+        designs = [
+            Design(WithCovariates(design.matrix, DenseMatrix(np.array(own[: design.n_rows]))))
+            for design, own in zip(self, covariates, strict=True)
+        ]
+        return Streamed(tuple(designs), self.dtype, self.stack)
+
+    def last_columns(self, count: int) -> np.ndarray:
+        """`(g, n, count)`, padded with zeros."""
+        *shape, width = self.shape
+        stack = np.zeros((*shape, count), self.dtype)
+        for design, own in zip(self, stack, strict=True):
+            own[: design.n_rows] = design.take(np.arange(width - count, width))
+        return stack
 
     def standardised(self, centres: np.ndarray, scales: np.ndarray) -> "Streamed":
         """Less the `(g, d)` centres, over the `(g, d)` scales."""

@@ -27,34 +27,36 @@ def blocks(tasks: Tasks) -> list[DesignTasks]:
     require_eager()
     found = []
     for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        y, weight = np.asarray(group.y, float), np.asarray(group.labelled_weight, float)
-        offset = 0.0 if group.offset is None else np.asarray(group.offset, float)
-        arrays = np.where(weight > 0, y, 0), weight, np.where(weight > 0, offset, 0)
-        owners = np.reshape(members, y.shape[:2]).tolist()
+        weight = np.asarray(group.labelled_weight)
+        given = [group.y, weight, 0 if group.offset is None else group.offset, group.event]
+        arrays = [np.where(weight > 0, np.asarray(v, float), 0) for v in given if v is not None]
+        owners = np.reshape(members, weight.shape[:2]).tolist()
         for design, own, *values in zip(group.X, owners, *arrays, strict=True):
             found.append(DesignTasks(design, own, Rows(*(v[:, : design.n_rows] for v in values))))
     return sorted(found, key=lambda block: block.members)
 
 
 def gather(tasks: Tasks, columns: np.ndarray, shorten: Shorten | None = None) -> Tasks:
-    """The tasks on ascending `columns`; sparse ones with fewer rows where `shorten` applies."""
+    """The tasks on ascending `columns`; sparse ones with fewer rows where `shorten` applies.
+
+    Covariates among them become features.
+    """
     X, samples, n_rows = [], [], 0
     for design, _, rows in blocks(tasks):
         short = None
         if shorten is not None and design.is_sparse:
-            short = shorten(design.matrix.values[:, columns], rows)
+            short = shorten(design.matrix.take_sparse(columns), rows)
         n_rows += design.n_rows if short is None else len(short[0])
         require_room(n_rows, len(columns), tasks.dtype.itemsize)
         part, rows = short or (design.matrix.take(columns), rows)
         X.append(design.in_units(part, columns))
-        samples.append([values.T.astype(tasks.dtype) for values in rows])
+        samples.append([values.T.astype(tasks.dtype) for values in rows if values is not None])
     is_shared = tasks._packing.layout == "shared"
-    y, weight, offset = samples[0] if is_shared else zip(*samples, strict=True)
+    y, weight, offset, *event = samples[0] if is_shared else zip(*samples, strict=True)
     known = None if tasks._groups[0].offset is None else offset
-    with jax.enable_x64(
-        tasks.dtype == np.float64
-    ):  # a part may be in float64 though the tasks are not
-        return build_tasks(X[0] if is_shared else X, y, weight, known, stream=False, is_new=False)
+    with jax.enable_x64(tasks.dtype == np.float64):  # a part may be wider than the tasks
+        given = X[0] if is_shared else X, y, weight, known, *event
+        return build_tasks(*given, stream=False, is_new=False)
 
 
 def in_memory(tasks: Tasks, call: str) -> Tasks:
@@ -70,6 +72,6 @@ def in_memory(tasks: Tasks, call: str) -> Tasks:
             "cross_validate(msmtfl_at, tasks, grid), or lasso or l21, which stream X. Then "
             "make_tasks of the selected columns serves every call."
         )
-    arrays = tasks.X, tasks.y, tasks.sample_weight, tasks.offset
+    arrays = tasks.X, tasks.y, tasks.sample_weight, tasks.offset, tasks.event, tasks.covariates
     dense = build_tasks(*arrays, stream=False, is_new=False)
     return with_row_indexes(replace(dense, _names=tasks._names), tasks._row_indexes)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._backend.threads import in_shares, single_threaded_blas
+from jaxmtfl._memory import require_memory
 from jaxmtfl._tasks.streamed.mapped import for_pickle
 
 _TILE = 128, 2048  # across and along the order in memory; as float64 it stays in the cache
@@ -25,6 +26,16 @@ class DenseMatrix:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DenseMatrix, (for_pickle(self.values),)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Its rows and columns."""
+        return self.values.shape
+
+    def at_rows(self, rows: np.ndarray) -> "DenseMatrix":
+        """A copy of some rows."""
+        require_memory(len(rows) * self.values[0].nbytes, "A part of X")
+        return DenseMatrix(self.values[rows])
 
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         """`vectors @ X`."""
@@ -126,6 +137,15 @@ class SparseMatrix:
             self.values.sum_duplicates()
         self.n_passes = 0
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Its rows and columns."""
+        return self.values.shape
+
+    def at_rows(self, rows: np.ndarray) -> "SparseMatrix":
+        """A copy of some rows."""
+        return SparseMatrix(self.values[rows])
+
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         """`vectors @ X`."""
         self.n_passes += 1
@@ -149,7 +169,11 @@ class SparseMatrix:
 
     def take(self, columns: np.ndarray) -> np.ndarray:
         """Ascending `columns` as an array in the matrix's own dtype."""
-        return self.values[:, columns].toarray(order="C")
+        return self.take_sparse(columns).toarray(order="C")
+
+    def take_sparse(self, columns: np.ndarray) -> Any:
+        """The same as a CSC matrix."""
+        return self.values[:, columns]
 
     def first_beyond(self, limit: float) -> tuple[int, int] | None:
         """The row and column of an entry that is NaN or larger in size than `limit`."""

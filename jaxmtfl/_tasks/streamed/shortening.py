@@ -14,11 +14,12 @@ COPIES = 4
 
 
 class Rows(NamedTuple):
-    """`(k, n)` float64 values for the k tasks on a design. Without a label, all three are 0."""
+    """`(k, n)` float64 values for the k tasks on a design. Without a label, all are 0."""
 
     y: np.ndarray
     weight: np.ndarray
     offset: np.ndarray
+    event: np.ndarray | None = None
 
 
 Shortened = tuple[np.ndarray, Rows] | None

@@ -1,0 +1,51 @@
+"""Covariates, which tasks hold as the last columns of their designs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import library_for
+from jaxmtfl._results.names import Names
+from jaxmtfl._tasks.frames import Table, is_dict
+from jaxmtfl._tasks.matching import Labels, in_order
+from jaxmtfl._tasks.reading import Designs, is_sequence, read_array, read_designs
+
+
+def read_covariates(Z: Any, X: Designs, names: Names, wanted: Labels | None = None) -> Designs:
+    """Z in X's layout, in which a vector counts as one column. Tables give the `wanted` columns."""
+    if X.layout == "shared":
+        Z = _as_matrix(Z)
+    elif is_dict(Z) or is_sequence(Z):
+        Z = list(map(_as_matrix, in_order("covariates", Z, names.tasks) if is_dict(Z) else Z))
+    elif Table.of(Z) is None and np.ndim(Z) == 2:
+        Z = read_array("covariates", Z)[..., None]
+    found = read_designs(Z, wanted, stream=False, name="covariates")
+    if found.sizes != X.sizes or (found.layout == "shared") != (X.layout == "shared"):
+        raise ValueError(
+            f"covariates has {_rows(found)}, but X has {_rows(X)}. Give it the layout of X, with "
+            "one column a covariate."
+        )
+    arrays = list(found.arrays) if X.layout == "list" else found.arrays
+    if X.layout != "list" and isinstance(arrays, list):
+        with library_for(arrays):
+            arrays = xp.stack(arrays)
+    return Designs(X.layout, arrays, replace(names, features=found.names.features))
+
+
+def side_by_side(features: Any, covariates: Any) -> Any:
+    """Two `(g, n, ...)` stacks of one dtype as one."""
+    with library_for(features, covariates):
+        return xp.concatenate([features, covariates], axis=-1)
+
+
+def _as_matrix(value: Any) -> Any:
+    is_vector = Table.of(value) is None and not is_dict(value) and np.ndim(value) == 1
+    return read_array("covariates", value)[:, None] if is_vector else value
+
+
+def _rows(designs: Designs) -> str:
+    if designs.layout == "shared":
+        return f"{designs.sizes[0]} rows for all tasks"
+    return f"tasks of {designs.sizes} rows"
