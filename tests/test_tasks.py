@@ -94,7 +94,8 @@ def test_a_new_shape_compiles_nothing(layout, place, compilations, dtype):
         results += [mtfl.predict(fit, X), mtfl.predict(fit, tasks), train_test_split(0, tasks, 0.5)]
         for name in mtfl.metrics.__all__:
             pair = (y, offset) if "mse" in name else (fit.weights, fit.weights)
-            results.append(getattr(mtfl.metrics, name)(*pair))
+            given = (np.arange(n), np.ones(n), np.ones(n)) if name == "concordance" else pair
+            results.append(getattr(mtfl.metrics, name)(*given))
         return jax.tree.leaves(results)
 
     use(9, 4)

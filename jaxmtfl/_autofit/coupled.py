@@ -177,7 +177,8 @@ def _move(problem: _Problem, point: Any, predicted: Any, step: Any, slope: Any) 
     def value_at(length: Any) -> Any:
         return problem.value(point + length * step, predicted + length * change)
 
-    length = armijo(value_at, value_at(0) * (1 + 1e-12), slope)
+    value = value_at(0)
+    length = armijo(value_at, value + 1e-12 * abs(value), slope)
     return point + length * step, predicted + length * change
 
 

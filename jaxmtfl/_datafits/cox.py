@@ -84,9 +84,11 @@ class Cox(Datafit):
         return along(_expected_events(sets, *log_risks), sets.rank) - sets.events
 
     def curvature(self, prediction: Array, targets: Targets, damping: Any) -> Curvature:
-        sets, (log_risk, log_at_risk) = targets.risk_sets, self._log_risks(prediction, targets)
+        # Where one row outweighs a risk set, the loss is straight. Damping evens the risks out.
+        tempered = (1 - damping) * targets.shifted(prediction)
+        log_risk, log_at_risk = self._log_risks(tempered, targets._replace(offset=None))
+        sets = targets.risk_sets
         weights = _expected_events(sets, log_risk, log_at_risk)
-        weights += damping * xp.maximum(along(sets.events, sets.order) - weights, 0)
         half_range = 0.7 * xp.log(xp.finfo(weights.dtype).max)
         risk = xp.exp(xp.maximum(log_risk - log_at_risk[..., -1:] + half_range, -half_range))
         at_risk = xp.cumsum(risk, axis=-1)

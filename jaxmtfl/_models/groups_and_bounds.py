@@ -140,7 +140,7 @@ def read_bounds(given: Any, tasks: Tasks) -> Bounds | None:
                 f"shape {shape[:1]} or {shape}."
             )
         with library_for(bound):
-            bound = bound.astype(tasks.dtype)
+            bound = bound.astype(tasks.dtype) + 0  # so that no weight becomes -0.0
             bound = bound.T if bound.ndim == 2 else xp.broadcast_to(bound, (1, shape[0]))
             is_valid = sign * bound >= 0
             rest = [(0, 0), (0, tasks._packing.n_covariates)]

@@ -77,7 +77,7 @@ def largest_lam(tasks: Tasks, penalties: Sequence[Penalty], options: Mapping[str
         null: Any = options | {"penalty_factor": only_free, "feature_groups": None}
         fit = lasso(tasks, 0, **null)
     # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
-    is_exact = objective.datafit.is_quadratic and len(penalties) == 1
+    is_exact = objective.datafit.is_quadratic and objective.splits_by_task and len(penalties) == 1
     margin = make_limits(tasks, {}).tol * (0 if is_exact else 4)
     null_fit = None if fit is None else (column_weights(fit), fit.intercept, margin)
     if is_streamed(tasks):

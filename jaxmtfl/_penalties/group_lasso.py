@@ -60,15 +60,15 @@ class GroupL1(Penalty):
         return xp.where(threshold == 0, 1, share)
 
     def _within_bounds(self, part: Array, threshold: Array, most: Array) -> Array:
-        """By Newton's method, kept inside a bracket. Only its last step is differentiated."""
+        """By Newton's method in 1 / t, within a bracket. Only its last step is differentiated."""
 
         def newton(own: "GroupL1", part: Array, threshold: Array, share: Array) -> tuple[Any, Any]:
             point = own.bounds.clip(share * part)  # type: ignore[union-attr]
             length = own._norms(point)
             moving = own._norms(xp.where(point == share * part, point, 0))
             excess = (1 - share) * length - share * threshold
-            slope = divide(length - (1 - share) * moving * divide(moving, length), share)
-            return share + divide(excess, constant(slope)), divide(excess, length)
+            slope = constant(length - (1 - share) * moving * divide(moving, length))
+            return share / (1 - divide(excess, slope)), divide(excess, length)
 
         fixed = constant((self, part, threshold))
 

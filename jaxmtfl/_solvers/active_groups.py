@@ -38,25 +38,26 @@ class Minimum(NamedTuple):
     running: Array
 
 
-def minimise(problem: QuadraticProgram, rounding: float) -> Minimum:
-    """The minimum, or a point that is no worse than the start."""
+def minimise(problem: QuadraticProgram, usable: Array, rounding: float) -> Minimum:
+    """The minimum, or a point that is no worse than the start. Only `usable` entries move."""
     start, like = problem.start, problem.start[..., 0]
+    gradient = xp.where(usable, problem.gradient, 0)
     first = Minimum(
         start,
-        problem.gradient,
-        problem.penalty.polar(start, problem.gradient),
+        gradient,
+        problem.penalty.polar(start, gradient),
         barred=xp.zeros_like(start, bool),
         damping=problem.least_damping(rounding),
         dependent=xp.zeros_like(like, bool),
         n_steps=xp.zeros_like(like, "int32"),
         running=xp.ones_like(like, bool),
     )
-    return loop_each(lambda now: now.running, partial(_step, problem), first)
+    return loop_each(lambda now: now.running, partial(_step, problem, usable), first)
 
 
-def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
+def _step(problem: QuadraticProgram, usable: Array, now: Minimum) -> Minimum:
     penalty, (length, unit, residual, _) = problem.penalty, now.polar
-    active = _active(problem, now)
+    active = usable & _active(problem, now)
     # Across a very short group the curvature would drown the quadratic's in rounding.
     least = epsilon(length) ** 0.5 * penalty.groups.sums(xp.square(penalty.weight * unit))
     radius = xp.maximum(length, least)
@@ -64,7 +65,7 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     right = xp.where(active & now.running[..., None], residual, 0)
     curvature = GroupCurvature(across, unit, penalty.groups)
     newton, pivot = problem.hessian.solve(active, now.damping, right, curvature)
-    factored = pivot >= now.damping / 2
+    factored = (pivot >= now.damping / 2) & (xp.vecdot(newton, right) >= 0)
     move = xp.where(factored[..., None], -newton, 0)
 
     point_at, stops = _arc(penalty, now, active, radius, move)
@@ -73,7 +74,7 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
 
     def at(step: Array) -> tuple[Array, Array, Array]:
         x = point_at(step[..., None])
-        gradient = problem.gradient_at(x)
+        gradient = xp.where(usable, problem.gradient_at(x), 0)
         middle = (now.gradient + gradient) / 2
         middle += penalty.weight * divide(
             penalty.weight * (x + now.x), penalty.groups.norms(penalty.weight * x) + length

@@ -181,9 +181,10 @@ def _first_or_second_order(
     """FISTA, for about as long as semismooth Newton steps would take; then those."""
     # Rounds grow with the steps so far, so that their restarts lose little momentum.
     tol, left = limits.tol, limits.max_steps - before.n_steps
-    budget = xp.minimum(
-        xp.maximum(before.n_steps, max(before_newton or 0, _FIRST_FISTA_STEPS)), left
-    )
+    first = max(before_newton or 0, _FIRST_FISTA_STEPS)
+    if before_newton is not None and problem.objective.datafit.can_separate:
+        first //= 4  # such a loss flattens as the fit improves, which slows FISTA down
+    budget = xp.minimum(xp.maximum(before.n_steps, first), left)
     x, violation, lipschitz, n_steps = fista.minimise(
         problem, before.x, before.lipschitz, Limits(tol, budget)
     )

@@ -91,7 +91,8 @@ class GramHessian:
         k = right.shape[-1]
         if added is not None:
             matrix, ridge = self.matrix[..., :k, :k], self.ridge[..., :k]
-            whole = GramHessian(matrix - added.matrix(), ridge + added.across, self.size)
+            across = added.across * (1 + 16 * epsilon(ridge))  # above the rounding of its own terms
+            whole = GramHessian(matrix - added.matrix(), ridge + across, self.size)
             return whole._solve(active, damping, right, None)
         diagonal = self.ridge[..., :k] + damping[..., None]
         if select.solves_exact_size(k):

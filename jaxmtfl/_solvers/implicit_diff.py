@@ -154,13 +154,14 @@ def _fixed_point(solution: Solution, prepared: Prepared, objective: Objective) -
 
     def tangent_solve(linearised: Callable[[Unknowns], Unknowns], target: Unknowns) -> Unknowns:
         # The step's Jacobian is not symmetric. With J that of the prox, which is 0 off the
-        # support, the tangent is J v, and the system for v is symmetric.
+        # support, the tangent is `target + J v`, and the system for v is symmetric. The first term
+        # moves the weights that a bound holds.
         before_prox = gradient_step(optimum, problem.gradient(optimum), steps)
         _, prox_jacobian = jax.linearize(lambda x: problem.prox(x, steps), before_prox)
         root = jax.tree.map(jnp.sqrt, steps)
 
         # One vector, as JAX cannot transpose a solve whose target has a leaf that is known to be 0.
-        flat, unravel = ravel_pytree(jax.tree.map(divide, target, root))
+        flat, unravel = ravel_pytree(jax.tree.map(divide, minus(target, linearised(target)), root))
 
         def expand(v: Array) -> Unknowns:
             return prox_jacobian(jax.tree.map(jnp.multiply, unravel(v), root))
@@ -169,7 +170,8 @@ def _fixed_point(solution: Solution, prepared: Prepared, objective: Objective) -
             return ravel_pytree(jax.tree.map(divide, linearised(expand(v)), root))[0]
 
         # Not declared symmetric: J is frozen, so the system's own derivative is not.
-        return expand(jax.lax.custom_linear_solve(system, flat, _solve_finite, _solve_finite))
+        v = jax.lax.custom_linear_solve(system, flat, _solve_finite, _solve_finite)
+        return jax.tree.map(jnp.add, target, expand(v))
 
     root = jax.lax.custom_root(residual, optimum, lambda _, x: x, tangent_solve)
     return Answer.of(prepared, objective, objective.identified(problem.point(root)))

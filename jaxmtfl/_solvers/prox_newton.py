@@ -146,8 +146,6 @@ def _choose(
         enters &= position < check.n_admitted[..., None]
     if len(size.options) > 1:  # the arrays are longer than the set
         l1, enters = xp.where(position < size.value, l1, MAX_L1), enters & (position < size.value)
-        if penalty.groups is not None:  # whose other entries could bring these in
-            gradient = xp.where(position < size.value, gradient, 0)
     penalty = penalty._replace(weight=l1)
     return _WorkingSet(chosen, size, start, gradient, penalty, ridge, enters, enough)
 
@@ -175,4 +173,4 @@ def _minimise_model(
     model = active_set.QuadraticProgram(*terms)
     if penalty.groups is None:
         return hessian, active_set.minimise(model, own.enters, rounding)
-    return hessian, active_groups.minimise(model, rounding)
+    return hessian, active_groups.minimise(model, own.penalty.weight < MAX_L1, rounding)
