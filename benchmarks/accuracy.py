@@ -1,8 +1,10 @@
 """How far a solver's answer to a speed case is from the exact one."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
-from reference import stages
+from reference import convex, stages
 
 ACCURACY = 1e-6
 
@@ -14,8 +16,12 @@ def designs_of(case):
 
 
 def _objectives(case, path):
-    """One for each λ. The weights of a `"net"` end in a row of intercepts."""
+    """One for each λ. The weights of a `"net"` or a `"problem"` end in a row of intercepts."""
     X, y, lams = case.draws[0]
+    if case.problem:
+        posed = (SimpleNamespace(**case.problem | {"lam": lam}) for lam in lams)
+        pairs = zip(posed, path, strict=True)
+        return np.array([convex.objective(own, "lasso", W[:-1], W[-1]) for own, W in pairs])
     if case.model == "l21":
         errors = np.array([np.mean((X @ weights - y) ** 2) for weights in path])
         return errors + lams * np.linalg.norm(path, axis=2).sum(axis=1)

@@ -1,12 +1,13 @@
 """The problems that the speed benchmark times."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxmtfl as mtfl
-from reference import real_data, stages
+from reference import real_data, real_problems, stages
 
 PAPER_UNIT = np.sqrt(np.log(200 * 20) / 30)  # the paper's λ is α times this
 SEEDS = range(1000, 1010)
@@ -15,7 +16,8 @@ SEEDS = range(1000, 1010)
 class Case(NamedTuple):
     """Each draw is `(X, y, lams)`; `call` says how jaxmtfl runs through them.
 
-    The model `"net"` is a path with an intercept, and a ridge of `ridge_share` times λ.
+    The model `"net"` is a path with an intercept, and a ridge of `ridge_share` times λ. The model
+    `"problem"` is the Lasso path of a `Problem`, whose fields the case holds as a dict.
     """
 
     draws: list
@@ -24,6 +26,7 @@ class Case(NamedTuple):
     ridge_share: float = 0.0
     logistic: bool = False
     has_ties: bool = False  # dependent columns among those selected
+    problem: dict | None = None
 
 
 def _arrays(tasks):
@@ -88,6 +91,16 @@ def _l21_path():
     return Case([(*_arrays(tasks), lams)], "l21", "path")
 
 
+def _of_problem(make):
+    problem = make()
+    top, labelled = mtfl.lambda_max(problem.tasks(), **problem.options), ~np.isnan(problem.y)
+    X, y = ([v[rows] for v, rows in zip(a, labelled, strict=True)] for a in problem[:2])
+    arrays = (X[0], problem.y.T) if problem.shared and labelled.all() else (X, y)
+    lams = float(top) * np.geomspace(0.99, 0.01, 30)
+    return Case([(*arrays, lams)], "problem", "path", problem=problem._asdict())
+
+
+REAL_PROBLEMS = {make.__name__.replace("_", "-"): make for make in real_problems.PROBLEMS}
 CASES = {
     "lasso-path": lambda: _net(
         *_arrays(mtfl.datasets.synthetic(SEEDS[0], noise=0.5, columns="normal").tasks)
@@ -104,5 +117,6 @@ CASES = {
     "wide": _wide,
     "school": lambda: _below_lambda_max(real_data.school()),
     "shared": lambda: _below_lambda_max(_shared(100, 500)),
+    **{name: partial(_of_problem, make) for name, make in REAL_PROBLEMS.items()},
 }
-NEEDS_DATA = ("isolet", "gdsc", "school")  # how those cases' names begin
+NEEDS_DATA = ("isolet", "gdsc", "school", *REAL_PROBLEMS)  # how those cases' names begin

@@ -6,16 +6,25 @@ import jax
 import numpy as np
 
 import jaxmtfl as mtfl
-from benchmarks.accuracy import error_of
+from benchmarks.accuracy import ACCURACY, error_of
 from benchmarks.cases import SEEDS
 from benchmarks.measuring import best_time, peak_bytes, resident_bytes, timed
 from reference import stages
+from reference.random_problems import Problem
 
 WARM_BUDGET = 1.0  # seconds
+LOOSE_TOLERANCES = (
+    1e-2,
+    1e-3,
+    1e-4,
+    1e-5,
+)  # the mode "loose" is eager, at the first that is accurate
 
 
 def modes_of(case):
     """A study compiles for itself, and a sweep by `vmap` is written for `jit`."""
+    if case.problem:
+        return ["eager", "jit", "loose"]
     return {"study": ["eager"], "vmap": ["jit"]}.get(case.call, ["eager", "jit"])
 
 
@@ -27,8 +36,11 @@ def _elastic_net(tasks, lam, ridge_share, **options):
     return mtfl.lasso(tasks, lam, ridge=ridge_share * lam, **options)
 
 
-def _model(case):
+def _model(case, **options):
     """A function of the tasks and the values of λ."""
+    if case.problem:
+        options |= Problem(**case.problem).options | {"penalty_factor": None}
+        return partial(mtfl.path, mtfl.lasso, **options)
     if case.model == "net":
         model = (
             partial(_elastic_net, ridge_share=case.ridge_share) if case.ridge_share else mtfl.lasso
@@ -42,7 +54,7 @@ def _model(case):
     return lambda tasks, lams: mtfl.msmtfl_at(tasks, lams[0])
 
 
-def _runner(case, mode):
+def _runner(case, mode, **options):
     """A function that solves the whole case."""
     lams = case.draws[0][2]
     if case.call == "study":
@@ -50,15 +62,22 @@ def _runner(case, mode):
         metrics = {"error": _distance_from_truth}
         study = partial(mtfl.study, mtfl.msmtfl_at, generate, metrics, seeds=SEEDS, progress=False)
         return lambda: study(grid={"lam": lams}).values["error"]
-    draws = [mtfl.make_tasks(X, y) for X, y, _ in case.draws]
+    if case.problem:
+        draws = [Problem(**case.problem).tasks()]
+    else:
+        draws = [mtfl.make_tasks(X, y) for X, y, _ in case.draws]
     if case.call == "vmap":
         draws = [jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *draws)]
-    model = jax.jit(_model(case)) if mode == "jit" else _model(case)
+    model = jax.jit(_model(case)) if mode == "jit" else _model(case, **options)
     # New tasks on the same arrays: a peer keeps nothing from its last call, so neither do we.
     return lambda: [model(jax.tree.map(lambda leaf: leaf, tasks), lams) for tasks in draws]
 
 
 def _weights(case, fits):
+    if case.problem:
+        (fit,) = fits
+        parts = fit.weights, fit.covariate_weights, fit.intercept[:, None]
+        return np.concatenate([part for part in parts if part is not None], axis=1)[None]
     if case.model == "net":
         return np.array([np.hstack([f.weights, np.asarray(f.intercept)[:, None]]) for f in fits])
     return np.array([fit.weights for fit in fits])
@@ -79,12 +98,20 @@ def exact_answers(case):
     return np.array([[_certified(X, y, lam) for lam in lams] for X, y, lams in case.draws])
 
 
+def _loosest_tolerance(case, exact):
+    for tol in LOOSE_TOLERANCES:
+        if error_of(case, _weights(case, _runner(case, "eager", tol=tol)()), exact) <= ACCURACY:
+            break
+    return tol
+
+
 def time_ours(case, mode, exact):
-    run, before = _runner(case, mode), resident_bytes()
+    options = {"tol": _loosest_tolerance(case, exact)} if mode == "loose" else {}
+    run, before = _runner(case, mode, **options), resident_bytes()
     result, first = timed(run)
     row = {"warm": best_time(run, WARM_BUDGET), "first": first, "peak": peak_bytes() - before}
     if case.call != "study":
-        return row | {"error": error_of(case, _weights(case, result), exact)}
+        return row | options | {"error": error_of(case, _weights(case, result), exact)}
     truths = np.array([mtfl.datasets.synthetic(seed).weights for seed in SEEDS])
     expected = np.linalg.norm(exact - truths[:, None], axis=-1).sum(axis=-1)
     return row | {"error": np.abs(result / expected - 1).max()}

@@ -17,9 +17,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy import ACCURACY, designs_of, error_of
 from benchmarks.measuring import ROOT, best_time, peak_bytes, resident_bytes, timed
+from benchmarks.model_peers import MODEL_PEERS
 from benchmarks.peers import PEERS, WITHOUT_TOLERANCE, is_adelie
 
-FIRST_TOLERANCE = {"net": 1e-7, "l21": 1e-3, "msmtfl_at": 1e-3}
+FIRST_TOLERANCE = {"net": 1e-7, "problem": 1e-7, "l21": 1e-3, "msmtfl_at": 1e-3}
 LOOSEST, TIGHTEST = 0.1, 1e-16
 N_HALVINGS = 3  # of the last factor of 10, which leaves a factor of 1.33
 HOPELESS = 2  # times the fastest peer's time
@@ -34,9 +35,15 @@ class Trials:
     def __init__(self, name, case, exact):
         self.name, self.case, self.exact = name, SimpleNamespace(**case, n_threads=1), exact
         self.problems, self.lams = designs_of(self.case), self.case.draws[0][2]
-        self.peer, self.bytes_before = PEERS[self.case.model][name], resident_bytes()
+        self.peer = (MODEL_PEERS if self.case.problem else PEERS[self.case.model])[name]
+        self.bytes_before = resident_bytes()
         corner = [(X[:, :10].copy(order="F"), Y[:, :2].copy()) for X, Y in self.problems[0][:2]]
-        self.start_up = timed(lambda: self.peer(self.case, corner, self.lams[-1:] / 10, 1e-3))[1]
+        trial = (
+            (self.problems[0], self.lams[:2])
+            if self.case.problem
+            else (corner, self.lams[-1:] / 10)
+        )
+        self.start_up = timed(lambda: self.peer(self.case, *trial, 1e-3))[1]
 
     def run(self, tol, n_threads, budget=0.2, limit=MAX_SECONDS):
         def solve():

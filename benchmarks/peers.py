@@ -111,7 +111,7 @@ def _glmnet_path(keeps_products, case, designs, lams, tol):
     return np.transpose(columns)
 
 
-def _adelie_options(case, tol):
+def adelie_options(case, tol):
     whole_path = {"early_exit": False, "max_iters": 10**8}
     return whole_path | {"tol": tol, "n_threads": case.n_threads, "progress_bar": False}
 
@@ -122,7 +122,7 @@ def _adelie_net_path(keeps_products, case, designs, lams, tol):
 
     n_tasks, total = sum(Y.shape[1] for _, Y in designs), 1 + 2 * case.ridge_share
     scaled = total * lams * n_tasks / (1 if case.logistic else 2)  # it halves the squared loss
-    options = _adelie_options(case, tol) | {"alpha": 1 / total, "lmda_path": scaled}
+    options = adelie_options(case, tol) | {"alpha": 1 / total, "lmda_path": scaled}
     wrap = partial(adelie.matrix.dense, n_threads=case.n_threads)
     family = adelie.glm.binomial if case.logistic else adelie.glm.gaussian
     columns = []
@@ -151,7 +151,7 @@ def _adelie_l21_path(case, designs, lams, tol):
     ((X, Y),) = designs
     model = {"penalty": np.ones(X.shape[1]), "lmda_path": lams / 2, "intercept": False}
     family = adelie.glm.multigaussian(np.ascontiguousarray(Y))
-    state = adelie.grpnet(X, family, **model, **_adelie_options(case, tol))
+    state = adelie.grpnet(X, family, **model, **adelie_options(case, tol))
     return state.betas.toarray().reshape(-1, X.shape[1], Y.shape[1])
 
 

@@ -21,6 +21,7 @@ import pandas as pd
 from benchmarks.accuracy import ACCURACY
 from benchmarks.cases import CASES, NEEDS_DATA
 from benchmarks.measuring import RELEASE, ROOT, in_version, unpack_release
+from benchmarks.model_peers import model_peers_of
 from benchmarks.own_process import exact_answers, modes_of, time_ours
 from benchmarks.peer_process import best_settings, fastest, search_peer, time_peer
 from benchmarks.peers import is_adelie, peers_of
@@ -53,8 +54,9 @@ class Benchmark:
         case, file = CASES[name](), self.arguments.out / f"exact-{name}.npz"
         is_known = self.searches.get(name, {}).get("case") == fingerprint(case)
         if self.arguments.search_again or not (is_known and file.exists()):
-            # By the release, so that today's code is not its own judge.
-            np.savez_compressed(file, weights=in_version(self.release, exact_answers, case))
+            # By the release, where it can, so that today's code is not its own judge.
+            judge = ROOT if case.problem else self.release
+            np.savez_compressed(file, weights=in_version(judge, exact_answers, case))
             self.searches[name] = {"case": fingerprint(case), "trials": {}}
             self.save_searches()
         exact = np.load(file)["weights"]
@@ -72,8 +74,9 @@ class Benchmark:
 
     def choose_peers(self, name, case, exact):
         """As adelie is reported even where it is not the fastest, it competes with itself."""
-        others = [peer for peer in peers_of(case) if not is_adelie(peer)]
-        adelies = [peer for peer in peers_of(case) if is_adelie(peer) and self.arguments.adelie]
+        peers = model_peers_of(case.problem) if case.problem else peers_of(case)
+        others = [peer for peer in peers if not is_adelie(peer)]
+        adelies = [peer for peer in peers if is_adelie(peer) and self.arguments.adelie]
         if name.startswith("paper-"):  # the sweeps repeat the same problems
             others = list(self.contenders("paper", others)) or others
         trials = self.searches[name]["trials"]
@@ -91,7 +94,7 @@ class Benchmark:
         """A row for each solver. `warm ms` is for one fit or path, the first call for them all."""
         modes, options = modes_of(case), {"timeout": self.arguments.patience, "preload": LIBRARIES}
         versions = {mode: (ROOT, mode) for mode in modes}
-        if not self.arguments.no_release:
+        if not (self.arguments.no_release or case.problem):
             for mode in modes if self.arguments.release_jit else modes[:1]:
                 versions[f"release {mode}"] = self.release, mode
         rows = {

@@ -20,13 +20,13 @@ def _blocks(problem):
 
 
 def objective(problem, model, W, intercept):
-    """W has the covariates' weights as its last rows. Cox's risk sets take the weights' shares."""
+    """W has the covariates' weights as its last rows."""
     tasks, total = list(_tasks(problem)), 0
     predicted = [X @ w + b for (X, *_), w, b in zip(tasks, W.T, intercept, strict=True)]
     for (_, y, weight, event), p in zip(tasks, predicted, strict=True):
         if problem.loss == "cox":
             at_risk = logsumexp(np.where(y >= y[:, None], p, -np.inf), axis=1, b=weight)
-            total += weight @ (event * (at_risk - p))
+            total += weight @ (event * (at_risk + np.log(len(y)) - p))
         elif problem.loss == "multinomial":
             total += weight @ (y * (logsumexp(predicted, axis=0) - p))
         else:

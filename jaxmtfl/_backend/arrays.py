@@ -75,6 +75,8 @@ def along(array: Array, index: Array) -> Array:
     index = index.reshape(*[1] * (array.ndim - index.ndim), *index.shape)
     if not on_host():
         return jnp.take_along_axis(array, index.astype(jnp.uint32), -1, mode="promise_in_bounds")
+    if array.ndim == 3 and index.shape[:2] == (len(array), 1):  # whose flat index would be large
+        return np.stack([own.take(places[0], 1) for own, places in zip(array, index, strict=True)])  # type: ignore[return-value]
     return array.ravel().take(_flat(index, array.shape))
 
 

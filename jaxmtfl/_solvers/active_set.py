@@ -25,6 +25,7 @@ from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers.hessian import GramHessian, least_pivot
 
 _DAMPING = 16  # in rounding units
+_FAR = 30  # a shorter step on dependent columns is as good as any other
 _MAX_BLOCK_PIVOTS = 12  # in a row, without a better point
 _LAST_PIVOTS = 7  # of those admit no entry, and so cannot cycle
 
@@ -106,7 +107,9 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
         stop = bounds.clip(xp.where(crosses, 0, base + move))
         crosses |= stop != base + move
     minus_ratio = xp.where(crosses, (base - stop) / move, -xp.inf)
-    minus_length, any_crosses, any_left = reduced(max=[minus_ratio], any=[crosses, base != now.x])
+    minus_length, any_crosses, any_left, runs_far = reduced(
+        max=[minus_ratio], any=[crosses, base != now.x, ~(xp.abs(newton) < _FAR)]
+    )
     length = xp.where(in_blocks, 1, xp.minimum(-minus_length, 1))[..., None]
     leaves = -minus_ratio <= length
     gradient = problem.gradient_at(base + length * move)
@@ -116,7 +119,8 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
 
     arrived = factored & ~any_crosses
     moves = (~any_left | (change < 0)) & (arrived | ~in_blocks)
-    n_pivots = xp.where(arrived | (dependent & problem.hessian.is_exact), 0, now.n_pivots - 1)
+    is_lost = dependent & runs_far & problem.hessian.is_exact
+    n_pivots = xp.where(arrived | is_lost, 0, now.n_pivots - 1)
     gains = change < -xp.square(problem.negligible) / 4  # else pivoting has come full circle
     n_pivots = xp.where(arrived & gains, _MAX_BLOCK_PIVOTS, xp.maximum(n_pivots, 0))
     # Pivoting goes on from the candidate. Once it gives up, the search resumes at the best point.

@@ -227,7 +227,10 @@ def _shorten(problem: Composite, end: _Iterate, tol: Array) -> tuple[Point, Arra
         if penalty.scope != "common" and possibly(free):
             inputs = prepared.split((parts[index], prepared.by_task(penalty.bounds), *by_task))
             parts[index], drift, dependent = prepared.join(
-                [least_norm(b, free, *own) for b, own in zip(prepared.blocks, inputs, strict=True)]
+                [
+                    least_norm(b, free, problem.objective.n_covariates, *own)
+                    for b, own in zip(prepared.blocks, inputs, strict=True)
+                ]
             )
             optimality, not_unique = optimality + drift.max(), not_unique | dependent.any()
     return point._replace(parts=tuple(parts)), optimality, not_unique

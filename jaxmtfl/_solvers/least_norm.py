@@ -1,21 +1,25 @@
 """Among equally good weights on dependent unpenalised columns, those of least norm."""
 
+from functools import partial
 from typing import Any
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, possibly, xp
+from jaxmtfl._backend.arrays import possibly, top_k, xp
 from jaxmtfl._backend.batching import pick, place, update_where
 from jaxmtfl._backend.linalg import gram
+from jaxmtfl._backend.loops import Size
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._numerics import combine, count, epsilon, times
 from jaxmtfl._penalties.bounds import Bounds
+from jaxmtfl._solvers import select
 from jaxmtfl._solvers.preparing import Block
 
 
 def least_norm(
     block: Block,
     unpenalised: Array,
+    n_covariates: int,
     weights: Array,
     bounds: Bounds | None,
     suspect: Array,
@@ -37,10 +41,15 @@ def least_norm(
     dead = unpenalised[None] & ~free
     free = free if bounds is None else free & ~bounds.touches(weights)
     n_free, has_unused, has_dead = reduced(count=[free], any=[free & (weights == 0), dead])
-    features = xp.flatnonzero(unpenalised) if on_host() else None
+    size = Size.holding(count(unpenalised), select.free_options(n_covariates, len(unpenalised)))
 
     def project(tasks: Any) -> tuple[Array, Array, Array]:
-        chosen = None if features is None else xp.tile(features, (len(tasks), 1))
+        return size.apply(partial(on_the_first, tasks))
+
+    def on_the_first(tasks: Any, k: int) -> tuple[Array, Array, Array]:
+        chosen = None
+        if k < len(unpenalised):
+            chosen = xp.broadcast_to(top_k(unpenalised.astype(weights.dtype), k), (*tasks.shape, k))
         norm, point = xp.where(free[tasks], design.norm[tasks], 0), weights[tasks]
         if chosen is not None:
             norm, point = pick(norm, chosen), pick(point, chosen)

@@ -72,9 +72,20 @@ def working_set_options(n_rows: int, n_columns: int, within_rank: bool) -> tuple
     return sizes if within_rank or sizes[-1] == n_columns else (*sizes, n_columns)
 
 
+def steps_apart(sizes: tuple[int, ...]) -> bool:
+    """Whether the largest working set is so long that the others should not share its arrays."""
+    return len(sizes) > 1 and sizes[-1] > 8 * sizes[-2]
+
+
 def support_options(n_rows: int, n_features: int) -> tuple[int, ...]:
     """The sizes that a trace compiles for a support of independent columns."""
     return _geometric(_SMALLEST_SET, min(n_rows, n_features), 4, 2)
+
+
+def free_options(n_covariates: int, n_features: int) -> tuple[int, ...]:
+    """The sizes that a trace compiles for unpenalised columns. Covariates are often dependent."""
+    few = n_covariates + _SMALLEST_SET
+    return (few, n_features) if n_covariates and 2 * few < n_features else (n_features,)
 
 
 def gram_limit(n_rows: int) -> int:

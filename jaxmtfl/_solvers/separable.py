@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import on_host, possibly, widened, xp
 from jaxmtfl._backend.batching import update_together, update_where
+from jaxmtfl._backend.loops import branch
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._penalties.bounds import Bounds
@@ -60,7 +61,7 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
     aims = limits._replace(tol=xp.maximum(tol / margin, xp.minimum(tol, 8 * epsilon(tol))))
 
     def solve(objective: Objective, states: list[_State]) -> tuple[Solution, list[_State]]:
-        answers, states, unpenalised = [], list(states), objective.unpenalised(0)
+        answers, states = [], list(states)
         for index, block in enumerate(prepared.blocks):
             tasks = blocks[index].penalised(objective, n_tasks)
             within_rank = all(
@@ -76,7 +77,7 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
             first = _begin(tasks, states[index], are_small[index])
             progress, found, *_ = working_set.solve(check, improve, first, aims, _PATIENCE)
             end = progress, found.violation, tol
-            answers.append(_read_off(block, tasks, unpenalised, bounds[index], *end))
+            answers.append(_read_off(block, tasks, objective, bounds[index], *end))
             measured = (progress.prediction, found.gradient) if on_host() else None
             states[index] = _State(progress.x, 0 * progress.n_steps, measured)
         weights, intercept, optimality, n_steps, not_unique, separated = prepared.join(answers)
@@ -206,9 +207,14 @@ def _improve(
     if not possibly(running):
         return now
     before, singly, restarts = now.progress, now.singly, xp.zeros_like(running)
-    step = partial(
-        prox_newton.step, tasks.guarded(before.separated), before, now.check, aims, sizes
-    )
+    on_sizes = partial(prox_newton.step, tasks.guarded(before.separated), before, now.check, aims)
+
+    def step(members: Any) -> Progress:
+        if not select.steps_apart(sizes):
+            return on_sizes(sizes, members)
+        few, all_columns = (partial(on_sizes, own, members) for own in (sizes[:-1], sizes[-1:]))
+        return branch(now.check.wanted[members] <= sizes[-2], few, all_columns)
+
     after = update_where(running, step, before, before.prediction.shape[1] * now.check.wanted)
     if sizes[-1] < before.x.shape[1]:
         # Only dependent columns that entered together can fill the largest working set.
@@ -224,14 +230,14 @@ def _improve(
 def _read_off(
     block: Block,
     tasks: UnitTasks,
-    unpenalised: Array,
+    objective: Objective,
     bounds: Bounds | None,
     end: Progress,
     violation: Array,
     tol: Array,
 ) -> tuple[Array, ...]:
     """The weights of least norm and the intercepts, and what `conclude` needs."""
-    weights, n_features = tasks.weights(end.x).reshape(tasks.shape), len(unpenalised)
+    weights, n_features = tasks.weights(end.x).reshape(tasks.shape), len(objective.released)
     weights, intercept = weights[:, :n_features], weights[:, n_features:].sum(axis=1)
     if bounds is not None:  # the change of units must not move a weight off its bound, or past it
         box: Any = tasks.penalty.bounds
@@ -243,7 +249,15 @@ def _read_off(
         by_task = tuple(xp.broadcast_to(values, intercept.shape) for values in by_task)
     dependent, separated, violation, n_steps, unit = by_task
     shortest, drift, not_unique = least_norm(
-        block, unpenalised, weights, bounds, dependent, ~separated, tol - violation, unit
+        block,
+        objective.unpenalised(0),
+        objective.n_covariates,
+        weights,
+        bounds,
+        dependent,
+        ~separated,
+        tol - violation,
+        unit,
     )
     floats = shortest, intercept, violation + drift
     return *(values.astype(tol.dtype) for values in floats), n_steps, not_unique, separated
