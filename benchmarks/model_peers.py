@@ -154,31 +154,28 @@ def _adelie(keeps_products, case, designs, lams, tol):
 
 
 def _skglm(case, designs, lams, tol):
-    from skglm import GeneralizedLinearEstimator, GroupLasso, datafits, penalties, solvers
+    from skglm import GroupLasso, datafits, penalties, solvers
 
     problem, columns = SimpleNamespace(**case.problem), []
-    limits = {
-        "tol": tol,
-        "max_iter": 1000,
-        "fit_intercept": problem.fit_intercept,
-        "warm_start": True,
-    }
-    for X, y, event in _tasks(case, designs):
-        if problem.groups is not None:
-            sizes = _starts(problem)[1]
-            model = tuned = GroupLasso(sizes.tolist(), weights=np.sqrt(sizes), **limits)
-        else:
-            datafit = datafits.Cox() if problem.loss == "cox" else datafits.Poisson()
-            tuned = (
-                penalties.L1(1.0)
-                if problem.factor.all()
-                else penalties.WeightedL1(1.0, problem.factor)
-            )
-            model = GeneralizedLinearEstimator(datafit, tuned, solvers.ProxNewton(**limits))
-        columns.append([])
-        for tuned.alpha in _per_task(problem, lams):
-            model.fit(X, np.column_stack([y, event]) if problem.loss == "cox" else y)
-            columns[-1].append(np.append(model.coef_, model.intercept_))
+    limits = {"tol": tol, "max_iter": 1000, "fit_intercept": problem.fit_intercept}
+
+    def by_groups(X, y, _):
+        sizes = _starts(problem)[1]
+        model = GroupLasso(sizes.tolist(), weights=np.sqrt(sizes), warm_start=True, **limits)
+        for model.alpha in _per_task(problem, lams):
+            yield np.append(model.fit(X, y).coef_, model.intercept_)
+
+    def by_newton(X, y, event):
+        is_cox, w = problem.loss == "cox", np.zeros(X.shape[1] + problem.fit_intercept)
+        y, fitted = np.column_stack([y, event]) if is_cox else y, np.zeros(len(y))
+        for lam in _per_task(problem, lams):
+            penalty = penalties.WeightedL1(lam, problem.factor) if is_cox else penalties.L1(lam)
+            datafit = datafits.Cox() if is_cox else datafits.Poisson()
+            w = solvers.ProxNewton(**limits).solve(X, y, datafit, penalty, w, fitted)[0]
+            yield np.append(w, [0] * is_cox)
+
+    for task in _tasks(case, designs):
+        columns.append(list((by_newton if problem.groups is None else by_groups)(*task)))
     return np.stack(columns, axis=-1)
 
 

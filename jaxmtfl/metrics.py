@@ -122,7 +122,7 @@ def _read_survival(*arguments: Any) -> tuple[Array, Array, Array]:
     if not is_traced((time, event)) and not np.isin(event[~np.isnan(time)], (0, 1)).all():
         raise ValueError("event must be 1 for an event, and 0 for a censored time.")
     dtype = floating_dtype(time, risk)
-    return time.astype(dtype), event == 1, risk.astype(dtype)
+    return time.astype(dtype), event.astype(dtype) == 1, risk.astype(dtype)
 
 
 def _count_pairs(time: Array, is_event: Array, risk: Array) -> Array:
