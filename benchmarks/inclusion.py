@@ -2,13 +2,12 @@
 
     python -m benchmarks.inclusion [PART ...] [--draws N] [--seed S] [--keep FOLDER]
 
-The parts are the three designs, `others`, `report`, `rare`, `covariates`, `hiv` and `time`; by
-default all run. With `--keep`, finished cells are stored and reused, so that the parts can run one
-at a time.
+The parts are the three designs, `others`, `report`, `rare`, `covariates`, `scores`, `hiv` and
+`time`; by default all run. With `--keep`, finished cells are stored and reused, so that the parts
+can run one at a time.
 """
 
 import argparse
-import itertools
 import tempfile
 import zlib
 from pathlib import Path
@@ -22,11 +21,11 @@ from sklearn.linear_model import MultiTaskLassoCV
 
 import jaxmtfl as mtfl
 from benchmarks import inclusion_draws as draws
-from benchmarks import inclusion_rare
+from benchmarks import inclusion_rare, inclusion_scores
 from benchmarks.measuring import best_time, in_fresh_process, timed, unpack_release
 
 FDR, N_SUBSAMPLES = 0.1, 20
-STABILITY_DRAWS, BY_HAND_DRAWS = 100, 20  # the first so many, as these are the slowest parts
+STABILITY_DRAWS = 100  # the first so many, as it is the slowest part
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 MAIN = ("shared", "private", "none")
 CELLS = {design: [(design, effects) for effects in MAIN] for design in draws.DESIGNS}
@@ -152,26 +151,27 @@ def report(options):
 
 
 def with_covariates(n_draws, seed):
-    """60 covariates on 150 rows: given as such, or regressed out of X and y by hand."""
-    rng, counts = np.random.default_rng(seed), {}
-    for number, n_true in itertools.product(range(n_draws), (3, 0)):
-        Z = rng.normal(size=(150, 60))
-        X = rng.normal(size=(150, 400)) + Z @ rng.normal(size=(60, 400)) / 8
-        weights = np.zeros((400, 3))
-        weights[:n_true] = rng.choice([-0.35, 0.35], (n_true, 3))
-        Y = X @ weights + Z @ rng.normal(size=(60, 3)) + rng.normal(size=(150, 3))
-        by_hand = (values - Z @ np.linalg.lstsq(Z, values)[0] for values in (X, Y))
-        ways = {"given": mtfl.make_tasks(X, Y, covariates=Z), "by hand": mtfl.make_tasks(*by_hand)}
-        for way, tasks in list(ways.items())[: 1 + (number < BY_HAND_DRAWS)]:
-            are_true = [members.min() < n_true for members in mtfl.inclusion(tasks).sets()]
-            counts.setdefault((way, n_true), []).append((len(are_true), sum(are_true)))
-    for (way, n_true), by_draw in counts.items():
-        sets, true_sets = np.transpose(by_draw)
+    """60 covariates on 150 rows, which also explain half of each feature."""
+    rng = np.random.default_rng(seed)
+    for n_true in (3, 0):
+        counts = []
+        for _ in range(n_draws):
+            Z = rng.normal(size=(150, 60))
+            X = rng.normal(size=(150, 400)) + Z @ rng.normal(size=(60, 400)) / 8
+            Y = X[:, :n_true] @ rng.choice([-0.35, 0.35], (n_true, 3)) + rng.normal(size=(150, 3))
+            found = mtfl.inclusion(
+                mtfl.make_tasks(X, Y + Z @ rng.normal(size=(60, 3)), covariates=Z)
+            )
+            are_true = [members.min() < n_true for members in found.sets()]
+            counts.append((len(are_true), sum(are_true), not found.converged))
+        sets, true_sets, failed = np.transpose(counts)
         line = f"a set in {np.mean(sets > 0):.1%} of the draws"
         if n_true:
             line = f"{true_sets.sum() / sets.sum():.1%} of {sets.sum()} sets cover"
             line += f", {true_sets.mean() / n_true:.1%} found"
-        print(f"covariates {way}, {n_true} true features: {line}", flush=True)
+        print(
+            f"covariates, {n_true} true features: {line}; {failed.sum()} not converged", flush=True
+        )
 
 
 def timing_problem(n_features, seed):
@@ -202,7 +202,9 @@ def time_fits(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["report", "rare", "covariates", "hiv", "time"])
+    parser.add_argument(
+        "parts", nargs="*", default=["report", "rare", "covariates", "scores", "hiv", "time"]
+    )
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path)
@@ -218,6 +220,8 @@ def main():
                 inclusion_rare.report(options.draws, options.seed, unpack_release(scratch))
             elif part == "covariates":
                 with_covariates(options.draws, options.seed)
+            elif part == "scores":
+                inclusion_scores.report(options.draws, options.seed)
             elif part == "hiv":
                 inclusion_rare.compare_on_hiv(unpack_release(scratch))
             elif part == "time":

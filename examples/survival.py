@@ -16,6 +16,12 @@ with np.load(Path(sys.argv[1]) / "ovarian.npz") as data:
     table = pd.DataFrame(data["X"].astype(float), columns=data["feature_names"])
     table = table.assign(study=data["task"], days=data["y"], died=data["event"])
 
+# The loss counts each study alike, so the noise of the two small ones would decide which genes
+# enter. With each study's genes scaled by the root of its size, one λ suits all four.
+sizes, genes = table.study.value_counts(), table.columns[1:-3]
+scale = np.sqrt(sizes / sizes.mean()).sort_index()
+balanced = table.assign(**table[genes].mul(table.study.map(scale), axis=0))
+
 
 def read(rows):
     return from_frame(rows, task="study", target="days", event="died", covariates="debulk")
@@ -38,7 +44,9 @@ def held_out_concordance(seed):
     train = table.drop(test.index)
     own = [risks(mtfl.lasso, "l1", t, test[test.study == s]) for s, t in train.groupby("study")]
     predicted = {
-        "shared genes (l21)": risks(mtfl.l21, "l21", train, test),
+        "shared genes (l21)": risks(
+            mtfl.l21, "l21", *(balanced.loc[t.index] for t in (train, test))
+        ),
         "a Lasso for each study": pd.concat(own),
         "one pooled Lasso": risks(mtfl.lasso, "l1", train.assign(study=0), test.assign(study=0)),
     }
@@ -48,8 +56,8 @@ def held_out_concordance(seed):
         yield name, float(mtfl.metrics.concordance(*columns))
 
 
-fit = tuned(mtfl.l21, "l21", table)
-weights = fit.to_frame()
+fit = tuned(mtfl.l21, "l21", balanced)
+weights = fit.to_frame() * scale
 print(f"{len(weights)} genes are shared. The strongest, as log hazard ratios in each study:")
 print(weights.loc[weights.abs().sum(axis=1).nlargest(6).index].round(3))
 print("debulk:", np.asarray(fit.covariate_weights)[0].round(2))

@@ -26,11 +26,13 @@ from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.study import study
 from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.summaries.moments import tasks_from_moments
+from jaxmtfl._tasks.summaries.scores import tasks_from_scores
 from jaxmtfl._tuning.cross_validation import cross_validate
 from jaxmtfl._tuning.path import path
 from jaxmtfl._tuning.stability import Stability, stability_selection
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _moved.register()
 
@@ -72,6 +74,8 @@ __all__ = [
     "save",
     "stability_selection",
     "study",
+    "tasks_from_moments",
+    "tasks_from_scores",
     "thresholds",
 ]
 

@@ -23,7 +23,7 @@ from jaxmtfl._datafits.multinomial import Multinomial
 from jaxmtfl._datafits.poisson import Poisson
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._numerics import highest_precision
-from jaxmtfl._tasks.container import Group, Tasks, has_events, predictions
+from jaxmtfl._tasks.container import Group, Tasks, has_events, has_rows, predictions
 
 __all__ = ["cox", "huber", "logistic", "mean_loss", "multinomial", "poisson", "squared"]
 
@@ -88,7 +88,8 @@ def mean_loss(
 ) -> Array:
     """`l(W)`: the mean over tasks of each task's mean loss. `jax.grad` gives its gradient.
 
-    Tasks with covariates need the `(q, m)` `covariate_weights`.
+    Tasks with covariates need the `(q, m)` `covariate_weights`. Those from moments or scores are
+    centred, so leave their `intercept` at 0.
 
     Examples:
         >>> from jaxmtfl import make_tasks
@@ -100,7 +101,7 @@ def mean_loss(
         raise ValueError("Give covariate_weights if the tasks have covariates, and only then.")
     if covariate_weights is not None:
         weights = jnp.vstack([jnp.asarray(w, tasks.dtype) for w in (weights, covariate_weights)])
-    if is_declared(loss) or has_events(tasks):
+    if is_declared(loss) or has_events(tasks) or not has_rows(tasks):
         check_layout(tasks, as_datafit(loss, tasks.dtype))
     # Under an eager `grad`, JAX would compile each operation by itself.
     if is_traced(weights) and is_declared(loss):

@@ -178,7 +178,7 @@ def violation(problem, model, fit):
             parts += [
                 (
                     on_all_rows(fit.Q),
-                    gradient,
+                    gradient * (factor > 0),  # unpenalised rows are left to P
                     lambda V, t: shrink_rows(V.T, t).T,
                     shortest,
                     2 * problem.lam,

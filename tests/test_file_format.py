@@ -25,6 +25,10 @@ def write_files(folder):
     X = rng.normal(size=(30, 3))
     y = pd.DataFrame(X @ TRUTH + 0.01 * rng.normal(size=(30, 2)), columns=["north", "south"])
     tasks, grid = mtfl.make_tasks(pd.DataFrame(X, columns=FEATURES), y), {"lam": [0.02, 0.01]}
+    gaps = np.where(np.eye(30, 3), np.nan, X)
+    adjusted = mtfl.make_tasks(
+        gaps, y, covariates=pd.DataFrame({"site": X[:, 1] > 0}), missing=np.nan
+    )
     results = [
         mtfl.path(mtfl.msmtfl_at, tasks, grid["lam"], keep_weights=True),
         mtfl.rmtfl(tasks, 0.01, 0.1),
@@ -40,6 +44,7 @@ def write_files(folder):
     folder.mkdir()
     for result in results:
         mtfl.save(folder / f"{type(result).__name__}.npz", result)
+    mtfl.save(folder / "Fit.adjusted.npz", mtfl.lasso(adjusted, 0.01, bounds=(0, None)))
 
 
 def test_the_stored_kinds_and_fields_are_those_of_this_version():
@@ -65,7 +70,7 @@ def test_every_public_result_can_be_saved():
 def test_the_files_of_each_version_load(version, tmp_path):
     loaded = {file.stem: mtfl.load(file) for file in STORED.glob(f"format-{version}/*.npz")}
     for name, result in loaded.items():
-        assert type(result) is getattr(mtfl, name)
+        assert type(result) is getattr(mtfl, name.partition(".")[0])
         assert_identical(reloaded(result, tmp_path), result)
     fits = [loaded[name] for name in ("RobustFit", "DirtyFit", "AutoFit", "Inclusion")]
     for fit in [*fits, loaded["CrossValidation"].fit]:
@@ -77,6 +82,11 @@ def test_the_files_of_each_version_load(version, tmp_path):
     assert loaded["Inclusion"].select().tolist() == [0]
     assert loaded["Stability"].features.tolist() == [1, 0, 0]
     assert_close(loaded["Study"].mean("w"), [2, 2], 0.02)
+    if version >= 3:
+        fit = loaded["Fit.adjusted"]
+        assert fit.covariate_names == ("site",)
+        rows = [[1, 0, np.nan], [np.nan, 0, 0]]
+        assert_close(mtfl.predict(fit, rows, covariates=[0, 0]), [[2, 3], [0, 0]], 0.2)
 
 
 if __name__ == "__main__":

@@ -142,7 +142,7 @@ def test_the_bound_never_falls(seed, strength, fit_intercept):
     tasks = mtfl.make_tasks(X, y, rng.integers(1, 3, y.shape))
     with using_numpy():
         prepared = prepare(jax.device_get(tasks), Squared(), fit_intercept)
-        unit = UnitProblem.of(prepared, fit_intercept, 0)
+        unit = UnitProblem.of(tasks, prepared, fit_intercept)
         start = rng.normal(size=(3, 10)) * (W != 0) * (seed % 2)
         climb = partial(ascend, Calibration.of(unit))
         bounds = [climb(begin(unit, start, 20), -np.inf, steps).evidence for steps in range(1, 10)]

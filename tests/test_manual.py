@@ -38,6 +38,18 @@ def test_composition_examples_assert_their_outcome(name):
     assert output_of(python(f"examples/{name}.py"))
 
 
+def test_cohorts_example_finds_the_true_variants(tmp_path):
+    output = output_of(python("examples/cohorts.py", tmp_path / "sets.png"))
+    assert re.search(r"Credible sets at 95 %: 2\n.*rs45 .*all tasks\n.*rs212 .*'?north", output)
+    assert (tmp_path / "sets.png").stat().st_size > 10_000
+
+
+def test_survival_example(data_folder):
+    output = output_of(python("examples/survival.py", data_folder / "npz", 1))
+    assert int(output.split()[0]) > 5
+    assert re.search(r"shared genes \(l21\) +0\.[5-7]", output)
+
+
 def test_parkinsons_example(data_folder):
     table = data_folder / "parkinsons" / "parkinsons_updrs.data"
     output = output_of(python("examples/parkinsons.py", table))

@@ -86,8 +86,9 @@ def autofit(
     origin = replace(fit._origin, model=f"autofit ({candidates[0].structure})")
     lam: Any = candidates[0].parameters.get("lam")
     lam = None if lam is None else np.asarray(lam, tasks.dtype)
+    fit = to_device(replace(fit, lam=lam, _origin=origin, _filling=tasks._filling))
     return AutoFit(
-        **vars(replace(to_device(replace(fit, lam=lam, _origin=origin)), _names=tasks._names)),
+        **vars(replace(fit, _names=tasks._names)),
         candidates=tuple(candidates),
         out_of_fold=like_y(tasks, out_of_fold + taken_out),
     )

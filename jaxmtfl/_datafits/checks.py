@@ -9,11 +9,13 @@ from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._tasks.building import task_labels
 from jaxmtfl._tasks.checks import reject
-from jaxmtfl._tasks.container import Tasks, has_events
+from jaxmtfl._tasks.container import Tasks, has_events, require_rows
 
 
 def check_layout(tasks: Tasks, datafit: Datafit) -> None:
     """Raise unless the loss takes tasks of this kind."""
+    if not datafit.is_quadratic:
+        require_rows(tasks, "Any loss but the squared one")
     if datafit.takes_events and not has_events(tasks):
         raise ValueError(
             "losses.cox needs to know the events. Call make_tasks(X, time, event=...)."

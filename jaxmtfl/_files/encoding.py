@@ -14,6 +14,7 @@ import numpy as np
 from jaxmtfl._autofit.report import AutoFit, Candidate
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.failures import warn
+from jaxmtfl._results.filling import Filling
 from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
 from jaxmtfl._results.names import Names
 from jaxmtfl._results.validation import CrossValidation
@@ -25,7 +26,7 @@ VERSION = 3
 """Raise it whenever a stored field or kind changes. A field added later needs a default."""
 
 RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)
-KINDS = {kind.__name__: kind for kind in (*RESULTS, History, Origin, Names, Candidate)}
+KINDS = {kind.__name__: kind for kind in (*RESULTS, History, Origin, Names, Candidate, Filling)}
 
 
 def _read_float(text: str) -> float:

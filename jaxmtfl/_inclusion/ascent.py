@@ -63,7 +63,7 @@ def ascend(calibration: Calibration, first: Ascent, rival: Array, max_steps: Arr
         noise = learn_noise(old.misfit(problem), old.totals.usage, old.prior, n_free)
         prior = learn_prior(old.totals.usage, noise, n_free)
         coupling = None
-        if problem.shares_rows:
+        if problem.shares_rows and problem.summary is None:  # sums do not show it
             coupling = learn_coupling(old.slots.residual[0], problem.root[0], noise, n_free)
         slots, totals = _sweep(calibration, old.slots, noise, prior, coupling)
         new = old._replace(slots=slots, totals=totals, noise=noise, prior=prior)

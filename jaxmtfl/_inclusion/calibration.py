@@ -1,4 +1,4 @@
-"""Standard errors that hold when the noise is skewed or heavy-tailed.
+"""Standard errors that hold for skewed or heavy-tailed noise, and for a panel's correlations.
 
 A feature with a few nonzero rows inherits their tails, so its z-score is far from normal. Its
 standard error is raised until the score is as unlikely as `saddlepoint` says.
@@ -22,6 +22,9 @@ from jaxmtfl._numerics import divide, sqrt
 _BY_CHANCE, _BEYOND_CHANCE = 3.1, 4.5  # standard errors of the skewness or the kurtosis
 _ORDINARY = 2  # no score is brought below this, so most need no work
 _N_JOINT = 6  # the features whose scores in all tasks are also judged together
+# Of a correlation, times the size of its panel. Normal data would have 1 and 0; real genotypes,
+# with their rare variants, need these.
+_PANEL_VARIANCE, _LINKED_VARIANCE = 2.5, 20
 _ENTRIES_AT_ONCE = 2**16
 
 
@@ -35,13 +38,15 @@ class Calibration(NamedTuple):
     def of(cls, problem: UnitProblem) -> "Calibration":
         """A trace makes the histograms here, outside its loops."""
         histograms = cache(partial(_histograms, problem))
-        if not on_host():
+        if not on_host() and problem.summary is None:
             histograms()
         return cls(problem, histograms)
 
     def strength(self, residual: ByRow) -> Array:
         """`(m,)` 0 for noise that could well be normal, up to 1 for noise that plainly is not."""
         problem, moments = self.problem, []
+        if problem.summary is not None:  # sums do not show it
+            return xp.zeros_like(problem.n_free)
         for noise, shares in map(_standardised, residual, problem.root):
             moments.append(((shares * noise).sum(-1), (shares * noise**2).sum(-1)))
         skewness, kurtosis = problem.prepared.join(moments)
@@ -56,6 +61,8 @@ class Calibration(NamedTuple):
         The residual still holds the effect that is being judged. Otherwise an effect could absorb
         an outlier, and then find that the noise has none.
         """
+        if self.problem.summary is not None:
+            return self._of_panel(z, error, residual)
 
         def corrected() -> Array:
             factor = self._marginal(z, error, residual, strength)
@@ -65,6 +72,21 @@ class Calibration(NamedTuple):
             return factor * xp.sqrt(1 + strength.max() * (joint - 1))[None]
 
         return branch(strength.any(), corrected, lambda: xp.ones_like(z))
+
+    def _of_panel(self, z: Array, error: Array, residual: ByRow) -> Array:
+        """For the other effects, which were taken off through the wrong correlations.
+
+        Each error in those leaves a share of what the effects explain in every score. Errors among
+        linked features have heavy tails, so a share of what they imply for the feature itself is
+        left too, and more if the scores contradict the panel.
+        """
+        problem, (_, per_size, mismatch) = self.problem, self.problem.summary or ()
+        if per_size is None:
+            return xp.ones_like(z)
+        others = list(map(xp.subtract, problem.y, residual))
+        everywhere = _PANEL_VARIANCE * per_size * problem.sums_of_squares(others)
+        nearby = (_LINKED_VARIANCE * per_size + mismatch)[:, None] * problem.backward(others) ** 2
+        return xp.sqrt(1 + (everywhere[:, None] + nearby) / error**2)
 
     def _marginal(self, z: Array, error: Array, residual: ByRow, strength: Array) -> Array:
         problem, prepared = self.problem, self.problem.prepared

@@ -25,10 +25,11 @@ from jaxmtfl._numerics import divide, either
 from jaxmtfl._results.failures import warn, warn_of_failure
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers.preparing import Prepared, prepare
-from jaxmtfl._tasks.container import Tasks, require_tasks
+from jaxmtfl._tasks.container import Tasks, has_rows, require_tasks
 from jaxmtfl._tasks.streamed.gathering import in_memory
 
 _BETTER = 0.5  # nats by which a later start must win, so that rounding never decides
+_PANEL_ADVICE = " If the correlations are from other people, give reference_size."
 
 
 def inclusion(
@@ -46,8 +47,8 @@ def inclusion(
     differentiable.
 
     Args:
-        tasks: From `make_tasks`. Sample weights count as numbers of samples. Covariates are
-            projected out, and cost their degrees of freedom.
+        tasks: From rows, moments or scores. Sample weights count as numbers of samples. Covariates
+            are projected out, and cost their degrees of freedom.
         fit_intercept: Give each task an intercept.
         max_effects: The most effects, of which one must stay empty for the fit to converge.
             By default 100, or `2 d + 8` if that is less.
@@ -76,8 +77,10 @@ def inclusion(
             warn_of_failure(
                 f"inclusion did not converge ({found.n_steps} of {max_steps} sweeps, "
                 f"{found.n_effects} of {n_slots} effects). {found.message}"
+                + _PANEL_ADVICE
+                * (not has_rows(tasks))
             )
-    return replace(found, _names=tasks._names)
+    return replace(found, _names=tasks._names, _filling=tasks._filling)
 
 
 def _warn_of_light_tasks(tasks: Tasks) -> None:
@@ -99,7 +102,7 @@ def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int
 
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:
     prepared = prepare(tasks, Squared(), fit_intercept)
-    problem = UnitProblem.of(prepared, fit_intercept, tasks._packing.n_covariates)
+    problem = UnitProblem.of(tasks, prepared, fit_intercept)
     calibration = Calibration.of(problem)
     zeros = xp.zeros((tasks.n_tasks, tasks.n_features), tasks.dtype)
 
@@ -109,7 +112,7 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
             number,
             [
                 lambda: zeros,
-                lambda: multistage_start(problem, prepared, tasks._packing, fit_intercept),
+                lambda: multistage_start(problem, prepared, tasks, fit_intercept),
                 lambda: pursuit_start(calibration, best),
             ],
         )

@@ -10,6 +10,7 @@ from jaxmtfl._backend.arrays import padded, xp
 from jaxmtfl._designs.adjusted import Adjusted
 from jaxmtfl._numerics import divide, epsilon, root_mean_square
 from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._tasks.container import Summary, Tasks
 
 ByRow = list[Array]
 """One `(tasks, rows)` array for each block of the design, with the weights' roots in it."""
@@ -26,12 +27,13 @@ class UnitProblem(NamedTuple):
     scale: Array  # (m, d) for the columns; 0 where one says nothing about a task
     y_std: Array  # (m,)
     n_free: Array  # (m,) degrees of freedom beside the intercept and the covariates, or 0
+    summary: Summary | None  # if the rows only stand for sums; its arrays begin with the task
 
     @classmethod
-    def of(cls, prepared: Prepared, fit_intercept: bool, n_covariates: int) -> "UnitProblem":
+    def of(cls, tasks: Tasks, prepared: Prepared, fit_intercept: bool) -> "UnitProblem":
         """With invalid input, no task says anything."""
         n_free = prepared.n_samples - int(fit_intercept)
-        if n_covariates:
+        if n_covariates := tasks._packing.n_covariates:
             prepared, rank = _without_covariates(prepared, n_covariates)
             n_free = n_free - rank.astype(n_free.dtype)
         targets = [block.targets for block in prepared.blocks]
@@ -42,7 +44,8 @@ class UnitProblem(NamedTuple):
         parts = zip(targets, root, prepared.split(y_std[:, None]), strict=True)
         y = [divide(roots * own.y, std) for own, roots, std in parts]
         scale = xp.where(speaks[:, None], divide(1, prepared.norm), 0)
-        return cls(prepared, y, root, scale, y_std, n_free)
+        summary = tasks._packing.join([group.summary for group in tasks._groups])
+        return cls(prepared, y, root, scale, y_std, n_free, summary)
 
     @property
     def shares_rows(self) -> bool:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmtfl._arguments import fraction, is_traced, whole_number
 from jaxmtfl._results.features import Named, feature_table
+from jaxmtfl._results.filling import Filling
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import counted
@@ -63,6 +64,7 @@ class Inclusion(Named, WarnsIfNarrowed):
     _effects: Array  # (effects, d) the probability that an effect picks a feature
     _n_correlated: Array  # (effects,) how many of its likeliest features are closely correlated
     _names: Names = field(default=Names())
+    _filling: Filling | None = None
 
     @property
     def converged(self) -> Array:

@@ -15,7 +15,6 @@ from jaxmtfl._numerics import count, divide
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._tasks.container import Group, Tasks
-from jaxmtfl._tasks.packing import Packing
 
 _SHORT = 20  # samples for each nat that it takes to name a feature
 _LEAST_CORRELATION = 0.01  # of a feature with the residual, relative to y, for it to enter
@@ -24,7 +23,7 @@ _MAX_MOVES = 100
 
 
 def multistage_start(
-    problem: UnitProblem, whole: Prepared, packing: Packing, fit_intercept: bool
+    problem: UnitProblem, whole: Prepared, tasks: Tasks, fit_intercept: bool
 ) -> Array:
     """`(m, d)` the multi-stage fit if most tasks are short and wide, else 0.
 
@@ -34,29 +33,31 @@ def multistage_start(
     short = (n_free > 0) & (n_free < min(n_features, _SHORT * math.log(n_features)))
     return branch(
         2 * count(short) > count(n_free > 0),
-        lambda: _multistage_weights(problem, whole, packing, fit_intercept),
+        lambda: _multistage_weights(problem, whole, tasks, fit_intercept),
         lambda: xp.zeros((len(n_free), n_features), n_free.dtype),
     )
 
 
 def _multistage_weights(
-    problem: UnitProblem, prepared: Prepared, packing: Packing, fit_intercept: bool
+    problem: UnitProblem, prepared: Prepared, tasks: Tasks, fit_intercept: bool
 ) -> Array:
     """`msmtfl_at`, refined, on the standardised tasks, which still have their covariates."""
     norm, features = prepared.norm, slice(problem.scale.shape[1])
     # Tasks on one design get one scale, so that it is not copied for each.
     size = norm.max(0, keepdims=True) if problem.shares_rows else norm
     groups, by_task = [], prepared.split((size, problem.n_free))
-    for block, y, root, (sizes, n_free) in zip(
-        prepared.blocks, problem.y, problem.root, by_task, strict=True
+    for group, block, y, root, (sizes, n_free) in zip(
+        tasks._groups, prepared.blocks, problem.y, problem.root, by_task, strict=True
     ):
         shape = len(block.design.X), -1, y.shape[1]
         X, weight = (
             divide(block.design.X, sizes[:, None]),
             block.targets.weight * (n_free[:, None] + 1),
         )
-        groups.append(Group(X, divide(y, root).reshape(shape), weight.reshape(shape)))
-    tasks, lam = Tasks(tuple(groups), packing), 2 * _LEAST_CORRELATION / len(norm)
+        groups.append(
+            Group(X, divide(y, root).reshape(shape), weight.reshape(shape), summary=group.summary)
+        )
+    tasks, lam = Tasks(tuple(groups), tasks._packing), 2 * _LEAST_CORRELATION / len(norm)
     with counting_failures():  # a poor start only loses to the others
         fit = refine(tasks, msmtfl_at(tasks, lam, fit_intercept=fit_intercept))
     unit = divide(problem.prepared.norm, size[:, features])

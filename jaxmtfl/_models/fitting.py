@@ -73,7 +73,8 @@ def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
             f"The fit did not converge: optimality is {float(fit.optimality):.2g} with "
             f"tol={float(limits.tol):.2g} and max_steps={limits.max_steps}. {fit.message}"
         )
-    return replace(fit, _names=tasks._names, _origin=replace(fit._origin, model=model))
+    origin = replace(fit._origin, model=model)
+    return replace(fit, _names=tasks._names, _origin=origin, _filling=tasks._filling)
 
 
 def _fit(tasks: Tasks, problem: Problem, staging: Staging) -> Result:

@@ -3,19 +3,32 @@
 from dataclasses import replace
 from typing import Any, Protocol
 
+import numpy as np
 from jax import Array
 
+from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.dispatch import to_host
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._results.covariates import require_same_covariates
 from jaxmtfl._results.names import listed
 from jaxmtfl._results.validation import CrossValidation, held_fit
 from jaxmtfl._tasks.aligning import coefficients_for, names_of
 from jaxmtfl._tasks.building import pack_designs, pack_offset, warn_of_rows
-from jaxmtfl._tasks.container import Group, Tasks, n_columns, predictions, require_tasks
+from jaxmtfl._tasks.container import (
+    Group,
+    Tasks,
+    n_columns,
+    predictions,
+    require_rows,
+    require_tasks,
+)
 from jaxmtfl._tasks.covariates import read_covariates
+from jaxmtfl._tasks.filling import filled, read_code
 from jaxmtfl._tasks.frames import is_dict
+from jaxmtfl._tasks.matching import match
 from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.reading import floating_dtype, read_designs
+from jaxmtfl._tasks.reading import Designs, floating_dtype, read_designs
+from jaxmtfl._tasks.streamed.filled import is_gap
 
 
 class Linear(Protocol):
@@ -42,7 +55,8 @@ def predict(
     Args:
         fit: From any model, `refine`, `cross_validate`, `autofit` or `inclusion`.
         X: Features in any layout of `make_tasks`, or a `Tasks`. Where both X and the fit have
-            names, columns and tasks are matched by them, and otherwise by position.
+            names, columns and tasks are matched by them, and otherwise by position. If the fit's
+            tasks had `missing`, gaps get their means; a `Tasks` has been filled already.
         offset: As in `make_tasks`. By default a `Tasks` brings its own, and other X have none.
         covariates: As in `make_tasks`, if the fit has any. A `Tasks` brings its own.
 
@@ -56,6 +70,7 @@ def predict(
         raise ValueError("Tasks bring their own covariates. Give them to make_tasks.")
     tasks = X if isinstance(X, Tasks) else _unlabelled_tasks(X, covariates, fit)
     require_tasks(tasks)
+    require_rows(tasks, "predict")
     require_same_covariates(fit, tasks._packing.n_covariates, "this call")
     packing, dtype = tasks._packing, tasks.dtype
     weights, intercept = coefficients_for(fit, tasks._names, "X")
@@ -79,6 +94,8 @@ def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
     designs = read_designs(X, known.features)
     if known.tasks and (unseen := [t for t in designs.names.tasks or () if t not in known.tasks]):
         raise ValueError(f"X has the tasks {listed(unseen)}, which the fit has not seen.")
+    dtype = floating_dtype(designs.arrays, fit.weights)
+    designs, is_filled = _filled_as(fit, designs)
     n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1
     parts, names, n_covariates = [designs], designs.names, 0
     if covariates is not None:
@@ -90,7 +107,30 @@ def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
     packing = Packing.of(designs.layout, designs.sizes * n_copies, n_covariates)
     if covariates is not None:
         warn_of_rows(packing, names, X=X, covariates=covariates)
-    dtype = floating_dtype(designs.arrays, fit.weights)
-    stacks = pack_designs(parts, packing, dtype)
+    stacks = pack_designs(parts, packing, dtype, is_new=not is_filled)
     absent: Any = None
     return Tasks(tuple(Group(stack, absent, absent) for stack in stacks), packing, names)
+
+
+def _filled_as(fit: Linear, X: Designs) -> tuple[Designs, bool]:
+    """X with the means of a fit's tasks in its gaps, and whether there are any such means."""
+    filling, known = to_host(getattr(fit, "_filling", None)), names_of(fit)
+    if filling is None and X.has_genotypes and X.streamed:
+        raise ValueError(
+            "The fit has no means for missing genotypes. Give predict make_tasks(X, y)."
+        )
+    if filling is None or X.n_features != filling.means.shape[1]:
+        return X, False
+    means, n_designs = filling.means, len(X.sizes)
+    code = read_code(np.nan) if X.has_genotypes else filling.code
+    if len(means) == 1:
+        means = means[np.zeros(n_designs, int)]
+    elif X.layout == "shared":
+        if not (X.streamed or is_traced((X.arrays, code)) or is_gap(X.arrays, code).any()):
+            return X, True
+        raise ValueError("Each task fills gaps with its own means. Give a list with an X for each.")
+    elif known.tasks and X.names.tasks:
+        means = means[np.array(match(X.names.tasks, known.tasks, "tasks", "X", "the fit"))]
+    if len(means) != n_designs:  # which the caller reports
+        return X, False
+    return filled(X, code, means), True

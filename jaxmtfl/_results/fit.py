@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmtfl._backend.dispatch import evaluate
 from jaxmtfl._results.features import Named, feature_table, nonzero_rows
+from jaxmtfl._results.filling import Filling
 from jaxmtfl._results.labelled import Labelled, register_labelled
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
@@ -81,6 +82,7 @@ class Fit(Named, WarnsIfNarrowed):
     """`(q, m)` if the tasks have covariates, else `None`."""
     _origin: Origin = field(repr=False)
     _names: Names = field(default=Names(), repr=False)
+    _filling: Filling | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self._names is None:

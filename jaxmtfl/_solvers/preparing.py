@@ -152,6 +152,8 @@ def _prepare_block(group: Group, datafit: Datafit, centre: bool) -> tuple[Block,
         y, y_mean = centred(y, weight)
 
     design, x_mean = measure(group.X if centre else group.columns, weight, centre)
+    if group.summary is not None and group.summary.absent is not None:
+        design = design._replace(norm=xp.where(by_task(group.summary.absent), 0, design.norm))
     if centre and group.origin is not None:
         x_mean = x_mean + group.origin
     has_fault, size = reduced(any=[faults], sum=[xp.abs(y)])

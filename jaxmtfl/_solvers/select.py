@@ -117,14 +117,13 @@ def row_set_options(n_features: int) -> tuple[int, ...]:
 def uses_variational_form(prepared: Prepared, objective: Objective) -> bool:
     """Whether the host can solve for one scale a row, and would gain by it."""
     (penalty, *others), designs = objective.penalties, [b.design.X for b in prepared.blocks]
-    weights = [block.targets.weight for block in prepared.blocks]
     return (
         on_host()
         and objective.datafit.is_quadratic
         and (type(penalty), penalty.ridge is None, others) == (L21, True, [])
         and sum(map(len, designs)) <= _MAX_VARIATIONAL_DESIGNS
         and sum(len(X) * X.shape[1] ** 2 for X in designs) <= _MAX_VARIATIONAL_ENTRIES
-        and all(len(X) > 1 or (w == w[0]).all() for X, w in zip(designs, weights, strict=True))
+        and all(map(_treats_tasks_alike, prepared.blocks))
     )
 
 
@@ -147,6 +146,14 @@ def fista_steps_before_newton(prepared: Prepared, objective: Objective, size: in
     # On a shared design a FISTA step is a matrix product, and so several times cheaper.
     speed = min(n_tasks / sum(map(len, designs)), 4)
     return round(speed * (2 * rank + size + size**2 / (6 * n_tasks * n_rows)))
+
+
+def _treats_tasks_alike(block: Block) -> bool:
+    """Whether tasks that share a design also share their rows' weights and their features."""
+    weight, usable = block.targets.weight, block.design.norm > 0
+    return len(block.design.X) > 1 or bool(
+        (weight == weight[0]).all() & (usable == usable[0]).all()
+    )
 
 
 def _is_narrow(block: Block) -> bool:

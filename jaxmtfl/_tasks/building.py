@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from jaxmtfl._arguments import is_traced
-from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import is_on_host, library_for
+from jaxmtfl._backend.arrays import widened, xp
+from jaxmtfl._backend.dispatch import is_on_host, library_for, to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
 from jaxmtfl._tasks.covariates import read_covariates, side_by_side
+from jaxmtfl._tasks.filling import filled, learn_filling, read_code
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
@@ -41,6 +42,7 @@ def make_tasks(
     *,
     covariates: Any = None,
     event: Any = None,
+    missing: float | None = None,
     stream: bool | None = None,
 ) -> Tasks:
     """Gather m regression tasks over the same d features.
@@ -60,6 +62,9 @@ def make_tasks(
             No model penalises them or counts them as selected.
         event: For `losses.cox`, whose y are times: 1 for an event and 0 for a censored time,
             laid out like `sample_weight`.
+        missing: The value that marks a missing entry of X, such as -127 or `np.nan`. Such entries
+            get their column's mean over the task's labelled rows, and `predict` gives new rows the
+            same means.
         stream: Keep X as it is and read it in passes, rather than copy it to dense floats; do not
             change it afterwards. By default, a SciPy sparse matrix, an integer array or a memory
             map that would take more than 2 GB as float64 is streamed.
@@ -74,7 +79,7 @@ def make_tasks(
     """
     given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
     given |= {"event": event, "covariates": covariates}
-    tasks = build_tasks(**given, stream=stream, is_new=True)
+    tasks = build_tasks(**given, missing=missing, stream=stream, is_new=True)
     return with_row_indexes(tasks, warn_of_rows(tasks._packing, tasks._names, **given))
 
 
@@ -86,6 +91,7 @@ def build_tasks(
     event: Any = None,
     covariates: Any = None,
     *,
+    missing: Any = None,
     stream: bool | None,
     is_new: bool,
 ) -> Tasks:
@@ -107,18 +113,25 @@ def build_tasks(
     )
     check_not_empty(packing.sizes, n_features, names)
     dtype = floating_dtype(designs.arrays, targets)
-    origins = None
+    y_stacks = _pack_samples(targets, packing, dtype)
+    weights = 1 if sample_weight is None else sample_weight
+    weights = _pack_like_y("sample_weight", weights, packing, dtype, names)
+    origins = filling = None
     if not designs.streamed:
         require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
+    if designs.has_genotypes or missing is not None:
+        code = read_code(np.nan if designs.has_genotypes else missing)
+        filling = learn_filling(designs, code, _row_weights(packing, y_stacks, weights), dtype)
+        parts[0] = filled(parts[0], code, filling.means)
+    if not designs.streamed:
         parts, origins = _near_zero(parts, dtype)
 
-    weights, absent = 1 if sample_weight is None else sample_weight, [None] * len(packing.members)
-    groups = []
+    groups, absent = [], [None] * len(packing.members)
     for members, stack, target, weight, known, happened in zip(
         packing.members,
-        pack_designs(parts, packing, dtype, is_new),
-        _pack_samples(targets, packing, dtype),
-        _pack_like_y("sample_weight", weights, packing, dtype, names),
+        pack_designs(parts, packing, dtype, is_new and filling is None),
+        y_stacks,
+        weights,
         pack_offset(offset, packing, dtype, names),
         absent if event is None else _pack_like_y("event", event, packing, dtype, names),
         strict=True,
@@ -128,7 +141,7 @@ def build_tasks(
         check_samples(group, task_labels(members, names))
         placed = stack if designs.streamed else _to_device(stack, X)
         groups.append(jax.tree.map(_to_device, group._replace(X=placed)))
-    return Tasks(tuple(groups), packing, names)
+    return Tasks(tuple(groups), packing, names, to_device(filling))
 
 
 def pack_designs(
@@ -138,7 +151,7 @@ def pack_designs(
     X = parts[0]
     if X.streamed:
         each = [Design(as_matrix(values)) for values in X.arrays]
-        whole = X.arrays if X.layout == "stacked" else None
+        whole = None if isinstance(X.arrays, list) or X.layout != "stacked" else X.arrays
         owners = [members[: len(each)] for members in packing.members]
         stacks = [Streamed(tuple(each[task] for task in own), dtype, whole) for own in owners]
     else:
@@ -187,6 +200,14 @@ def warn_of_rows(packing: Packing, names: Names, **arguments: Any) -> list[dict[
 def task_labels(members: tuple[int, ...], names: Names) -> list[Hashable]:
     """What an error calls these tasks."""
     return [task if names.tasks is None else names.tasks[task] for task in members]
+
+
+def _row_weights(packing: Packing, targets: list[Any], weights: list[Any]) -> list[Any]:
+    """For each design, the most that any task on it weighs each row."""
+    with library_for(targets, weights):
+        pairs = zip(targets, weights, strict=True)
+        stacks = [widened(xp.where(xp.isnan(y), 0, weight).max(axis=1)) for y, weight in pairs]
+    return list(stacks[0]) if packing.layout == "shared" else packing.unpad(stacks)
 
 
 def _pack_like_y(

@@ -33,9 +33,13 @@ def check_features(stacks: Sequence[Any], packing: Packing, names: Names, name: 
             is_shared = packing.layout == "shared"
             owner = "all tasks" if is_shared else task_title(names.tasks, members[slot])
             label = int(column) if names.features is None else names.features[column]
+            mend = "Impute the value or drop the row."
+            mend += " make_tasks fills it with missing=np.nan." * bool(
+                name == "X" and value != value
+            )
             raise ValueError(
                 f"{name} of {owner} has {value} (as {stack.dtype}) in row {row}, column "
-                f"{label!r}. Impute the value or drop the row."
+                f"{label!r}. {mend}"
             )
 
 
@@ -44,7 +48,7 @@ def _first_not_finite(stack: Any) -> tuple[Any, ...] | None:
     if isinstance(stack, Streamed):
         for slot, (matrix, *_) in enumerate(stack):
             if place := matrix.first_beyond(float(np.finfo(stack.dtype).max)):
-                return slot, *place, matrix.values[place]
+                return slot, *place, matrix.take(np.array(place[1:]))[place[0], 0]
         return None
     X = np.asarray(stack)
     # Two reductions find a bad value without a mask as large as X.

@@ -12,11 +12,20 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, library_for, to_host
 from jaxmtfl._forking import require_own_process
 from jaxmtfl._results.features import Named
+from jaxmtfl._results.filling import Filling
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import counted
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.design import Streamed, require_eager
+
+
+class Summary(NamedTuple):
+    """Marks rows that only stand for some sums. The squared loss cannot tell them from samples."""
+
+    absent: Any = None  # (g, k, d), the features that a task lacks
+    per_panel_size: Any = None  # (g, k), one over the size of the panel behind the correlations
+    mismatch: Any = None  # (g, k), with a panel: see `diagnostics.mismatch`
 
 
 class Group(NamedTuple):
@@ -28,6 +37,7 @@ class Group(NamedTuple):
     origin: Array | None = None  # (g, d + q), taken out of X before it was rounded to float32
     offset: Array | None = None  # (g, k, n), a known part of the linear predictor
     event: Array | None = None  # (g, k, n), 1 if y is the time of an event, 0 if it is censored
+    summary: Summary | None = None
 
     def map_samples(self, function: Callable[[Any], Any]) -> "Group":
         """With a function applied to each of the `(g, k, n)` arrays."""
@@ -65,6 +75,7 @@ class Tasks(Named, WarnsIfNarrowed):
     _groups: tuple[Group, ...]
     _packing: Packing = field(metadata={"static": True})
     _names: Names = field(default=Names())
+    _filling: Filling | None = None
     # For each task, or once for all, `{argument: its pandas index}`. It is no field, so `replace`
     # and JAX drop it, as they may change the rows.
     _row_indexes: ClassVar[Sequence[dict[str, Any]]] = ()
@@ -101,7 +112,8 @@ class Tasks(Named, WarnsIfNarrowed):
 
     @property
     def X(self) -> Any:
-        """The features, in the layout that they were given in. Streamed ones are as held."""
+        """The features as they were given, with any gaps filled. Streamed ones are as held."""
+        require_rows(self, "tasks.X")
         if is_streamed(self):
             return _held_matrices(self)
         return self._dense_columns(slice(self.n_features))
@@ -118,11 +130,13 @@ class Tasks(Named, WarnsIfNarrowed):
     @property
     def y(self) -> Any:
         """The targets, in the layout that they were given in."""
+        require_rows(self, "tasks.y")
         return self._packing.like_y([group.y for group in self._groups])
 
     @property
     def sample_weight(self) -> Any:
         """The sample weights, laid out like `y`."""
+        require_rows(self, "tasks.sample_weight")
         return self._packing.like_y([group.weight for group in self._groups])
 
     @property
@@ -147,6 +161,8 @@ class Tasks(Named, WarnsIfNarrowed):
         sizes = self._packing.sizes
         rows = str(sizes[0]) if len(set(sizes)) == 1 else f"{min(sizes)} to {max(sizes)}"
         columns = f"{self.n_features if hasattr(self._groups[0].X, 'shape') else '?'} features"
+        if not has_rows(self):
+            return f"Tasks({len(sizes)} tasks, {columns}, without their rows)"
         if self._packing.n_covariates:
             columns += f", {counted(self._packing.n_covariates, 'covariate')}"
         return f"Tasks({len(sizes)} tasks, {rows} rows, {columns}, {self._packing.layout})"
@@ -162,6 +178,21 @@ def with_covariates_as_features(tasks: Tasks) -> Tasks:
     if not tasks._packing.n_covariates:
         return tasks
     return Tasks(tasks._groups, replace(tasks._packing, n_covariates=0))
+
+
+def has_rows(tasks: Tasks) -> bool:
+    """Whether the tasks hold samples, and not only their sums."""
+    return tasks._groups[0].summary is None
+
+
+def require_rows(tasks: Tasks, call: str) -> None:
+    """Raise for tasks from moments or scores."""
+    if not has_rows(tasks):
+        raise ValueError(
+            f"{call} needs the rows, but these tasks hold only their sums. Call a model with the "
+            "squared loss, path or inclusion. To choose lam, call losses.mean_loss on the tasks of "
+            "a held-out cohort; to predict, give predict the new X."
+        )
 
 
 def has_events(tasks: Tasks) -> bool:

@@ -10,10 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmtfl._tasks.genotypes import Genotypes
 from jaxmtfl._tasks.streamed.matrices import is_sparse
 from jaxmtfl._tasks.values import plain, real_numbers
 
-_NO_TABLE = np.ndarray | np.generic | jax.Array | Sequence | Mapping | float | int | None
+_NO_TABLE = (
+    np.ndarray | np.generic | jax.Array | Sequence | Mapping | Genotypes | float | int | None
+)
 _INDEX = re.compile(r"__index_level_\d+__")  # where Arrow stores the unnamed index of pandas
 
 

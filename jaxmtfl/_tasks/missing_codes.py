@@ -30,7 +30,8 @@ def warn_of_missing_codes(designs: Sequence[Any], features: Sequence[Hashable] |
         label = coded[0] if features is None else features[coded[0]]
         warn(
             f"X has {codes} among small values such as 0, 1 and 2, as in column {label!r}. It is "
-            "read as a number. If it marks a missing value, impute that or drop the row."
+            "read as a number. If it marks a missing value, give make_tasks "
+            f"missing={lowest[coded[0]]:g}, which fills it with its column's mean."
         )
 
 

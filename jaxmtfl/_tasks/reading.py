@@ -16,6 +16,7 @@ from jaxmtfl._forking import require_own_process
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, as_numpy, is_dict, is_labelled
+from jaxmtfl._tasks.genotypes import Genotypes, require_same_alleles
 from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, series_as_dict, task_columns
 from jaxmtfl._tasks.packing import Layout
 from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
@@ -28,9 +29,10 @@ class Designs(NamedTuple):
     """X, as read."""
 
     layout: Layout
-    arrays: Any  # `(designs, n, d)`, or a list of `(n_i, d)` arrays or of one sparse matrix
+    arrays: Any  # `(designs, n, d)`, or a list of `(n_i, d)` arrays or of one other matrix
     names: Names
     streamed: bool = False
+    has_genotypes: bool = False  # whose gaps are NaN
 
     @property
     def sizes(self) -> list[int]:
@@ -84,7 +86,10 @@ def read_designs(
             "(n_i, d), or (n, d) for a design that all tasks share."
         )
     if array.ndim == 2:
-        return Designs("shared", [array] if is_sparse(array) else array[None], Names(names), stream)
+        is_file = isinstance(array, Genotypes)
+        array = np.asarray(array) if is_file and not stream else array
+        arrays = [array] if is_sparse(array) or (is_file and stream) else array[None]
+        return Designs("shared", arrays, Names(names), stream, is_file)
     return Designs("stacked", array, Names(), stream)
 
 
@@ -171,6 +176,11 @@ def _streams(items: Sequence[Any], stream: bool | None) -> bool:
 
 def _read_design(name: str, value: Any, features: Labels | None, stream: bool) -> tuple[Any, Any]:
     """One array of features, and the names of its columns if it has any."""
+    if isinstance(value, Genotypes):
+        names = tuple(value.variants)
+        if features is None:
+            return value, names
+        return value[:, match(features, names, "variants", "the fit", name)], features
     if stream and is_sparse(value) and value.ndim == 2:
         return real_numbers(value, name), None
     if isinstance(value, list | tuple) and value and all(map(is_labelled, value)):
@@ -212,7 +222,10 @@ def _read_design_list(
                 )
             design = design[:, places]
         designs.append(design)
-    return Designs("list", designs, Names(first_names, tasks), stream)
+    require_same_alleles(designs)
+    has_files = any(isinstance(own, Genotypes) for own in designs)
+    designs = [np.asarray(v) if isinstance(v, Genotypes) and not stream else v for v in designs]
+    return Designs("list", designs, Names(first_names, tasks), stream, has_files)
 
 
 def _read_vector_list(

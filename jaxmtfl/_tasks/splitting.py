@@ -12,7 +12,7 @@ from jax import Array
 from jaxmtfl._arguments import as_key, fraction
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, program
-from jaxmtfl._tasks.container import Group, Tasks, require_tasks
+from jaxmtfl._tasks.container import Group, Tasks, require_rows, require_tasks
 from jaxmtfl._tasks.streamed.design import Streamed
 
 
@@ -23,6 +23,7 @@ def train_test_split(key: Array | int, tasks: Tasks, train_fraction: float) -> t
     Rows are drawn whether or not they have a label. Pure in `key`, which may be a seed.
     """
     require_tasks(tasks)
+    require_rows(tasks, "train_test_split")
     sizes = np.array(tasks._packing.sizes)
     if sizes.min() < 2:
         raise ValueError(f"task {sizes.argmin()} has one row, so cannot be split. Remove it.")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmtfl._arguments import whole_number
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, require_rows
 from jaxmtfl._tuning.assignment import (
     NEVER,
     assign_groups,
@@ -33,6 +33,7 @@ def make_folds(
 ) -> list[Fold]:
     """The folds that hold something out. Each leaves every task a row to train on."""
     samples = Samples.of(tasks)
+    require_rows(tasks, "Cross-validation")
     n_folds, seed = whole_number("n_folds", n_folds, minimum=2), whole_number("seed", seed, 0)
     if sum(labels is not None for labels in (groups, times, folds)) > 1:
         raise ValueError("Give at most one of groups, times and folds.")

@@ -16,7 +16,7 @@ from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.lambda_max import largest_lam
 from jaxmtfl._models.posing import Posed, first_posed
 from jaxmtfl._penalties.l1 import L1
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.container import Tasks, has_rows
 
 _N_LAMS = 30
 
@@ -27,15 +27,18 @@ def default_lams(fit_at: Callable[[float], Any], tasks: Tasks, options: Mapping[
         tasks, [L1(parameter("lam", 1, tasks))], options
     )
     # Wide tasks come near a perfect fit early, and other losses than the squared then crawl.
-    is_wide = np.median(tasks._packing.sizes) < tasks.n_features
+    sizes = np.array(tasks._packing.sizes, tasks.dtype) if has_rows(tasks) else tasks.n_samples
     is_quadratic = as_datafit(options.get("loss", losses.squared), tasks.dtype).is_quadratic
-    shares = np.geomspace(1, 1e-4 * 10 ** (int(is_wide) + (not is_quadratic)), _N_LAMS)
+    narrow, wide = (
+        np.geomspace(1, end * 10 ** (not is_quadratic), _N_LAMS) for end in (1e-4, 1e-3)
+    )
 
-    def spaced(top: Array, at_one: Array) -> Array:
+    def spaced(top: Array, at_one: Array, sizes: Any) -> Array:
+        shares = xp.where(xp.median(sizes) < tasks.n_features - 0.01, wide, narrow)
         top = xp.where((top > 0) & (at_one > 0), top / at_one, 1)  # a wrapper may scale λ
         return top * shares.astype(top.dtype)
 
-    return evaluate(spaced, largest_lam(tasks, penalties, options), penalties[0].lam)
+    return evaluate(spaced, largest_lam(tasks, penalties, options), penalties[0].lam, sizes)
 
 
 def lam_parameter(model: Model) -> inspect.Parameter:

@@ -154,7 +154,7 @@ def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
     for group, x_centre, x_scale, y_centre, y_scale in zip(
         tasks._groups, *map(tasks._packing.split, scaling), strict=True
     ):
-        X, y, _, origin, offset, _ = jax.tree.map(np.asarray, group)
+        X, y, _, origin, offset, *_ = jax.tree.map(np.asarray, group)
         if isinstance(X, Streamed):
             X = X.standardised(x_centre[:, 0], x_scale[:, 0])
         else:

@@ -26,7 +26,7 @@ from jaxmtfl._results.names import Names, listed, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import counted, in_lines
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tasks.container import Tasks, keep_rows, without_features
+from jaxmtfl._tasks.container import Tasks, keep_rows, require_rows, without_features
 from jaxmtfl._tasks.splitting import shuffled_ranks
 from jaxmtfl._tuning.labels import read_labels
 from jaxmtfl._tuning.path import read_lams
@@ -92,6 +92,7 @@ def stability_selection(
     """
     is_one = (jnp if is_traced(lam) else np).asarray(lam).ndim == 0
     lams = parameter("lam", lam, tasks)[None] if is_one else read_lams("lam", lam, tasks)
+    require_rows(tasks, "stability_selection")
     share = parameter("share", fraction("subsample_fraction", subsample_fraction), tasks)
     keys = jax.random.split(as_key(seed), whole_number("n_subsamples", n_subsamples))
     places = None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._backend.dispatch import is_eager
+from jaxmtfl._tasks.genotypes import Genotypes
 from jaxmtfl._tasks.streamed.matrices import is_sparse
 
 MAX_DENSE_BYTES = 2e9
@@ -21,7 +22,7 @@ def is_worth_streaming(arrays: Sequence[Any]) -> bool:
 
 def _is_compact(array: Any) -> bool:
     if not isinstance(array, np.ndarray):
-        return is_sparse(array)
+        return is_sparse(array) or isinstance(array, Genotypes)
     owner: Any = array
     while isinstance(owner, np.ndarray):
         owner = owner.base

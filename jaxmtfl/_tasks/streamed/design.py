@@ -10,6 +10,7 @@ import numpy as np
 from jaxmtfl._backend.dispatch import is_eager
 from jaxmtfl._memory import require_memory
 from jaxmtfl._tasks.streamed.covariates import WithCovariates
+from jaxmtfl._tasks.streamed.filled import FilledMatrix
 from jaxmtfl._tasks.streamed.mapped import for_pickle
 from jaxmtfl._tasks.streamed.matrices import DenseMatrix, is_sparse
 
@@ -33,10 +34,11 @@ class Design(NamedTuple):
 
     @property
     def values(self) -> Any:
-        """The features as they are held; dense if it has been standardised."""
-        if self.centre is None:
+        """The features as they are held; as floats if they have been standardised or filled."""
+        is_filled = isinstance(getattr(self.matrix, "features", self.matrix), FilledMatrix)
+        if self.centre is None and not is_filled:
             return self.matrix.values
-        require_memory(16 * self.n_rows * len(self.centre), "The standardised X")
+        require_memory(16 * self.n_rows * self.matrix.shape[1], "X as dense floats")
         return self.take(np.arange(self.matrix.values.shape[1]))
 
     def take(self, columns: np.ndarray) -> np.ndarray:

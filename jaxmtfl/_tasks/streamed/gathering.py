@@ -74,4 +74,6 @@ def in_memory(tasks: Tasks, call: str) -> Tasks:
         )
     arrays = tasks.X, tasks.y, tasks.sample_weight, tasks.offset, tasks.event, tasks.covariates
     dense = build_tasks(*arrays, stream=False, is_new=False)
-    return with_row_indexes(replace(dense, _names=tasks._names), tasks._row_indexes)
+    return with_row_indexes(
+        replace(dense, _names=tasks._names, _filling=tasks._filling), tasks._row_indexes
+    )

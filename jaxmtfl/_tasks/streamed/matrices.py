@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from jaxmtfl._backend.threads import in_shares, single_threaded_blas
 from jaxmtfl._memory import require_memory
+from jaxmtfl._tasks.genotypes import Genotypes
 from jaxmtfl._tasks.streamed.mapped import for_pickle
 
 _TILE = 128, 2048  # across and along the order in memory; as float64 it stays in the cache
@@ -15,11 +17,13 @@ _MAX_TAKEN = 1e8  # entries; a product with more columns than this holds is a pa
 
 
 class DenseMatrix:
-    """An array of any real dtype, in memory or mapped from a file. It is only ever read."""
+    """An array of any real dtype, in memory or mapped, or genotypes. It is only ever read."""
 
-    def __init__(self, values: np.ndarray) -> None:
-        self.values = np.asarray(values).view()
-        self.values.flags.writeable = False
+    def __init__(self, values: Any) -> None:
+        self.values: Any = values
+        if not isinstance(values, Genotypes):
+            self.values = np.asarray(values).view()
+            self.values.flags.writeable = False
         self.n_passes = 0
         # The columns last read, as reading even a few may touch every page of a file.
         self._kept = np.empty(0, int), np.empty((len(values), 0), values.dtype)
@@ -34,7 +38,8 @@ class DenseMatrix:
 
     def at_rows(self, rows: np.ndarray) -> "DenseMatrix":
         """A copy of some rows."""
-        require_memory(len(rows) * self.values[0].nbytes, "A part of X")
+        if isinstance(self.values, np.ndarray):
+            require_memory(len(rows) * self.values[0].nbytes, "A part of X")
         return DenseMatrix(self.values[rows])
 
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
@@ -42,10 +47,9 @@ class DenseMatrix:
         sums = np.zeros((len(vectors), self.values.shape[1]))
 
         def add(share: slice) -> None:
-            for rows, columns, tile in DenseMatrix(self.values[:, share])._tiles():
-                sums[:, share][:, columns] += vectors[:, rows] @ tile.astype(float, copy=False)
+            for rows, columns, tile in self.tiles(share):
+                sums[:, columns] += vectors[:, rows] @ tile.astype(float, copy=False)
 
-        self.n_passes += 1
         with single_threaded_blas():
             in_shares(add, sums.shape[1], self.values.size)
         return sums
@@ -53,9 +57,9 @@ class DenseMatrix:
     def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each column's mean and variance under each row of `weights`, which sums to 1."""
         # Measured from a real value, a large mean does not cancel the spread.
-        anchor = self.values[weights.sum(axis=0).argmax()].astype(float)
+        anchor = self._row(weights.sum(axis=0).argmax()).astype(float)
         first, second = np.zeros((2, len(weights), len(anchor)))
-        for rows, columns, tile in self._tiles():
+        for rows, columns, tile in self.tiles():
             moved = tile - anchor[columns]
             first[:, columns] += weights[:, rows] @ moved
             second[:, columns] += weights[:, rows] @ np.square(moved, out=moved)
@@ -64,7 +68,7 @@ class DenseMatrix:
     def spans(self, rows: np.ndarray) -> np.ndarray:
         """Each column's range over the rows in a mask."""
         low, high = (np.full(self.values.shape[1], start) for start in (np.inf, -np.inf))
-        for strip, columns, tile in self._tiles():
+        for strip, columns, tile in self.tiles():
             if len(tile := tile[rows[strip]]):
                 low[columns] = np.minimum(low[columns], tile.min(axis=0))
                 high[columns] = np.maximum(high[columns], tile.max(axis=0))
@@ -76,7 +80,7 @@ class DenseMatrix:
         if len(used) * len(self.values) <= _MAX_TAKEN and len(used) < weights.shape[1]:
             source, weights = DenseMatrix(self.take(used)), weights[:, used]
         sums = np.zeros((len(weights), len(self.values)))
-        for rows, columns, tile in source._tiles():
+        for rows, columns, tile in source.tiles():
             sums[:, rows] += np.einsum("kd,nd->kn", weights[:, columns], tile.astype(float, "C"))
         return sums
 
@@ -84,7 +88,7 @@ class DenseMatrix:
         """Ascending `columns` as an array in the matrix's own dtype."""
         known, kept = self._kept
         if len(columns) == self.values.shape[1]:
-            return self.values
+            return np.asarray(self.values)
         if len(missing := np.setdiff1d(columns, known)):
             self.n_passes += 1
             old = np.isin(known, columns)
@@ -100,31 +104,39 @@ class DenseMatrix:
 
     def first_beyond(self, limit: float) -> tuple[int, int] | None:
         """The row and column of an entry that is NaN or larger in size than `limit`."""
-        if self.values.dtype.kind == "f":
-            for rows, columns, tile in self._tiles():
+        if isinstance(self.values, np.ndarray) and self.values.dtype.kind == "f":
+            for rows, columns, tile in self.tiles():
                 if not -limit <= float(tile.min()) <= float(tile.max()) <= limit:
                     row, column = np.argwhere(~(np.abs(tile, dtype=float) <= limit))[0]
                     return rows.start + row, columns.start + column
         return None
 
+    def tiles(self, share: slice = slice(None)) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """One pass over a share of the columns, in the order of the memory."""
+        first, end, _ = share.indices(self.shape[1])
+        self.n_passes += first == 0
+        height, width = _TILE if self._is_row_major else _TILE[::-1]
+        rows = [slice(top, top + height) for top in range(0, self.shape[0], height)]
+        columns = [slice(left, min(left + width, end)) for left in range(first, end, width)]
+        if self._is_row_major:
+            yield from ((*place, self.values[place]) for place in product(rows, columns))
+            return
+        for some in columns:
+            strip = np.asarray(self.values[:, some])
+            yield from ((own, some, strip[own]) for own in rows)
+
     @property
     def _is_row_major(self) -> bool:
-        return abs(self.values.strides[0]) >= abs(self.values.strides[1])
+        strides = getattr(self.values, "strides", (0, 1))  # a file has a record for each variant
+        return abs(strides[0]) >= abs(strides[1])
 
     def _read(self, columns: np.ndarray) -> np.ndarray:
         if not self._is_row_major:
-            return self.values[:, columns]
+            return np.asarray(self.values[:, columns])
         return np.array([row[columns] for row in self.values])  # in the file's order
 
-    def _tiles(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """One pass, in the order of the memory."""
-        self.n_passes += 1
-        order = 1 if self._is_row_major else -1
-        (n_outer, n_inner), (across, along) = self.values.shape[::order], _TILE
-        for outer in range(0, n_outer, across):
-            for inner in range(0, n_inner, along):
-                rows, columns = (slice(outer, outer + across), slice(inner, inner + along))[::order]
-                yield rows, columns, self.values[rows, columns]
+    def _row(self, row: Any) -> np.ndarray:
+        return np.asarray(self.values[row : row + 1])[0]
 
 
 class SparseMatrix:
@@ -194,7 +206,9 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_matrix(values: Any) -> Matrix:
-    """The class that suits these values."""
+    """The class that suits these values, unless they have one."""
+    if isinstance(values, Matrix):
+        return values
     return SparseMatrix(values) if is_sparse(values) else DenseMatrix(values)
 
 

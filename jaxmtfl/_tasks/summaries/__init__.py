@@ -1,0 +1,1 @@
+"""Tasks from sums or scores, for cohorts that do not hand over their rows."""
