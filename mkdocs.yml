@@ -8,6 +8,7 @@ nav:
   - models.md
   - tuning.md
   - Inclusion probabilities: inclusion.md
+  - cohorts.md
   - tables.md
   - large.md
   - files.md

@@ -1,6 +1,7 @@
 """Designs that do not fit as dense floats: 5 tasks on a shared X, with an intercept, in float64."""
 
 import importlib
+import subprocess
 import tempfile
 import threading
 import time
@@ -140,6 +141,21 @@ def mapped_fit(path, y):
     )
 
 
+def plink_fit(prefix):
+    """A line about `read_plink`, `make_tasks`, `lambda_max` and `msmtfl_at`."""
+    jax.config.update("jax_enable_x64", True)
+    rng, start = np.random.default_rng(0), time.perf_counter()
+    X = mtfl.datasets.read_plink(prefix)
+    true = np.asarray(X[:, rng.choice(X.shape[1], N_TRUE, replace=False)])
+    tasks = mtfl.make_tasks(X, targets(np.where(np.isnan(true), np.nanmean(true, 0), true), rng))
+    lam = 0.1 * mtfl.lambda_max(tasks, fit_intercept=True)
+    fit = mtfl.msmtfl_at(tasks, lam, fit_intercept=True)
+    return (
+        f"PLINK {X.shape}: {time.perf_counter() - start:.0f} s, {_outcome(fit)}, "
+        f"{_passes(tasks)} passes, peak {peak_bytes() / 1e9:.2f} GB"
+    )
+
+
 def _growth(runs):
     (small, _), (large, _) = runs
     return "\n".join(
@@ -172,3 +188,11 @@ def mapped():
             y = in_fresh_process(write_genotypes, path, 10_000, d)
             runs.append(in_fresh_process(mapped_fit, path, y))
     print(_growth(runs), flush=True)
+
+
+def plink():
+    """Needs plink2, which draws genotypes with 1 % missing, and 0.5 GB for temporary files."""
+    with tempfile.TemporaryDirectory() as folder:
+        prefix, draw = Path(folder, "study"), "--dummy 10000 200000 0.01 --seed 1 --make-bed"
+        subprocess.run(["plink2", *draw.split(), "--out", prefix], check=True, capture_output=True)
+        print(in_fresh_process(plink_fit, prefix), flush=True)

@@ -1,6 +1,6 @@
 """How time and memory grow with the problem, with a study's length, and with the devices.
 
-python -m benchmarks.scaling [dense] [studies] [sparse] [peers] [mapped]
+python -m benchmarks.scaling [dense] [studies] [sparse] [peers] [mapped] [plink]
 """
 
 import os
@@ -87,7 +87,10 @@ def studies():
     print(f"800 fits: {one:.2f} s on one core, {two:.2f} s on two devices, {one / two:.2f} times")
 
 
-PARTS = {part.__name__: part for part in (dense, studies, large.sparse, large.peers, large.mapped)}
+PARTS = {
+    part.__name__: part
+    for part in (dense, studies, large.sparse, large.peers, large.mapped, large.plink)
+}
 
 
 def main():

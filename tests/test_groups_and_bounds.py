@@ -141,6 +141,8 @@ def test_the_estimators_measure_their_default_lam_with_them():
         (mtfl.lasso, {"feature_groups": {"x0": 1}}, "lacks the features"),
         (mtfl.l21, {"feature_groups": LABELS, "penalty_factor": np.arange(D)}, "varies within"),
         (lambda *a, **k: mtfl.dirty(*a, 1, **k), {"bounds": (0, 1)}, "Call lasso, l21"),
+        (lambda t, _, **k: mtfl.autofit(t, **k), {"feature_groups": LABELS}, "cross_validate"),
+        (lambda t, _, **k: mtfl.inclusion(t, **k), {"bounds": (0, 1)}, "Call lasso, l21"),
         (lambda *a, **k: mtfl.rmtfl(*a, 1, **k), {"feature_groups": LABELS}, "Call lasso, l21"),
         (
             lambda t, _, **k: mtfl.lambda_max(t, penalty="l1inf", **k),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 from jax import Array
@@ -19,6 +19,7 @@ from jaxmtfl._models.calls import progress_bar
 from jaxmtfl._models.checking import make_objective
 from jaxmtfl._models.following import calling
 from jaxmtfl._models.multistage import lasso
+from jaxmtfl._models.options import check_keywords
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks
@@ -41,6 +42,7 @@ def autofit(
     times: Any = None,
     folds: Any = None,
     progress: bool | None = None,
+    **refused: Never,
 ) -> AutoFit:
     """Choose a structure and its parameters by cross-validation, and fit it on all rows.
 
@@ -64,7 +66,9 @@ def autofit(
         folds: Your own fold number for each row, laid out likewise; -1 is never held out. Give
             at most one of `groups`, `times` and `folds`.
         progress: Show a progress bar; by default on long runs, on a terminal or in a notebook.
+        **refused: Such as `feature_groups` and `bounds`, which get an error that says what to call.
     """
+    check_keywords(refused)
     require_tasks(tasks)
     tasks = in_memory(tasks, "autofit")
     splits = make_folds(tasks, n_folds, seed, groups, times, folds)

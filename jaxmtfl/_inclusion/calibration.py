@@ -18,6 +18,7 @@ from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.problem import ByRow, UnitProblem
 from jaxmtfl._inclusion.saddlepoint import column_histograms, variance_inflation
 from jaxmtfl._numerics import divide, sqrt
+from jaxmtfl._tasks.container import Summary
 
 _BY_CHANCE, _BEYOND_CHANCE = 3.1, 4.5  # standard errors of the skewness or the kurtosis
 _ORDINARY = 2  # no score is brought below this, so most need no work
@@ -80,7 +81,7 @@ class Calibration(NamedTuple):
         linked features have heavy tails, so a share of what they imply for the feature itself is
         left too, and more if the scores contradict the panel.
         """
-        problem, (_, per_size, mismatch) = self.problem, self.problem.summary or ()
+        problem, (_, per_size, mismatch) = self.problem, self.problem.summary or Summary()
         if per_size is None:
             return xp.ones_like(z)
         others = list(map(xp.subtract, problem.y, residual))

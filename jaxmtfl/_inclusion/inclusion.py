@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Never
 
 import jax
 import numpy as np
@@ -21,6 +22,7 @@ from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._inclusion.purity import count_correlated
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._inclusion.starts import multistage_start, pursuit_start
+from jaxmtfl._models.options import check_keywords
 from jaxmtfl._numerics import divide, either
 from jaxmtfl._results.failures import warn, warn_of_failure
 from jaxmtfl._results.status import FIRST_FAILURE, Status
@@ -38,6 +40,7 @@ def inclusion(
     fit_intercept: bool = True,
     max_effects: int | None = None,
     max_steps: int = 500,
+    **refused: Never,
 ) -> Inclusion:
     """How sure each feature is: probabilities, credible sets and a selection with an error rate.
 
@@ -53,6 +56,7 @@ def inclusion(
         max_effects: The most effects, of which one must stay empty for the fit to converge.
             By default 100, or `2 d + 8` if that is less.
         max_steps: The most sweeps over the effects, from each start.
+        **refused: Such as `feature_groups` and `bounds`, which get an error that says what to call.
 
     Examples:
         >>> from jaxmtfl import make_tasks
@@ -63,6 +67,7 @@ def inclusion(
         >>> found.sets()
         [array([1]), array([4, 5])]
     """
+    check_keywords(refused)
     require_tasks(tasks)
     check_layout(tasks, Squared())
     tasks = in_memory(tasks, "inclusion")

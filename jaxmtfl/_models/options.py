@@ -6,6 +6,7 @@ from typing import Any, Literal, TypedDict
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmtfl._models.groups_and_bounds import GROUPS_AND_BOUNDS
 from jaxmtfl._results.fit import Fit
 
 
@@ -58,10 +59,13 @@ class StageOptions(LassoOptions, total=False):
     """The stage limit. Default 10."""
 
 
-def check_keywords(given: Mapping[str, Any], allowed: type) -> None:
+def check_keywords(given: Mapping[str, Any], allowed: type | None = None) -> None:
     """Raise, as Python does for a plain signature, on a keyword that is not in `allowed`."""
-    for name in given.keys() - allowed.__annotations__.keys():
-        if name in GroupOptions.__annotations__:
-            raise ValueError(f"This model takes no {name}. Call lasso, l21 or msmtfl_at.")
-        known = ", ".join(allowed.__annotations__)
-        raise TypeError(f"Unexpected keyword argument {name!r}. The options are: {known}.")
+    known = {} if allowed is None else allowed.__annotations__
+    for name in given.keys() - known.keys():
+        if name in GROUPS_AND_BOUNDS:
+            raise ValueError(
+                f"This call takes no {name}. Call lasso, l21 or msmtfl_at, which cross_validate tunes."
+            )
+        options = f" The options are: {', '.join(known)}." if known else ""
+        raise TypeError(f"Unexpected keyword argument {name!r}.{options}")

@@ -13,7 +13,8 @@ class Status(enum.IntEnum):
     NOT_UNIQUE = 2
     """Unpenalised columns are dependent; their weights have the least norm."""
     SEPARABLE = 3
-    """Unpenalised columns separate a task's classes, so they were given a weak ridge."""
+    """A task has no optimum, as with separated classes, no counts or no events. Its unpenalised
+    weights were given a weak ridge."""
     STALLED = 10
     """Rounding stopped progress short of `tol`."""
     STEP_LIMIT = 11
@@ -30,12 +31,14 @@ MESSAGES = {
     "the last. Raise max_stages to go on.",
     Status.NOT_UNIQUE: "The optimum is not unique, as the unpenalised columns of a task are "
     "dependent; their weights have the least norm. Raise lam, or add a ridge.",
-    Status.SEPARABLE: "The unpenalised columns separate the classes of a task, so they were given "
-    "a weak ridge. Pass ridge to choose its strength.",
+    Status.SEPARABLE: "A task has no optimum: it has no counts or no events, or its unpenalised "
+    "columns separate its classes or its outcomes. They were given a weak ridge. Pass ridge to "
+    "choose its strength.",
     Status.STALLED: "Rounding stopped progress. Use float64, rescale the data, or raise lam or "
     "tol.",
     Status.STEP_LIMIT: "The step limit was reached. Raise max_steps or tol, or standardise the "
     "features.",
     Status.INVALID_INPUT: "An input was invalid: NaN or inf in X, inf in y, a label that the loss "
-    "does not take, a negative parameter or sample weight, or a task without samples.",
+    "does not take, a negative parameter or sample weight, bounds that exclude 0, sums that no "
+    "rows have, or a task without samples.",
 }

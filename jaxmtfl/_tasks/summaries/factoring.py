@@ -36,11 +36,10 @@ class Spectrum(NamedTuple):
 
     @property
     def roots(self) -> Array:
-        """Of the eigenvalues, and 0 where only rounding is left."""
-        least = (
-            self.values[..., -1:] * _ROUNDING * epsilon(self.values) * self.values.shape[-1] ** 0.5
-        )
-        return xp.sqrt(xp.where(self.values > least, self.values, 0))
+        """Of the eigenvalues, and 0 where only rounding is left, as large as any negative one."""
+        values = self.values
+        least = values[..., -1:] * _ROUNDING * epsilon(values) * values.shape[-1] ** 0.5
+        return xp.sqrt(xp.where(values > xp.maximum(least, -2 * values[..., :1]), values, 0))
 
     def factors(self, products: Array) -> Factors:
         """Rows with these matrices as `X'X`, and `(g, k, d)` products as `X'y`."""
