@@ -65,7 +65,8 @@ def check_keywords(given: Mapping[str, Any], allowed: type | None = None) -> Non
     for name in given.keys() - known.keys():
         if name in GROUPS_AND_BOUNDS:
             raise ValueError(
-                f"This call takes no {name}. Call lasso, l21 or msmtfl_at, which cross_validate tunes."
+                f"This call takes no {name}. Call lasso, l21 or msmtfl_at, and tune them with "
+                "cross_validate."
             )
         options = f" The options are: {', '.join(known)}." if known else ""
         raise TypeError(f"Unexpected keyword argument {name!r}.{options}")

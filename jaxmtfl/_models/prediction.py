@@ -22,7 +22,7 @@ from jaxmtfl._tasks.container import (
     require_rows,
     require_tasks,
 )
-from jaxmtfl._tasks.covariates import read_covariates
+from jaxmtfl._tasks.covariates import with_covariates
 from jaxmtfl._tasks.filling import filled, read_code
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import match
@@ -97,13 +97,7 @@ def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
     dtype = floating_dtype(designs.arrays, fit.weights)
     designs, is_filled = _filled_as(fit, designs)
     n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1
-    parts, names, n_covariates = [designs], designs.names, 0
-    if covariates is not None:
-        parts.append(read_covariates(covariates, designs, names, known.covariates))
-        names, n_covariates = (
-            replace(names, covariates=parts[1].names.features),
-            parts[1].n_features,
-        )
+    parts, names, n_covariates = with_covariates(designs, covariates, known.covariates)
     packing = Packing.of(designs.layout, designs.sizes * n_copies, n_covariates)
     if covariates is not None:
         warn_of_rows(packing, names, X=X, covariates=covariates)

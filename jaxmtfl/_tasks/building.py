@@ -14,11 +14,12 @@ from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
 from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
-from jaxmtfl._tasks.covariates import read_covariates, side_by_side
+from jaxmtfl._tasks.covariates import side_by_side, with_covariates
 from jaxmtfl._tasks.filling import filled, learn_filling, read_code
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
+from jaxmtfl._tasks.origins import near_zero
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import (
     Designs,
@@ -30,8 +31,6 @@ from jaxmtfl._tasks.reading import (
 )
 from jaxmtfl._tasks.streamed.design import Design, Streamed
 from jaxmtfl._tasks.streamed.matrices import as_matrix
-
-_FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when it is rounded
 
 
 def make_tasks(
@@ -101,13 +100,7 @@ def build_tasks(
     names = replace(designs.names, tasks=designs.names.tasks or read_task_names(y, layout))
     check_not_empty(sizes, n_features, designs.names)
     targets = read_per_sample("y", y, layout, sizes, names.tasks)
-    parts, n_covariates = [designs._replace(names=names)], 0
-    if covariates is not None:
-        parts.append(read_covariates(covariates, designs, names))
-        names, n_covariates = (
-            replace(names, covariates=parts[1].names.features),
-            parts[1].n_features,
-        )
+    parts, names, n_covariates = with_covariates(designs._replace(names=names), covariates)
     packing = Packing.of(
         layout, sizes * len(targets) if layout == "shared" else sizes, n_covariates
     )
@@ -124,7 +117,7 @@ def build_tasks(
         filling = learn_filling(designs, code, _row_weights(packing, y_stacks, weights), dtype)
         parts[0] = filled(parts[0], code, filling.means)
     if not designs.streamed:
-        parts, origins = _near_zero(parts, dtype)
+        parts, origins = near_zero(parts, dtype)
 
     groups, absent = [], [None] * len(packing.members)
     for members, stack, target, weight, known, happened in zip(
@@ -255,30 +248,3 @@ def _to_device(array: Any, source: Any = None) -> jax.Array:
     placed = jax.block_until_ready(jax.device_put(array))
     is_shared = is_on_host(placed) and np.may_share_memory(np.asarray(placed), array)
     return jax.device_put(array.copy()) if is_shared else placed
-
-
-def _near_zero(parts: list[Designs], dtype: np.dtype) -> tuple[list[Designs], Any]:
-    """The parts less their origins, and those for all columns, or `None` if all are 0."""
-    moved, origins = zip(*(_take_out_origins(part.arrays, dtype) for part in parts), strict=True)
-    if all(origin is None for origin in origins):
-        return parts, None
-    pairs = zip(parts, origins, strict=True)
-    whole = [np.zeros((len(p.sizes), p.n_features), dtype) if o is None else o for p, o in pairs]
-    return [p._replace(arrays=own) for p, own in zip(parts, moved, strict=True)], np.hstack(whole)
-
-
-def _take_out_origins(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """Move columns that are far from 0 towards it, before rounding destroys their spread."""
-    arrays = jax.tree.leaves(designs)
-    on_host = all(isinstance(array, np.ndarray) for array in arrays)
-    if not on_host or all(np.can_cast(array.dtype, dtype) for array in arrays):
-        return designs, None
-    low = np.array([design.min(axis=0) for design in designs], float)
-    high = np.array([design.max(axis=0) for design in designs], float)
-    with np.errstate(all="ignore"):
-        far = (np.abs(low) > _FAR_FROM_ZERO * (high - low)) & (high > low)
-        origins = np.where(far, low, 0).astype(dtype)
-    if not far.any() or not np.isfinite(origins).all():
-        return designs, None
-    moved = [design - origin.astype(float) for design, origin in zip(designs, origins, strict=True)]
-    return (moved if isinstance(designs, list) else np.stack(moved)), origins

@@ -13,12 +13,22 @@ from jaxmtfl._tasks.matching import Labels, in_order
 from jaxmtfl._tasks.reading import Designs, is_sequence, read_array, read_designs
 
 
-def read_covariates(Z: Any, X: Designs, names: Names, wanted: Labels | None = None) -> Designs:
-    """Z in X's layout, in which a vector counts as one column. Tables give the `wanted` columns."""
+def with_covariates(
+    X: Designs, Z: Any, wanted: Labels | None = None
+) -> tuple[list[Designs], Names, int]:
+    """X and any covariates, the names of both, and q. Tables give the `wanted` columns."""
+    if Z is None:
+        return [X], X.names, 0
+    found = _read_covariates(Z, X, wanted)
+    return [X, found], replace(X.names, covariates=found.names.features), found.n_features
+
+
+def _read_covariates(Z: Any, X: Designs, wanted: Labels | None) -> Designs:
+    """Z in X's layout, in which a vector counts as one column."""
     if X.layout == "shared":
         Z = _as_matrix(Z)
     elif is_dict(Z) or is_sequence(Z):
-        Z = list(map(_as_matrix, in_order("covariates", Z, names.tasks) if is_dict(Z) else Z))
+        Z = list(map(_as_matrix, in_order("covariates", Z, X.names.tasks) if is_dict(Z) else Z))
     elif Table.of(Z) is None and np.ndim(Z) == 2:
         Z = read_array("covariates", Z)[..., None]
     found = read_designs(Z, wanted, stream=False, name="covariates")
@@ -31,7 +41,7 @@ def read_covariates(Z: Any, X: Designs, names: Names, wanted: Labels | None = No
     if X.layout != "list" and isinstance(arrays, list):
         with library_for(arrays):
             arrays = xp.stack(arrays)
-    return Designs(X.layout, arrays, replace(names, features=found.names.features))
+    return Designs(X.layout, arrays, replace(X.names, features=found.names.features))
 
 
 def side_by_side(features: Any, covariates: Any) -> Any:

@@ -27,8 +27,7 @@ def held_out_losses(
 ) -> np.ndarray:
     """`(m,)` what a fold's held-out rows add to the sums of its training rows.
 
-    A few survival times make poor risk sets by themselves, so they join the training rows'
-    (Verweij and van Houwelingen, 1993).
+    A few survival times make poor risk sets by themselves, so they join the training rows'.
     """
     if not loss.takes_events:
         return summed_losses(loss, predicted, samples.only(fold.held_out), tasks)
