@@ -1,5 +1,7 @@
 """The objective of `"lasso"` and `"l21"` on a `Problem`, and its minimum by CVXPY."""
 
+import contextlib
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -70,6 +72,13 @@ def minimiser(problem, model):
         finite = np.isfinite(bound)
         constraints += [sign * W[finite] <= sign * bound[finite]] if finite.any() else []
     posed = cp.Problem(cp.Minimize(total / len(tasks) + problem.lam * penalty), constraints)
-    posed.solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    tolerances = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+    # Clarabel can stall on exponential cones, and shorter steps keep it further inside them.
+    for fraction in 0.99, 0.8, 0.5:
+        with contextlib.suppress(cp.SolverError):
+            posed.solve("CLARABEL", max_step_fraction=fraction, **tolerances)
+            break
+    else:
+        raise RuntimeError("Clarabel found no optimum.")
     found = W.value.clip(*problem.bounds) if problem.bounds else W.value
     return found, intercept.value if has_intercept else np.zeros(len(tasks))
