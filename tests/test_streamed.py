@@ -17,7 +17,7 @@ import jaxmtfl as mtfl
 from jaxmtfl._backend import threads
 from jaxmtfl._models import calls
 from jaxmtfl._models.streamed import refining, screening
-from jaxmtfl._tasks import building
+from jaxmtfl._tasks import origins
 from jaxmtfl._tasks.streamed import choosing, matrices
 from tests.problems import assert_close, assert_same_fit
 
@@ -241,7 +241,7 @@ def test_the_estimators(form, kind, monkeypatch, tmp_path):
     dense, held = clone(estimator).fit(features, y), FORMS[form](features, tmp_path)
     expected, selected = dense.predict(features), dense.transform(features)
     monkeypatch.setattr(choosing, "MAX_DENSE_BYTES", 0)
-    monkeypatch.setattr(building, "_take_out_origins", only_few_columns)
+    monkeypatch.setattr(origins, "_take_out_origins", only_few_columns)
     assert dense.coef_.any()
     assert_close(estimator.fit(held, y).coef_, dense.coef_)
     assert_close(estimator.predict(held), expected)
