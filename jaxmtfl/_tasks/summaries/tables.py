@@ -11,7 +11,7 @@ from jaxmtfl._backend.dispatch import library_for
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, is_dict, is_labelled
 from jaxmtfl._tasks.matching import Labels, are_disjoint, comparable, in_order, match, places_of
-from jaxmtfl._tasks.reading import is_sequence, read_array
+from jaxmtfl._tasks.reading import is_sequence, read_array, task_title
 from jaxmtfl._tasks.values import plain
 
 
@@ -92,9 +92,7 @@ def reject_tasks(name: str, values: Any, is_valid: Any, tasks: Labels | None, me
     """Raise for the first task whose concrete value is not valid."""
     if not is_traced(is_valid) and not is_valid.all():
         task = int(np.argmin(is_valid))
-        raise ValueError(
-            f"{name} of task {tasks[task] if tasks else task!r} is {values[task]:g}. {mend}"
-        )
+        raise ValueError(f"{name} of {task_title(tasks, task)} is {values[task]:g}. {mend}")
 
 
 def _row_names(value: Any) -> tuple[Hashable, ...] | None:
