@@ -26,12 +26,14 @@ NOISE = np.cos(np.arange(32.0) ** 2).reshape(2, 16)
 Y, SHARED_Y = np.einsum("mnd,dm->mn", X, TRUTH) + 0.1 * NOISE, X[0] @ TRUTH + 0.1 * NOISE.T
 LABELS = SHARED_Y + 6 * NOISE.T > 0
 FRAME, TARGETS = pd.DataFrame(X[0], columns=FEATURES), pd.DataFrame(SHARED_Y, columns=SITES)
+COVARIATES = pd.DataFrame({"height": X[1, :, 0]})
 LONG = pd.DataFrame(X.reshape(-1, 4), columns=FEATURES).assign(site=np.repeat(SITES, 16))
 
 
 def make_tasks():
     ragged = [X[0], X[1, :5]], [Y[0], Y[1, :5]]
-    streamed = partial(mtfl.make_tasks, stream=True)
+    streamed, gaps = partial(mtfl.make_tasks, stream=True), np.where(X[0] == 3, -9, X[0])
+    centred, targets = FRAME - FRAME.mean(), TARGETS - TARGETS.mean()
     return {
         "stacked": mtfl.make_tasks(X, Y),
         "list": mtfl.make_tasks(*ragged),
@@ -49,6 +51,17 @@ def make_tasks():
         "streamed, shared": streamed(X[0].astype(np.int8), TARGETS),
         "streamed, sparse": streamed(scipy.sparse.csc_array(X[0]), SHARED_Y),
         "streamed, list": streamed(list(map(scipy.sparse.csr_array, ragged[0])), ragged[1]),
+        "covariates": mtfl.make_tasks(FRAME, TARGETS, covariates=COVARIATES),
+        "streamed, covariates": streamed(X[0].astype(np.int8), SHARED_Y, covariates=COVARIATES),
+        "missing entries": mtfl.make_tasks(gaps, SHARED_Y, missing=-9),
+        "streamed, missing entries": streamed(gaps.astype(np.int8), SHARED_Y, missing=-9),
+        "survival": mtfl.make_tasks(X, np.exp(NOISE - Y / 9), event=NOISE > -0.5),
+        "moments": mtfl.tasks_from_moments(
+            centred.T @ centred, centred.T @ targets, (targets**2).sum(), 16
+        ),
+        "scores": mtfl.tasks_from_scores(
+            FRAME.corr() @ (3 * TRUTH), FRAME.corr(), 900, reference_size=400
+        ),
     }
 
 
@@ -61,6 +74,12 @@ def make_results(all_tasks):
         "lasso, float32": mtfl.lasso(all_tasks["float32"], LAM),
         "lasso, streamed": mtfl.lasso(all_tasks["streamed, sparse"], LAM),
         "lasso, logistic": mtfl.lasso(binary, LAM, loss=mtfl.losses.logistic),
+        "lasso, covariates": mtfl.lasso(all_tasks["covariates"], LAM),
+        "lasso, missing entries": mtfl.lasso(all_tasks["missing entries"], LAM),
+        "lasso, groups and bounds": mtfl.lasso(
+            tasks, LAM, feature_groups=[0, 0, 1, 1], bounds=(0, 2.5)
+        ),
+        "lasso, Cox": mtfl.lasso(all_tasks["survival"], LAM, loss=mtfl.losses.cox),
         "msmtfl": mtfl.msmtfl(tasks, LAM, 1.5, common_ridge=0.1),
         "msmtfl_at": mtfl.msmtfl_at(tasks, LAM, keep_weights=True),
         "l21": mtfl.l21(tasks, LAM),
@@ -71,6 +90,8 @@ def make_results(all_tasks):
         "autofit": mtfl.autofit(tasks, n_folds=2),
         "autofit, blend": mtfl.autofit(tasks, n_folds=2, blend=True),
         "inclusion": mtfl.inclusion(tasks),
+        "inclusion, covariates": mtfl.inclusion(all_tasks["covariates"]),
+        "inclusion, scores": mtfl.inclusion(all_tasks["scores"]),
         "cross_validate": mtfl.cross_validate(mtfl.lasso, tasks, grid, n_folds=2),
         "stability_selection": mtfl.stability_selection(mtfl.lasso, tasks, 0.5, n_subsamples=4),
         "study": mtfl.study(mtfl.lasso, lambda _: tasks, metrics, seeds=2, grid=grid),
@@ -85,6 +106,12 @@ def make_estimators():
         "regressor": MTFLRegressor(LAM, refine=True).fit(FRAME, TARGETS),
         "regressor, one task": MTFLRegressor(model="lasso").fit(FRAME, SHARED_Y[:, 0]),
         "regressor, long": MTFLRegressor(LAM, task_column="site").fit(LONG, Y.ravel()),
+        "regressor, counts": MTFLRegressor(LAM, loss="poisson", covariates=["age"]).fit(
+            FRAME, np.round(np.exp(SHARED_Y / 6))
+        ),
+        "classifier, multinomial": MTFLClassifier(LAM, model="lasso", loss="multinomial").fit(
+            FRAME, LABELS.sum(axis=1)
+        ),
         "classifier": MTFLClassifier(LAM, model="lasso").fit(FRAME, 1 * LABELS),
         "classifier, long": MTFLClassifier(LAM, model="lasso", task_column="site").fit(LONG, words),
         "auto regressor": MTFLAutoRegressor(n_folds=2).fit(FRAME, TARGETS),
@@ -107,19 +134,27 @@ def contents(value):
     return value
 
 
+def has_rows(value):
+    return "without their rows" not in repr(value)
+
+
 def _attributes(value):
     names = {*getattr(value, "__dict__", ()), *getattr(value, "_fields", ())}
     if dataclasses.is_dataclass(value):
         names |= {field.name for field in dataclasses.fields(value)}
         names |= dict(inspect.getmembers(type(value), lambda m: isinstance(m, property))).keys()
+    if not has_rows(value):
+        names -= {"X", "y", "sample_weight"}
     return sorted(name for name in names if not name.startswith("_"))
 
 
 def answers(value):
     """What a value computes: tasks are fitted, and fits and estimators predict."""
     if isinstance(value, mtfl.Tasks):
-        fit = mtfl.lasso(value, LAM, fit_intercept=True)
-        return {"weights": fit.weights, "predictions": mtfl.predict(fit, value)}
+        loss = mtfl.losses.squared if value.event is None else mtfl.losses.cox
+        fit = mtfl.lasso(value, LAM, fit_intercept=True, loss=loss)
+        predictions = mtfl.predict(fit, value if has_rows(value) else FRAME)
+        return {"weights": fit.weights, "predictions": predictions}
     if isinstance(value, mtfl.pandas.LabelledTasks):
         return {"predictions": value.predict(mtfl.lasso(value.tasks, LAM), LONG.iloc[::-1, ::-1])}
     if isinstance(value, mtfl.CrossValidation):
@@ -130,7 +165,8 @@ def answers(value):
         return answers(jax.tree.map(lambda leaf: leaf[-1], value))
     if isinstance(value, mtfl.Fit | mtfl.Inclusion):
         # Backwards, so that a fit that has lost its names predicts otherwise.
-        return {"predictions": mtfl.predict(value, FRAME.iloc[:, ::-1])}
+        covariates = None if value.covariate_weights is None else COVARIATES
+        return {"predictions": mtfl.predict(value, FRAME.iloc[:, ::-1], covariates=covariates)}
     if hasattr(value, "coef_"):
         rows = (FRAME if value.task_column is None else LONG).iloc[:, ::-1]
         methods = ("predict", "predict_proba", "decision_function", "transform")
