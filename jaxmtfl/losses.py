@@ -23,6 +23,7 @@ from jaxmtfl._datafits.multinomial import Multinomial
 from jaxmtfl._datafits.poisson import Poisson
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._numerics import highest_precision
+from jaxmtfl._results.covariates import on_all_columns
 from jaxmtfl._tasks.container import Group, Tasks, has_events, has_rows, predictions
 
 __all__ = ["cox", "huber", "logistic", "mean_loss", "multinomial", "poisson", "squared"]
@@ -100,7 +101,8 @@ def mean_loss(
     if (covariate_weights is None) != (tasks._packing.n_covariates == 0):
         raise ValueError("Give covariate_weights if the tasks have covariates, and only then.")
     if covariate_weights is not None:
-        weights = jnp.vstack([jnp.asarray(w, tasks.dtype) for w in (weights, covariate_weights)])
+        parts = (jnp.asarray(part, tasks.dtype) for part in (weights, covariate_weights))
+        weights = on_all_columns(*parts)
     if is_declared(loss) or has_events(tasks) or not has_rows(tasks):
         check_layout(tasks, as_datafit(loss, tasks.dtype))
     # Under an eager `grad`, JAX would compile each operation by itself.

@@ -149,7 +149,7 @@ def test_survival_times_from_a_long_table():
         table.sample(frac=1, random_state=0), task="study", target="days", event="died"
     )
     assert_same_fit(*(mtfl.l21(tasks, 0.05, loss=losses.cox) for tasks in (data.tasks, SURVIVAL)))
-    with pytest.raises(ValueError, match="event is invalid in row 0, of task 0"):
+    with pytest.raises(ValueError, match=r"event of task 0 has 2.* in row 0"):
         from_frame(table.assign(died=2), task="study", target="days", event="died")
 
 

@@ -94,7 +94,7 @@ def test_an_offset_column_is_no_feature_and_is_added_to_predictions():
     assert table.by_row(table.tasks.offset).equals(frame["known"].astype(float))
     fit = mtfl.msmtfl_at(table.tasks, LAM, fit_intercept=True)
     assert_close(table.predict(fit, frame), by_functions(LONG)[1](LONG) + frame["known"])
-    with pytest.raises(ValueError, match="offset is not finite in row 3, of task 'b'"):
+    with pytest.raises(ValueError, match="offset of task 'b' has nan in row 3"):
         from_frame(
             frame.assign(known=frame["known"].drop(3)), task="site", target="y", offset="known"
         )
@@ -113,8 +113,8 @@ def test_a_missing_target_leaves_its_row_out(fitted):
         ({"x1": "text"}, "Column 'x1' holds"),
         ({"x2": LONG["x2"].astype("Float64").mask(LONG.index == 5)}, "'x2' has NaN in row 5"),
         ({"site": LONG["site"].mask(LONG.index == 5)}, "'site' names no task in row 5"),
-        ({"y": LONG["y"].mask(LONG["site"] == "c")}, "Task 'c' is empty"),
-        ({"y": LONG["y"].mask(LONG.index == 0, np.inf)}, "infinite in row 0, of task 'b'"),
+        ({"y": LONG["y"].mask(LONG["site"] == "c")}, "task 'c' is empty"),
+        ({"y": LONG["y"].mask(LONG.index == 0, np.inf)}, "y of task 'b' has inf in row 0"),
     ],
 )
 def test_errors_name_the_column_or_task(fitted, columns, message):

@@ -41,4 +41,4 @@ def check_targets(tasks: Tasks, datafit: Datafit) -> None:
             y, weight = (np.asarray(v).reshape(len(members), -1) for v in (group.y, weight))
             with using_numpy():
                 bad: Any = datafit.rejects(y, weight)  # type: ignore[arg-type]
-            reject("y", y, bad, task_labels(members, tasks._names), datafit.valid_targets)
+            reject("y", y, bad, datafit.valid_targets, task_labels(members, tasks._names))

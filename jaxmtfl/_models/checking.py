@@ -8,19 +8,20 @@ from jax import Array
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import nonnegative, whole_number
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import padded
 from jaxmtfl._backend.dispatch import library_for, to_host
 from jaxmtfl._datafits.checks import check_targets
 from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.groups_and_bounds import factor_by_group, with_groups_and_bounds
 from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._results.covariates import on_all_columns
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 from jaxmtfl._results.validation import held_fit
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Staging
 from jaxmtfl._tasks.aligning import by_feature, warn_of_other_order
-from jaxmtfl._tasks.container import Tasks, require_tasks
+from jaxmtfl._tasks.container import Tasks, n_columns, require_tasks
 from jaxmtfl._tasks.reading import read_array
 
 DEFAULT_MAX_STEPS = 50_000
@@ -44,7 +45,8 @@ def make_objective(
         factor = by_feature("penalty_factor", factor, tasks._names)
         factor = parameter("penalty_factor", factor, tasks, shape=shape, allow_infinite=True).copy()
     if n_covariates:
-        factor = _on_all_columns(factor, tasks)
+        with library_for(factor):
+            factor = padded(factor, (n_columns(tasks),))
     datafit = as_datafit(options.get("loss", losses.squared), tasks.dtype)
     check_targets(tasks, datafit)
     penalties = with_groups_and_bounds(tuple(penalties), tasks, options, datafit.couples_tasks)
@@ -86,8 +88,8 @@ def read_warm_start(start: Any, tasks: Tasks, objective: Objective) -> Point | N
         elif start.common is not None and scopes[-1] == "common":
             common = to_host(start.common)[:, None]
             parts = [parts[0] - common, common]
-    first = _on_all_columns(parts[0], tasks, getattr(start, "covariate_weights", None))
-    parts = [first, *(_on_all_columns(part, tasks) for part in parts[1:])]
+    first = _with_covariates(parts[0], tasks, getattr(start, "covariate_weights", None))
+    parts = [first, *(_with_covariates(part, tasks) for part in parts[1:])]
 
     def cast(array: Any) -> Array:
         if isinstance(array, np.ndarray):
@@ -105,11 +107,10 @@ def require_memory_for(tasks: Tasks, objective: Objective, staging: Staging) -> 
     require_memory(n_entries * tasks.dtype.itemsize, "This fit")
 
 
-def _on_all_columns(rows: Any, tasks: Tasks, last: Any = None) -> Any:
-    """Values for the features, followed by the `last` for the covariates, or else by zeros."""
-    if not (n_covariates := tasks._packing.n_covariates):
-        return rows
-    shape = n_covariates, *rows.shape[1:]
-    last = to_host(last) if np.shape(last) == shape else np.zeros(shape, rows.dtype)
-    with library_for(rows, last):
-        return xp.concatenate([rows, last.astype(rows.dtype)])
+def _with_covariates(part: Any, tasks: Tasks, given: Any = None) -> Any:
+    """A part of the start, with the `given` weights for the covariates if they fit, or zeros."""
+    shape = tasks._packing.n_covariates, part.shape[1]
+    if not shape[0]:
+        return part
+    last = to_host(given) if np.shape(given) == shape else np.zeros(shape)
+    return on_all_columns(part, last.astype(part.dtype))

@@ -22,6 +22,10 @@ class Bounds(NamedTuple):
         """Which entries are at a bound."""
         return (point <= self.lower) | (point >= self.upper)
 
+    def restore(self, point: Array, touched: Array) -> Array:
+        """After a change of units, whose rounding must not move an entry off or past its bound."""
+        return self.clip(xp.where(touched, 2 * point, point))
+
     def blocks(self, point: Array | float, direction: Array) -> Array:
         """Which entries cannot move that way."""
         return xp.where(direction > 0, point >= self.upper, point <= self.lower)

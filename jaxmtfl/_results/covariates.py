@@ -13,13 +13,17 @@ from jaxmtfl._results.printing import counted
 F = TypeVar("F", bound=Fit)
 
 
-def column_weights(result: Any) -> Any:
+def on_all_columns(weights: Any, covariate_weights: Any) -> Any:
     """`(..., d + q, m)` the weights of the features, and under them those of any covariates."""
-    last = getattr(result, "covariate_weights", None)
-    if last is None:
-        return result.weights
-    with library_for(result.weights, last):
-        return xp.concatenate(to_host([result.weights, last]), axis=-2)
+    if covariate_weights is None:
+        return weights
+    with library_for(weights, covariate_weights):
+        return xp.concatenate(to_host([weights, covariate_weights]), axis=-2)
+
+
+def column_weights(result: Any) -> Any:
+    """A result's weights on all columns."""
+    return on_all_columns(result.weights, getattr(result, "covariate_weights", None))
 
 
 def require_same_covariates(result: Any, n_covariates: int, name: str) -> None:

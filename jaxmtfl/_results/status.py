@@ -34,8 +34,8 @@ MESSAGES = {
     Status.SEPARABLE: "A task has no optimum: it has no counts or no events, or its unpenalised "
     "columns separate its classes or its outcomes. They were given a weak ridge. Pass ridge to "
     "choose its strength.",
-    Status.STALLED: "Rounding stopped progress. Use float64, rescale the data, or raise lam or "
-    "tol.",
+    Status.STALLED: "Rounding stopped progress. Rescale the data, or raise lam or tol. If the fit "
+    "is in float32, use float64.",
     Status.STEP_LIMIT: "The step limit was reached. Raise max_steps or tol, or standardise the "
     "features.",
     Status.INVALID_INPUT: "An input was invalid: NaN or inf in X, inf in y, a label that the loss "

@@ -239,10 +239,9 @@ def _read_off(
     """The weights of least norm and the intercepts, and what `conclude` needs."""
     weights, n_features = tasks.weights(end.x).reshape(tasks.shape), len(objective.released)
     weights, intercept = weights[:, :n_features], weights[:, n_features:].sum(axis=1)
-    if bounds is not None:  # the change of units must not move a weight off its bound, or past it
+    if bounds is not None:
         box: Any = tasks.penalty.bounds
-        stops = box.touches(end.x).reshape(tasks.shape)[:, :n_features]
-        weights = bounds.clip(xp.where(stops, 2 * weights, weights))
+        weights = bounds.restore(weights, box.touches(end.x).reshape(tasks.shape)[:, :n_features])
     separated = xp.zeros_like(end.dependent) if end.separated is None else end.separated
     by_task: Any = end.dependent, separated, violation, end.n_steps, tasks.unit[:, 0]
     if len(separated) < len(weights):

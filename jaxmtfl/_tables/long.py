@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.building import make_tasks
+from jaxmtfl._tasks.checks import check_samples
 from jaxmtfl._tasks.container import Tasks, with_row_indexes
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.reading import read_array
@@ -43,22 +44,9 @@ class LongRows:
         event: np.ndarray | None = None,
     ) -> Tasks:
         """Tasks from arrays in the table's order. Errors name the row and the task by label."""
-        self._reject(np.isinf(y), "The target is infinite", "Use NaN for a missing label.")
-        invalid = ~(weight >= 0) | np.isinf(weight)
-        self._reject(invalid, "sample_weight is invalid", "Use finite weights >= 0.")
-        if offset is not None:
-            self._reject(~np.isfinite(offset), "offset is not finite", "Use 0 where there is none.")
-        if event is not None:
-            invalid = ~np.isin(event, (0, 1)) & ~np.isnan(y)
-            self._reject(invalid, "event is invalid", "Use 1 for an event, and 0 if censored.")
-            self._reject(y < 0, "The time is negative", "Count it from the start of follow-up.")
-        usable = ~np.isnan(y) & (weight > 0)
         for task, rows in zip(self.tasks, self.rows, strict=True):
-            if not usable[rows].any():
-                raise ValueError(
-                    f"Task {plain(task)!r} is empty: each of its rows has NaN in the target or a "
-                    "zero sample_weight. Drop its rows."
-                )
+            own = [a if a is None else a[rows] for a in (y, weight, offset, event)]
+            check_samples([plain(task)], *own, rows=self.index[rows])
         given = {"X": X, "y": y, "sample_weight": weight, "offset": offset}
         given |= {"covariates": covariates, "event": event}
         parts: Any = {k: [a[r] for r in self.rows] for k, a in given.items() if a is not None}
@@ -76,12 +64,6 @@ class LongRows:
         if [np.shape(part) for part in values] != [rows.shape for rows in self.rows]:
             raise ValueError("values must be laid out like tasks.y: for each task, one a row.")
         return np.concatenate(values)[np.argsort(np.concatenate(self.rows))]
-
-    def _reject(self, bad: np.ndarray, fault: str, mend: str) -> None:
-        for task, rows in zip(self.tasks, self.rows, strict=True):
-            if bad[rows].any():
-                row = plain(self.index[rows[bad[rows]][0]])
-                raise ValueError(f"{fault} in row {row!r}, of task {plain(task)!r}. {mend}")
 
 
 def table_names(features: Any, tasks: Any, covariates: Any = None) -> Names:

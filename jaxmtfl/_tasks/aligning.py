@@ -8,6 +8,7 @@ import numpy as np
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import library_for, to_host
+from jaxmtfl._results.covariates import on_all_columns
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.features import Named
 from jaxmtfl._results.names import Names
@@ -36,13 +37,11 @@ def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -
         )
         with library_for(weights):
             weights = xp.pad(weights, [(0, 1), (0, 0)])[rows]
-    if (last := to_host(getattr(fit, "covariate_weights", None))) is not None:
-        if known.covariates and names.covariates:
-            last = last[
-                np.array(match(names.covariates, known.covariates, "covariates", name, "the fit"))
-            ]
-        with library_for(weights, last):
-            weights = xp.concatenate([weights, last])
+    last = to_host(getattr(fit, "covariate_weights", None))
+    if last is not None and known.covariates and names.covariates:
+        places = match(names.covariates, known.covariates, "covariates", name, "the fit")
+        last = last[np.array(places)]
+    weights = on_all_columns(weights, last)
     if known.tasks and names.tasks and known.tasks != names.tasks:
         columns = np.array(match(names.tasks, known.tasks, "tasks", name, "the fit"))
         weights, intercept = weights[:, columns], intercept[columns]

@@ -12,7 +12,7 @@ from jaxmtfl._backend.arrays import widened, xp
 from jaxmtfl._backend.dispatch import is_on_host, library_for, to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.checks import check_features, check_not_empty, check_offset, check_samples
+from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples
 from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
 from jaxmtfl._tasks.covariates import side_by_side, with_covariates
 from jaxmtfl._tasks.filling import filled, learn_filling, read_code
@@ -131,7 +131,7 @@ def build_tasks(
     ):
         origin = None if origins is None else origins[list(members[: len(stack)])]
         group = Group(stack, target, weight, origin, known, happened)
-        check_samples(group, task_labels(members, names))
+        check_samples(task_labels(members, names), target, weight, event=happened)
         placed = stack if designs.streamed else _to_device(stack, X)
         groups.append(jax.tree.map(_to_device, group._replace(X=placed)))
     return Tasks(tuple(groups), packing, names, to_device(filling))
@@ -166,7 +166,7 @@ def pack_offset(offset: Any, packing: Packing, dtype: np.dtype, names: Names) ->
         return [None] * len(packing.members)
     offsets = _pack_like_y("offset", offset, packing, dtype, names)
     for values, members in zip(offsets, packing.members, strict=True):
-        check_offset(values, task_labels(members, names))
+        check_samples(task_labels(members, names), offset=values)
     return offsets
 
 

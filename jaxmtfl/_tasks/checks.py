@@ -1,16 +1,17 @@
 """Errors for values that no model can take. Traced values are judged by `prepare` instead."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxmtfl._arguments import is_traced
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.container import Group
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import task_title
 from jaxmtfl._tasks.streamed.design import Streamed
+from jaxmtfl._tasks.values import plain
 
 
 def check_not_empty(sizes: Sequence[int], n_features: int, names: Names) -> None:
@@ -58,43 +59,54 @@ def _first_not_finite(stack: Any) -> tuple[Any, ...] | None:
     return *where, X[where]
 
 
-def check_samples(group: Group, members: Sequence[Hashable]) -> None:
-    """Raise on infinite targets, bad sample weights, and tasks with nothing to learn from."""
-    usable = np.ones((len(members), group.y.shape[-1]), bool)
-    if not is_traced(group.y):
-        y = np.asarray(group.y).reshape(usable.shape)
-        reject("y", y, np.isinf(y), members, "Use NaN for a missing label.")
-        usable &= ~np.isnan(y)
-    if not is_traced(group.weight):
-        weight = np.asarray(group.weight).reshape(usable.shape)
+def check_samples(
+    tasks: Sequence[Hashable],
+    y: Any = None,
+    weight: Any = None,
+    offset: Any = None,
+    event: Any = None,
+    *,
+    rows: Any = None,
+) -> None:
+    """Raise on a bad value in any of these `(tasks, rows)` arrays, or a task without samples."""
+    y, weight, offset, event = (
+        None if values is None or is_traced(values) else np.asarray(values).reshape(len(tasks), -1)
+        for values in (y, weight, offset, event)
+    )
+    check, usable = partial(reject, tasks=tasks, rows=rows), np.ones((len(tasks), 1), bool)
+    if y is not None:
+        check("y", y, np.isinf(y), "Use NaN for a missing label.")
+        usable = usable & ~np.isnan(y)
+    if weight is not None:
         bad = ~np.isfinite(weight) | (weight < 0)
-        reject("sample_weight", weight, bad, members, "Use finite weights >= 0.")
-        usable &= weight > 0
-    if group.event is not None and not is_traced((group.y, group.event)):
-        event = np.asarray(group.event).reshape(usable.shape)
-        mend = "Use 1 for an event, and 0 for a censored time."
-        reject("event", event, (event != 0) & (event != 1) & ~np.isnan(y), members, mend)
-        reject("y", y, y < 0, members, "A survival time cannot be negative.")
+        check("sample_weight", weight, bad, "Use finite weights >= 0.")
+        usable = usable & (weight > 0)
+    if offset is not None:
+        check("offset", offset, ~np.isfinite(offset), "Use 0 where there is none.")
+    if event is not None and y is not None:
+        bad = (event != 0) & (event != 1) & ~np.isnan(y)
+        check("event", event, bad, "Use 1 for an event, and 0 for a censored time.")
+        check("y", y, y < 0, "A survival time cannot be negative.")
     if not usable.any(axis=1).all():
+        task = tasks[int(np.argmin(usable.any(axis=1)))]
         raise ValueError(
-            f"task {members[int(np.argmin(usable.any(axis=1)))]!r} is empty: each of its rows has "
-            "NaN in y or a zero sample_weight. Remove the task."
+            f"task {task!r} is empty: each of its rows has NaN in y or a zero sample_weight. "
+            "Remove the task."
         )
 
 
-def check_offset(offset: Any, members: Sequence[Hashable]) -> None:
-    """Raise on NaN or infinity in a group's offset."""
-    if not is_traced(offset):
-        values = np.asarray(offset).reshape(len(members), -1)
-        reject("offset", values, ~np.isfinite(values), members, "Use 0 where there is none.")
-
-
 def reject(
-    name: str, values: np.ndarray, bad: np.ndarray, tasks: Sequence[Hashable], mend: str
+    name: str,
+    values: np.ndarray,
+    bad: np.ndarray,
+    mend: str,
+    tasks: Sequence[Hashable],
+    rows: Any = None,
 ) -> None:
-    """Raise for the first `bad` entry of a `(tasks, rows)` array."""
+    """Raise for the first `bad` entry of a `(tasks, rows)` array. Rows go by number or by label."""
     if bad.any():
-        slot, row = np.argwhere(bad)[0]
+        slot, place = np.argwhere(bad)[0]
+        row = plain(place if rows is None else rows[place])
         raise ValueError(
-            f"{name} of task {tasks[slot]!r} has {values[slot, row]} in row {row}. {mend}"
+            f"{name} of task {tasks[slot]!r} has {values[slot, place]} in row {row!r}. {mend}"
         )

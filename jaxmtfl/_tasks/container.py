@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import evaluate, library_for, to_host
+from jaxmtfl._backend.dispatch import evaluate, library_for, to_device, to_host
 from jaxmtfl._forking import require_own_process
 from jaxmtfl._results.features import Named
 from jaxmtfl._results.filling import Filling
@@ -262,14 +261,12 @@ def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:
 
 def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
     """Each group's predictions from `(d + q, m)` weights and intercepts, offset included."""
-    return evaluate(partial(_predict, tasks._packing), tasks._groups, weights, intercept)
+    return to_device(host_predictions(tasks, weights, intercept))
 
 
 def host_predictions(tasks: Tasks, weights: Any, intercept: Any) -> list[Any]:
-    """`predictions` of concrete values, left in NumPy if that can read them."""
+    """The same, left in NumPy if that can read them."""
     with library_for(tasks._groups, weights, intercept):
-        return _predict(tasks._packing, *to_host((tasks._groups, weights, intercept)))
-
-
-def _predict(packing: Packing, groups: Sequence[Group], weights: Any, intercept: Any) -> list[Any]:
-    return list(map(Group.predict, groups, packing.split(weights.T), packing.split(intercept)))
+        groups, weights, intercept = to_host((tasks._groups, weights, intercept))
+        split = tasks._packing.split
+        return list(map(Group.predict, groups, split(weights.T), split(intercept)))

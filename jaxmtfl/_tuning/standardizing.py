@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxmtfl._backend.dispatch import to_device
+from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import to_device, to_host
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.groups_and_bounds import read_bounds
+from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.scaling import Scaling, Units, in_user_units, measure, standardised
@@ -47,13 +47,13 @@ class Standardizer:
         restored = in_user_units(fit, scaled.scaling, self.loss)
         if (bounds := self._bounds(scaled.tasks)) is None:
             return restored
-        # The change of units must not move a weight off its bound, or past it.
-        (lower, upper), found = scaled.options["bounds"], np.asarray(fit.weights)
-        weights = np.asarray(restored.weights)
-        weights = np.where((found <= lower) | (found >= upper), 2 * weights, weights)
-        return replace(restored, weights=to_device(weights.clip(*bounds)))
+        with using_numpy():
+            found, weights = to_host((fit.weights, restored.weights))
+            weights = bounds.restore(weights, Bounds(*scaled.options["bounds"]).touches(found))
+        return replace(restored, weights=to_device(weights))
 
-    def _bounds(self, tasks: Tasks) -> list[Any] | None:
+    def _bounds(self, tasks: Tasks) -> Bounds | None:
+        """Laid out like W."""
         given = self.options.get("bounds")
         bounds = None if given is None else read_bounds(given, tasks)
-        return None if bounds is None else [side.T[: tasks.n_features] for side in bounds]
+        return None if bounds is None else Bounds(*(side.T[: tasks.n_features] for side in bounds))
