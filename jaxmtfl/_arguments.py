@@ -119,3 +119,9 @@ def as_pytree(name: str, function: Callable[..., Any]) -> Partial:
         if all(isinstance(leaf, float | np.floating | np.ndarray | jax.Array) for leaf in bound):
             return Partial(function.func, *function.args, **function.keywords)
     return Partial(function)
+
+
+def require_result(name: str, value: Any, attribute: str, source: str) -> None:
+    """Raise unless `value` has the attribute that marks a result of `source`."""
+    if not hasattr(value, attribute):
+        raise TypeError(f"{name} must come from {source}, but has the type {type(value).__name__}.")

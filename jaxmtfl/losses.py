@@ -39,7 +39,8 @@ def squared(prediction: Array, target: Array) -> Array:
 def huber(prediction: Array, target: Array, delta: ArrayLike = 1.0) -> Array:
     """`r²` for a residual `|r| ≤ delta`, and `2 delta |r| - delta²` beyond.
 
-    That is twice the textbook form, so that `lam` means what it does for `squared`.
+    That is twice the textbook form, so that `lam` means what it does for `squared`. For
+    another `delta`, give `loss=functools.partial(losses.huber, delta=2.0)`.
     """
     return Huber(delta)(prediction, target)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import one_of
+from jaxmtfl._arguments import one_of, require_result
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.fit import Fit
@@ -43,8 +43,9 @@ def row_norms(
     fit: Fit | CrossValidation, ax: Axes | None = None, *, stage: int | None = None
 ) -> Axes:
     """The sorted row norms after a stage (from 1; by default the last), the jump and θ."""
-    ax, fit = _axes(ax), held_fit(fit)
-    history = fit.history
+    fit = held_fit(fit)
+    require_result("fit", fit, "history", "a model such as msmtfl_at")
+    ax, history = _axes(ax), fit.history
     _require_axes("fit", fit.weights, 2)
     if stage is not None:
         one_of("stage", stage, range(1, len(history.theta) + 1))
@@ -111,6 +112,7 @@ def cross_validation(tuned: CrossValidation, ax: Axes | None = None) -> Axes:
 
     Other parameters are at their chosen values. The top axis has the mean number of features.
     """
+    require_result("tuned", tuned, "fold_errors", "cross_validate")
     ax, (name, values) = _axes(ax), next(iter(tuned.grid.items()))
     line: Any = np.argsort(values), *chosen_cell(tuned)[1:]
     values, chosen, label = np.sort(values), tuned.parameters[name], "λ" if name == "lam" else name
@@ -129,6 +131,7 @@ def cross_validation(tuned: CrossValidation, ax: Axes | None = None) -> Axes:
 
 def inclusion(found: Inclusion, ax: Axes | None = None, *, coverage: float = 0.95) -> Axes:
     """Each feature's inclusion probability, with a colour for each credible set."""
+    require_result("found", found, "sets", "inclusion")
     return draw_inclusion(found, _axes(ax), coverage)
 
 
@@ -139,6 +142,7 @@ def error_by_stage(
 
     `label` begins each line's entry in the legend, and `style` goes to `Axes.errorbar`.
     """
+    require_result("study", study, "seeds", "study")
     ax, mean = _axes(ax), study.mean(metric)
     if mean.ndim == len(study.grid):
         raise ValueError("The study has no stages. Run it with by_stage=True.")
@@ -160,6 +164,7 @@ def error_by_lambda(
 
     Each combination of the other parameters has a line. `label` and `style` are as above.
     """
+    require_result("study", study, "seeds", "study")
     ax, ((parameter, values), *others) = _axes(ax), study.grid.items()
     mean, error = study.mean(metric), study.standard_error(metric)
     if mean.ndim > len(study.grid):

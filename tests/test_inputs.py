@@ -1,6 +1,7 @@
 """Hard inputs and their right results, for every model, `autofit` and the estimators."""
 
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -334,3 +335,42 @@ def test_predictions_have_the_layout_of_y():
     )
     ragged = mtfl.predict(found, [X[0, :1], X[1], X[2, :5]])
     assert_close(np.concatenate(ragged), np.r_[expected[0, :1], expected[1], expected[2, :5]])
+
+
+@pytest.mark.parametrize(
+    "take",
+    [
+        lambda result: mtfl.refine(mtfl.make_tasks(X, Y), result),
+        lambda result: mtfl.predict(result, X),
+        mtfl.plots.row_norms,
+        mtfl.plots.cross_validation,
+        mtfl.plots.inclusion,
+        lambda result: mtfl.plots.error_by_stage(result, "error"),
+        lambda result: mtfl.plots.error_by_lambda(result, "error"),
+    ],
+)
+def test_a_result_of_another_kind_is_refused(take):
+    with pytest.raises(TypeError, match=r"must come from .*, but has the type ndarray"):
+        take(TRUTH)
+
+
+def test_refine_refuses_an_inclusion_and_a_path():
+    tasks = mtfl.make_tasks(X, Y)
+    with pytest.raises(TypeError, match="has the type Inclusion"):
+        mtfl.refine(tasks, mtfl.inclusion(tasks))
+    with pytest.raises(ValueError, match="batch of fits"):
+        mtfl.refine(tasks, mtfl.path(mtfl.lasso, tasks, [1.0, 0.1]))
+
+
+@pytest.mark.parametrize(
+    ("call", "name", "instead"),
+    [
+        (mtfl.inclusion, "loss", "stability_selection"),
+        (mtfl.inclusion, "penalty_factor", "as covariates"),
+        (partial(mtfl.l21, lam=LAM), "ridge", 'row_norm="l2"'),
+        (partial(mtfl.l21, lam=LAM), "common_ridge", 'row_norm="l2"'),
+    ],
+)
+def test_an_option_of_another_model_is_refused_with_what_to_call(call, name, instead):
+    with pytest.raises(TypeError, match=f"argument '{name}'.*{instead}"):
+        call(mtfl.make_tasks(X, Y), **{name: 1.0})

@@ -23,8 +23,8 @@ class Candidate:
     parameters: dict[str, float] = field(hash=False)
     """The model's arguments, for standardised features and targets."""
     error: float
-    """The mean loss of the held-out rows. The squared loss is divided by the variance of its
-    task's targets, so predicting the mean gives about 1."""
+    """The mean loss of the held-out rows, less that of perfect predictions. The squared loss is
+    divided by the variance of its task's targets, so predicting the mean gives about 1."""
     n_failed: int
     """The folds whose fit did not converge."""
     scaled_by_noise: bool = False

@@ -134,7 +134,7 @@ def _share_out(log_odds: Array, claimed: Array) -> Array:
     `picks + claimed` proportional to the odds wherever `picks` is positive.
     """
     top = xp.maximum(log_odds.max(), 0)
-    # Rounding must not choose between twins: within that of the top, all are equal.
+    # Rounding must not choose between duplicates: within that of the top, all are equal.
     rounding = _ROUNDING * epsilon(top) * top
     odds, absent = xp.exp(xp.minimum(log_odds - top + rounding, 0)), xp.exp(rounding - top)
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas
 
 _LEAST_SELECTED = 0.05  # sure features leave room in the error rate; noise must not fill it
-_TIED = 1e-3  # probabilities this close, relative to their size, belong to twins
+_TIED = 1e-3  # probabilities this close, relative to their size, belong to duplicates
 _SURE_USE = 0.9  # given the feature, for a summary to name a task
 _NAMES_SHOWN = 6
 
@@ -82,7 +82,7 @@ class Inclusion(Named, WarnsIfNarrowed):
         return self.select()
 
     def select(self, fdr: float = 0.1) -> np.ndarray:
-        """The most features, in ascending order, whose expected false share is at most `fdr`.
+        """The most features, in ascending order, whose Bayesian FDR is at most `fdr`.
 
         Features with the same probability are taken or left together, and one below 0.05 is
         never taken.
@@ -95,7 +95,7 @@ class Inclusion(Named, WarnsIfNarrowed):
         return np.sort(order[: sizes[allowed & _ends_of_ties(ranked)].max(initial=0)])
 
     def sets(self, coverage: float = 0.95) -> list[np.ndarray]:
-        """Sets of features that each hold a used one with at least this probability.
+        """Credible sets: each holds a used feature with at least this probability.
 
         A set is in ascending order, and the list is ordered by first feature. A set with two
         features that are correlated less than 0.5 says little, and is left out.
@@ -187,7 +187,7 @@ def _ranking(probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _ends_of_ties(ranked: np.ndarray) -> np.ndarray:
-    """Where a ranking can be cut without choosing between twins, which are never both sure."""
+    """Where a ranking can be cut without parting duplicates, which are never both sure."""
     following = np.append(ranked[1:], -1)
     return (following < (1 - _TIED) * ranked) | (ranked > 0.5 + _TIED)
 

@@ -9,6 +9,14 @@ from jax.typing import ArrayLike
 from jaxmtfl._models.groups_and_bounds import GROUPS_AND_BOUNDS
 from jaxmtfl._results.fit import Fit
 
+_WITH_RIDGES = 'For a ridge, call lasso, or msmtfl_at with row_norm="l2" to select whole rows.'
+_INSTEAD = {
+    "loss": "For another loss than the squared, call msmtfl_at and stability_selection.",
+    "penalty_factor": "Give unpenalised columns to make_tasks as covariates.",
+    "ridge": _WITH_RIDGES,
+    "common_ridge": _WITH_RIDGES,
+}
+
 
 class Options(TypedDict, total=False):
     """Keywords of every model."""
@@ -16,7 +24,8 @@ class Options(TypedDict, total=False):
     fit_intercept: bool
     """Fit an unpenalised intercept for each task. Default `False`."""
     penalty_factor: ArrayLike | None
-    """`(d,)` multipliers of each row's penalties: 0 never penalises, `inf` never selects."""
+    """`(d,)` multipliers of each feature's penalties, or a dict or Series by name: 0 never
+    penalises, and `inf` never selects."""
     loss: Callable[[Array, Array], Array]
     """One of `jaxmtfl.losses`, or your own. Default `losses.squared`."""
     warm_start: Fit | ArrayLike | None
@@ -37,14 +46,14 @@ class GroupOptions(Options, total=False):
     label are selected together, and released together."""
     bounds: tuple[Any, Any] | None
     """`(lower, upper)` for the weights, with `lower ≤ 0 ≤ upper`. Each is a number, `(d,)`,
-    `(d, m)`, or `None` for no bound."""
+    `(d, m)`, a table by name, or `None` for no bound."""
 
 
 class LassoOptions(GroupOptions, total=False):
     """Further keywords of `lasso` and the multi-stage models."""
 
     ridge: ArrayLike | None
-    """Add `ridge ‖W‖²`, on released rows too."""
+    """Add `ridge Σ_j penalty_factor_j ‖row j‖₂²`, on released rows too."""
     common_ridge: ArrayLike | None
     """Add weights c that all tasks share, with the penalty `common_ridge ‖c‖²`. The other penalties
     and the threshold then apply to each task's departure from c."""
@@ -69,4 +78,5 @@ def check_keywords(given: Mapping[str, Any], allowed: type | None = None) -> Non
                 "cross_validate."
             )
         options = f" The options are: {', '.join(known)}." if known else ""
-        raise TypeError(f"Unexpected keyword argument {name!r}.{options}")
+        instead = f" {_INSTEAD[name]}" if name in _INSTEAD else ""
+        raise TypeError(f"Unexpected keyword argument {name!r}.{options}{instead}")

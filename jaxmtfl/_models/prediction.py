@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._arguments import is_traced, require_result
 from jaxmtfl._backend.dispatch import to_host
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._results.covariates import require_same_covariates
@@ -64,6 +64,7 @@ def predict(
         `(m, n)`, a list or dict of arrays, or `(n, m)`: the layout that y would have.
     """
     fit = held_fit(fit)
+    require_result("fit", fit, "weights", "a model, cross_validate, autofit or inclusion")
     if fit.weights.ndim != 2:
         raise ValueError("fit is a batch of fits. Map predict over it with jax.vmap.")
     if isinstance(X, Tasks) and covariates is not None:

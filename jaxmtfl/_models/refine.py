@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxmtfl._arguments import require_result
 from jaxmtfl._backend.arrays import constant, possibly, xp
 from jaxmtfl._backend.batching import opaque, take, update_where
 from jaxmtfl._backend.dispatch import dispatched, for_caller
@@ -49,6 +50,9 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
     """
     require_tasks(tasks)
     fit = held_fit(fit)
+    require_result("fit", fit, "history", "a model such as msmtfl_at")
+    if fit.weights.ndim != 2:
+        raise ValueError("fit is a batch of fits. Map refine over it with jax.vmap.")
     if not fit._origin.squared_loss:
         raise ValueError("refine works by least squares, so fit must use losses.squared.")
     if fit._origin.has_groups_or_bounds:

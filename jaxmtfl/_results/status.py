@@ -30,10 +30,11 @@ MESSAGES = {
     Status.STAGE_LIMIT: "Every stage was solved, but the released set was still changing after "
     "the last. Raise max_stages to go on.",
     Status.NOT_UNIQUE: "The optimum is not unique, as the unpenalised columns of a task are "
-    "dependent; their weights have the least norm. Raise lam, or add a ridge.",
+    "dependent; their weights have the least norm. Drop a dependent covariate or feature of "
+    "factor 0. If released rows are the cause, raise lam or give ridge.",
     Status.SEPARABLE: "A task has no optimum: it has no counts or no events, or its unpenalised "
-    "columns separate its classes or its outcomes. They were given a weak ridge. Pass ridge to "
-    "choose its strength.",
+    "columns separate its classes or its outcomes. They were given a weak ridge. If released rows "
+    "are the cause, give ridge to choose its strength.",
     Status.STALLED: "Rounding stopped progress. Rescale the data, or raise lam or tol. If the fit "
     "is in float32, use float64.",
     Status.STEP_LIMIT: "The step limit was reached. Raise max_steps or tol, or standardise the "

@@ -65,8 +65,8 @@ def make_tasks(
             get their column's mean over the task's labelled rows, and `predict` gives new rows the
             same means.
         stream: Keep X as it is and read it in passes, rather than copy it to dense floats; do not
-            change it afterwards. By default, a SciPy sparse matrix, an integer array or a memory
-            map that would take more than 2 GB as float64 is streamed.
+            change it afterwards. By default, a SciPy sparse matrix, an integer array, a memory
+            map or a PLINK file that would take more than 2 GB as float64 is streamed.
 
     Raises:
         ValueError: For shapes that disagree and for values that no model can take. Where a

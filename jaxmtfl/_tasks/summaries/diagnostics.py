@@ -33,9 +33,9 @@ def seems_squared(matrix: np.ndarray, z: np.ndarray) -> bool:
 
 
 def mismatch(matrix: np.ndarray, z: np.ndarray) -> float:
-    """By what share of the larger one's square the scores of near twins differ beyond reason.
+    """By what share of the larger one's square near duplicates' scores differ beyond reason.
 
-    Noise and one effect part them by little. Any more shows that they are no twins in the study.
+    Noise and one effect part them by little. Any more shows that they differ in the study.
     """
     own, other = np.nonzero(np.triu(np.abs(matrix) >= _TWINS, 1) & ~np.isnan(z + z[:, None]))
     correlation, larger = matrix[own, other], np.maximum(np.square(z[own]), np.square(z[other]))

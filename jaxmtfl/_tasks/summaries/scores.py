@@ -24,8 +24,8 @@ _TOO_MUCH = 1.1
 def tasks_from_scores(z: Any, correlation: Any, n: Any, reference_size: Any = None) -> Tasks:
     """Tasks for the squared loss, from each feature's own score and the features' correlations.
 
-    Weights are then in standard deviations of y for one of the feature. Tables are matched by name,
-    in the order of `z`. Call this outside `jit`; the tasks can go inside.
+    Weights are then in standard deviations of y per standard deviation of the feature. Tables are
+    matched by name, in the order of `z`. Call this outside `jit`; the tasks can go inside.
 
     Args:
         z: `(d, m)` t statistics, each from the regression of y on one feature and an intercept,
