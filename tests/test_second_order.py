@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import expit
 from sklearn.linear_model import ElasticNet, enet_path
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
+from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._datafits.declaring import as_datafit
 from reference import real_data
 from reference.optimality import violation
 from reference.random_problems import PLAIN_LOSSES, Problem, random_problem
@@ -165,6 +168,27 @@ def test_a_steep_loss_that_only_creeps_down_gives_up_soon():
     with pytest.warns(mtfl.ConvergenceWarning):
         fit = problem.solve("lasso", max_steps=300)
     assert fit.status == mtfl.Status.STALLED
+
+
+@pytest.mark.parametrize(
+    ("loss", "slope"),
+    [
+        (PLAIN_LOSSES["log cosh"], lambda p, y: np.tanh(p - y)),
+        (lambda p, y: jnp.log(1 + jnp.exp(p)) - y * p, lambda p, y: expit(p) - y),
+        (lambda p, y: jnp.log1p((p - y) ** 2), lambda p, y: 2 * (p - y) / (1 + (p - y) ** 2)),
+    ],
+    ids=["log cosh", "softplus", "not convex"],
+)
+def test_a_users_loss_has_the_right_slope_on_both_sides_of_its_overflow(loss, slope, dtype):
+    p, y = (values.astype(dtype) for values in np.meshgrid(np.arange(-1500, 1500, 0.25), [0, 1]))
+    with using_numpy():
+        found = as_datafit(loss, dtype).derivative(p, y)
+    np.testing.assert_allclose(found, slope(p.astype(float), y), rtol=0, atol=1e-5)
+
+
+def test_residuals_just_short_of_an_overflow_still_pull_on_the_fit():
+    problem = random_problem(105081, (3, 30, 9), "low rank", "float32", True, loss="log cosh")
+    assert violation(problem, "l21", problem.solve("l21")) < 3e-5
 
 
 def test_poisson_counts_converge_in_float32(data_folder):

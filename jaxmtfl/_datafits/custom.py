@@ -113,11 +113,18 @@ def _is_finite(derivatives: Any) -> Array:
 def _differentiate(function: Partial, prediction: Array, target: Array) -> tuple[Array, ...]:
     first = jax.grad(lambda values: function(values, target).sum())
     slope, curvature = first(prediction), jax.grad(lambda values: first(values).sum())(prediction)
+    value, halfway = function(prediction, target), (prediction + target) / 2
+    inner_slope, rise = constant((first(halfway), value - function(halfway, target)))
+    change, run = slope - inner_slope, prediction - halfway
+    # Just short of an overflow, 1 / cosh(r) and the like are flushed to 0. The slope then falls, as
+    # no convex loss's can, while the values go straight on.
+    is_lost = jnp.abs(rise - inner_slope * run) < -1e-3 * change * run
     # The second derivative overflows sooner than the first. By convexity, it is 0 where the first
-    # has not changed since halfway from the target.
-    change = jnp.abs(slope - first((prediction + target) / 2))
-    is_straight = change < 8 * epsilon(slope) * jnp.abs(slope)
-    return function(prediction, target), slope, jnp.where(is_straight, 0, curvature)
+    # has hardly changed since halfway from the target, for its size or for that curvature.
+    rounding, claimed = 8 * epsilon(slope), jnp.where(jnp.isfinite(curvature), curvature, 0)
+    negligible = rounding * jnp.abs(slope) + jnp.abs(rounding * claimed * run)
+    is_straight = is_lost | (jnp.abs(change) < negligible)
+    return value, jnp.where(is_lost, inner_slope, slope), jnp.where(is_straight, 0, curvature)
 
 
 @program
