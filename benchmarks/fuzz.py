@@ -1,6 +1,6 @@
 """Random and degenerate problems in both precisions, checked by their optimality conditions.
 
-python -m benchmarks.fuzz [--part extras] [--problems 5000] [--first-seed 0]
+python -m benchmarks.fuzz [--part extras] [--problems 5000] [--first-seed 0] [--functions own]
 """
 
 import argparse
@@ -17,6 +17,7 @@ from reference.optimality import violation
 from reference.random_problems import KINDS, PLAIN_LOSSES, random_problem
 
 TOLERANCES = {"float64": 1e-9, "float32": 1e-5}
+FUNCTIONS = "built-in", "own"
 MARGIN = 3  # a converged fit is wrong if NumPy finds this many times the tolerance
 # (m, n, d), whether the design is shared, and whether an intercept is fitted.
 SHAPES = [
@@ -68,11 +69,14 @@ def extras_for(model, seed):
     return tuple(itertools.compress(("covariates", "groups", "bounds")[:taken], drawn))
 
 
-def outcomes(part, n_problems, first_seed, dtypes):
+def outcomes(part, problems, first_seed, dtypes, functions):
     seeds, total = itertools.count(first_seed), len(dtypes) * sum(PARTS[part].values())
     for dtype, ((model, loss, form), share) in itertools.product(dtypes, PARTS[part].items()):
         shape, shared, fit_intercept = form
-        for seed in itertools.islice(seeds, -(-n_problems * share // total)):
+        origin = "own" if loss in PLAIN_LOSSES else "built-in"
+        for seed in itertools.islice(seeds, -(-problems * share // total)):
+            if origin not in functions:  # the others keep their seeds
+                continue
             kind = KINDS[seed % len(KINDS)]
             extras = extras_for(model, seed) if part == "extras" else ()
             problem = random_problem(seed, shape, kind, dtype, fit_intercept, shared, loss, extras)
@@ -84,7 +88,7 @@ def outcomes(part, n_problems, first_seed, dtypes):
                 "dtype": dtype,
                 "model": model,
                 "loss": loss,
-                "functions": "own" if problem.is_plain else "built-in",
+                "functions": origin,
                 "extras": " ".join(extras),
                 "kind": kind,
                 "shape": shape,
@@ -104,12 +108,11 @@ def main():
     parser.add_argument("--problems", type=int, default=5000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))
+    parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", mtfl.ConvergenceWarning)
-    table = pd.DataFrame(
-        outcomes(arguments.part, arguments.problems, arguments.first_seed, arguments.dtypes)
-    ).assign(problems=1)
+    table = pd.DataFrame(outcomes(**vars(arguments))).assign(problems=1)
     counts = ["problems", "not converged", "not finite", "wrong"]
     print(table.groupby(["dtype", "functions"])[counts].sum(), table[counts].sum(), sep="\n")
     failed = table[table["not converged"]]
