@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression, MultiTaskLasso
+from sklearn.linear_model import MultiTaskLasso
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
-from tests.problems import LAM, MODELS, D, M, N, assert_close, draw
+from tests.problems import LAM, MODELS, D, M, N, assert_close, draw, l1_logistic_regression
 
 X, Y, _ = draw(noise=0.5)
 LABELS = 1.0 * (Y + 2 * np.random.default_rng(1).normal(size=Y.shape) > 0)
@@ -136,14 +136,12 @@ def test_other_losses(model, loss):
 
 def test_logistic_lasso_matches_scikit_learn(dtype):
     fit = mtfl.lasso(mtfl.make_tasks(X, LABELS), 0.02, loss=losses.logistic)
-    l1 = {"l1_ratio": 1} if LogisticRegression().penalty != "l2" else {"penalty": "l1"}
-    peer = LogisticRegression(
+    peer = l1_logistic_regression(
         C=1 / (0.02 * M * N),
         solver="liblinear",
         fit_intercept=False,
         tol=1e-12,
         max_iter=10**4,
-        **l1,
     )
     expected = [peer.fit(*task).coef_[0] for task in zip(X, LABELS, strict=True)]
     assert_close(fit.weights.T, expected, 1e-6 if dtype == "float64" else 1e-3)

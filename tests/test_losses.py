@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import PoissonRegressor
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
@@ -20,7 +20,7 @@ from jaxmtfl._tuning.folds import make_folds
 from jaxmtfl.pandas import from_frame
 from jaxmtfl.sklearn import MTFLAutoClassifier, MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
 from reference.optimality import cox_derivatives
-from tests.problems import assert_close, assert_same_fit
+from tests.problems import assert_close, assert_same_fit, l1_logistic_regression
 
 RNG = np.random.default_rng(0)
 N, D, M = 60, 8, 3
@@ -57,9 +57,7 @@ def test_poisson_with_an_exposure_matches_scikit_learn(dtype):
 def test_the_multinomial_classifier_matches_scikit_learn():
     labels = np.array(["ash", "elm", "oak"])[CLASSES]
     model = MTFLClassifier(0.005, model="lasso", loss="multinomial").fit(X, labels)
-    peer = LogisticRegression(
-        C=1 / (0.005 * M * N), l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5
-    )
+    peer = l1_logistic_regression(C=1 / (0.005 * M * N), solver="saga", tol=1e-10, max_iter=10**5)
     peer.fit(X, labels)
     assert_close(model.coef_, peer.coef_, 1e-5)
     assert_close(model.intercept_, peer.intercept_ - peer.intercept_.mean(), 1e-4)
