@@ -27,6 +27,10 @@ RECORDS = {
     for file in sorted(STORED.glob("*-records.pickle"))
     for name, record in unpickled(file.name).items()
 }
+WITH_PANDAS_3 = pytest.mark.skipif(
+    int(pd.__version__.partition(".")[0]) < 3, reason="pandas reads no pickle of a later pandas"
+)
+NAMES = [pytest.param(n, marks=[WITH_PANDAS_3] * n.endswith("from_frame")) for n in RECORDS]
 
 
 def assert_holds(today, released, is_stored, place=""):
@@ -74,7 +78,7 @@ def test_every_function_and_class_pickled_by_reference_loads(release):
         assert pickle.loads(pickle.dumps(today[name])) == today[name]
 
 
-@pytest.mark.parametrize("name", RECORDS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_pickle_loads_whole(name):
     value = pickle.loads(RECORDS[name]["pickle"])
     assert type(value).__name__ == RECORDS[name]["class"]
@@ -83,7 +87,7 @@ def test_a_pickle_loads_whole(name):
         assert_holds(contents(copy), RECORDS[name]["contents"], is_stored=True)
 
 
-@pytest.mark.parametrize("name", RECORDS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_pickle_answers_as_it_did(name):
     value = pickle.loads(RECORDS[name]["pickle"])
     assert_holds(contents(answers(value)), RECORDS[name]["answers"], is_stored=False)
