@@ -80,5 +80,5 @@ def plot(table):
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="times faster than the fastest peer, with the range over the runs")
     ax.invert_yaxis()
-    ax.legend()
+    figure.legend(loc="outside upper right", ncols=2)
     return figure
