@@ -115,3 +115,33 @@ def test_copies_of_unpenalised_columns_leave_room_for_the_rest():
     fit = mtfl.lasso(mtfl.make_tasks(X, y), 0.0)
     assert fit.status == mtfl.Status.NOT_UNIQUE
     assert_close(fit.weights.T, [np.linalg.pinv(a) @ b for a, b in zip(X, y, strict=True)])
+
+
+@jax.jit
+def traced_lasso(tasks, lam, penalty_factor):
+    return mtfl.lasso(tasks, lam, penalty_factor=penalty_factor)
+
+
+@pytest.mark.parametrize("n_features", [30, 90])  # with and without a stored Gram matrix
+@pytest.mark.parametrize("n_free", [8, 21])  # below and above the number of samples
+def test_dependence_is_found_where_no_pivot_is_small(dtype, n_features, n_free):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(40, 20, n_features)), rng.normal(size=(40, 20))
+    X[..., 1:n_free] = 4 * np.linalg.qr(X[..., 1:n_free])[0]
+    # Their parts in the dependence decay, so no column is near the span of those before it.
+    X[..., 0] = X[..., 1:n_free] @ np.geomspace(1, 1e-4, n_free - 1)
+    X, y, factor = (a.astype(dtype) for a in (X, y, np.arange(n_features) >= n_free))
+    expected = np.linalg.pinv(X[..., :n_free].astype(float), 1e-6) @ y[..., None]
+    tasks = mtfl.make_tasks(X, y)
+    for fit in (mtfl.lasso(tasks, 1.0, penalty_factor=factor), traced_lasso(tasks, 1.0, factor)):
+        assert fit.status == mtfl.Status.NOT_UNIQUE
+        errors = np.linalg.norm(fit.weights[:n_free].T - expected[..., 0], axis=1)
+        assert (errors / np.linalg.norm(expected, axis=(1, 2))).max() < np.finfo(dtype).eps ** 0.3
+
+
+def test_a_long_way_along_dependent_columns_is_undone_in_float32():
+    rng = np.random.default_rng(23)
+    X, y = (rng.normal(size=shape).astype("float32") for shape in [(300, 20, 40), (300, 20)])
+    fit = mtfl.lasso(mtfl.make_tasks(X, y), 1.0, penalty_factor=np.arange(40) >= 23)
+    expected = np.linalg.pinv(X[..., :23].astype(float)) @ y[..., None]
+    assert_close(fit.weights[:23].T, expected[..., 0], 1e-3)

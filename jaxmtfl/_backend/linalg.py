@@ -38,6 +38,18 @@ def cholesky(matrix: Array) -> Array:
     return lower * np.nan if failed else lower
 
 
+def is_definite(matrix: Any) -> Any:
+    """Whether a symmetric matrix is positive definite. The host takes a batch."""
+    if not on_host():
+        return cholesky(matrix)[-1, -1] > 0
+    try:
+        return np.linalg.cholesky(matrix)[:, -1, -1] > 0
+    except np.linalg.LinAlgError:  # which does not say for which member
+        if len(matrix) == 1:
+            return np.zeros(1, bool)
+        return np.concatenate([is_definite(own[None]) for own in matrix])
+
+
 def cho_solve(lower: Array, right: Array) -> Array:
     """Solve with the result of `cholesky`."""
     if not on_host():

@@ -20,7 +20,7 @@ from jaxmtfl._numerics import count, divide, epsilon
 from jaxmtfl._penalties.weighted import Polar, WeightedNorm
 from jaxmtfl._solvers import line_search
 from jaxmtfl._solvers.active_set import QuadraticProgram
-from jaxmtfl._solvers.hessian import GroupCurvature, least_pivot
+from jaxmtfl._solvers.hessian import GroupCurvature
 
 _MAX_CURVATURE = 1e30
 
@@ -33,7 +33,6 @@ class Minimum(NamedTuple):
     polar: Polar
     barred: Array  # what may not leave 0 or its bound in the next step
     damping: Array
-    dependent: Array
     n_steps: Array
     running: Array
 
@@ -48,7 +47,6 @@ def minimise(problem: QuadraticProgram, usable: Array, rounding: float) -> Minim
         problem.penalty.polar(start, gradient),
         barred=xp.zeros_like(start, bool),
         damping=problem.least_damping(rounding),
-        dependent=xp.zeros_like(like, bool),
         n_steps=xp.zeros_like(like, "int32"),
         running=xp.ones_like(like, bool),
     )
@@ -103,7 +101,6 @@ def _step(problem: QuadraticProgram, usable: Array, now: Minimum) -> Minimum:
         polar,
         barred,
         damping=xp.where(factored, now.damping, 8 * now.damping),
-        dependent=~(pivot >= least_pivot(now.damping)),
         n_steps=now.n_steps + 1,
         running=goes_on & (worst > problem.enough) & (now.n_steps + 1 < problem.max_steps),
     )

@@ -60,7 +60,6 @@ class Minimum(NamedTuple):
     resting: Array | None  # with bounds, the values of the other entries
     damping: Array
     n_pivots: Array  # the block pivots that are left before the ratio test takes over
-    dependent: Array  # whether the last active set seemed to be
     n_steps: Array
     running: Array
 
@@ -82,7 +81,6 @@ def minimise(problem: QuadraticProgram, enters: Array, rounding: float) -> Minim
         resting,
         damping=problem.least_damping(rounding),
         n_pivots=xp.full_like(like, _MAX_BLOCK_PIVOTS, "int32"),
-        dependent=xp.zeros_like(like, bool),
         n_steps=xp.zeros_like(like, "int32"),
         running=xp.ones_like(like, bool),
     )
@@ -139,7 +137,6 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
         resting,
         damping=xp.where(factored, now.damping, 8 * now.damping),
         n_pivots=n_pivots,
-        dependent=dependent,
         n_steps=now.n_steps + 1,
         running=~(arrived & moves & is_done) & (now.n_steps + 1 < problem.max_steps),
     )

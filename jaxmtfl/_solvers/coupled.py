@@ -217,7 +217,6 @@ def _shorten(problem: Composite, end: _Iterate, tol: Array) -> tuple[Point, Arra
     parts, optimality, not_unique = list(point.parts), end.violation, xp.array(False)
     ones = xp.ones_like(point.intercept)
     by_task = (
-        ones > 0,
         ~end.separated,
         ones * (tol - optimality) / len(parts),
         ones * problem.prediction_scale,

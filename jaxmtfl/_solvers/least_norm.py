@@ -5,11 +5,12 @@ from typing import Any
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import possibly, top_k, xp
+from jaxmtfl._backend.arrays import possibly, top_k, widened, xp
 from jaxmtfl._backend.batching import pick, place, update_where
-from jaxmtfl._backend.linalg import gram
+from jaxmtfl._backend.linalg import gram, is_definite
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._designs.dense import Dense
 from jaxmtfl._numerics import combine, count, epsilon, times
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._solvers import select
@@ -22,38 +23,34 @@ def least_norm(
     n_covariates: int,
     weights: Array,
     bounds: Bounds | None,
-    suspect: Array,
     allowed: Array,
     slack: Array,
     unit: Array,
 ) -> tuple[Array, Array, Array]:
     """Project each `allowed` task's unpenalised weights onto the row space of their columns.
 
-    A task is skipped unless it is `suspect` of dependent columns, or leaves one of them unused. The
-    projection keeps the fit, up to rounding, and is dropped if it moves the predictions by more
+    The projection keeps the fit, up to rounding, and is dropped if it moves the predictions by more
     than `slack` times their `unit`, or leaves the bounds. Returns the weights, that movement, and
     whether each task's optimum is not unique.
     """
-    untouched = weights, xp.zeros_like(slack), xp.zeros_like(suspect)
+    untouched = weights, xp.zeros_like(slack), xp.zeros_like(allowed)
     if not possibly(unpenalised):
         return untouched
     design, free = block.design, unpenalised[None] & (block.design.norm > 0)
     dead = unpenalised[None] & ~free
     free = free if bounds is None else free & ~bounds.touches(weights)
-    n_free, has_unused, has_dead = reduced(count=[free], any=[free & (weights == 0), dead])
+    n_free, has_dead = reduced(count=[free], any=[dead])
     size = Size.holding(count(unpenalised), select.free_options(n_covariates, len(unpenalised)))
 
     def project(tasks: Any) -> tuple[Array, Array, Array]:
         return size.apply(partial(on_the_first, tasks))
 
     def on_the_first(tasks: Any, k: int) -> tuple[Array, Array, Array]:
-        chosen = None
-        if k < len(unpenalised):
-            chosen = xp.broadcast_to(top_k(unpenalised.astype(weights.dtype), k), (*tasks.shape, k))
+        chosen = _first(unpenalised, tasks, k)
         norm, point = xp.where(free[tasks], design.norm[tasks], 0), weights[tasks]
         if chosen is not None:
             norm, point = pick(norm, chosen), pick(point, chosen)
-        columns = block.design.columns(tasks, chosen)
+        columns = widened(design.columns(tasks, chosen))
         columns = xp.where((norm > 0)[..., None] & xp.isfinite(columns), columns, 0)
         shortest, rank = _project(columns, norm, point, design.max_rank[tasks])
         # No unit column's correlation can move by more than the predictions do.
@@ -65,15 +62,45 @@ def least_norm(
         point = point if chosen is None else place(weights[tasks], chosen, point)
         return point, xp.where(use, drift, 0), use
 
-    chosen, entries = (
-        allowed & (suspect | has_unused) & (n_free > 1),
-        block.targets.y.shape[1] * n_free,
-    )
+    chosen, entries = allowed & (n_free > 1), block.targets.y.shape[1] * n_free
+    test = partial(_may_be_dependent, design, unpenalised, free)
+    chosen = update_where(chosen & (n_free <= design.max_rank), test, chosen, entries)
     shortest, drift, projected = update_where(chosen, project, untouched, entries)
     if bounds is not None:
         (leaves,) = reduced(any=[bounds.clip(shortest) != shortest])
         shortest, drift = xp.where(leaves[:, None], weights, shortest), xp.where(leaves, 0, drift)
     return shortest, drift, projected | has_dead | (n_free > design.max_rank)
+
+
+def _first(unpenalised: Array, tasks: Any, k: int) -> Array | None:
+    """`(..., k)` positions that begin with the unpenalised ones, or `None` for all."""
+    if k == len(unpenalised):
+        return None
+    return xp.broadcast_to(top_k(unpenalised.astype("float32"), k), (*tasks.shape, k))
+
+
+def _may_be_dependent(design: Dense, unpenalised: Array, free: Array, tasks: Any) -> Array:
+    """Whether the Gram matrix of some tasks' `free` columns has an eigenvalue within rounding of 0.
+
+    Cholesky's pivots do not reveal one. Its failure on the matrix less that rounding does.
+    """
+    n_rows, n_unpenalised = design.root.shape[1], count(unpenalised)
+
+    def is_singular(matrix: Array, own: Array) -> Array:
+        identity = xp.broadcast_to(xp.eye(own.shape[-1], dtype=matrix.dtype), matrix.shape)
+        matrix = xp.where(own[..., None] & own[..., None, :], matrix, identity)
+        shift = 8 * epsilon(design.norm) * (n_unpenalised.astype(matrix.dtype) + n_rows**0.5)
+        return ~is_definite(matrix - shift * identity)
+
+    def on_the_first(k: int) -> Array:
+        chosen = _first(unpenalised, tasks, k)
+        own = free[tasks] if chosen is None else pick(free[tasks], chosen)
+        return is_singular(gram(widened(design.columns(tasks, chosen))), own) | (n_unpenalised > k)
+
+    if design.gram is not None:
+        return is_singular(design.gram[tasks], free[tasks])
+    sizes = select.working_set_options(n_rows, len(unpenalised), within_rank=True)
+    return Size.holding(n_unpenalised, sizes).apply(on_the_first)
 
 
 def _project(columns: Array, norm: Array, weights: Array, max_rank: Array) -> tuple[Array, Array]:

@@ -27,7 +27,6 @@ class Progress(NamedTuple):
     x: Array
     prediction: Array
     n_steps: Array
-    dependent: Array  # its active columns may be
     separated: Array | None
 
 
@@ -114,7 +113,7 @@ def step(
         )
         x, prediction = at(line_search.armijo(value_at, check.ceiling, *reduced(sum=[change])))
     x = x if own.chosen is None else place(before.x, own.chosen, x)
-    return Progress(x, prediction, before.n_steps + found.n_steps, found.dependent, separated)
+    return Progress(x, prediction, before.n_steps + found.n_steps, separated)
 
 
 def _on_set(array: Array, chosen: Array | None) -> Array:

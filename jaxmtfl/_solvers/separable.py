@@ -135,7 +135,7 @@ def _begin(tasks: UnitTasks, state: _State, is_small: bool) -> _Iterate:
         is_used = possibly(x != 0)
         prediction = widened(tasks.design.matvec(tasks.weights(x))) if is_used else 0 * prediction
     separated = None if tasks.guard is None else tasks.datafit.is_flat(tasks.targets)
-    progress = Progress(x, prediction, state.n_steps, ~none, separated)
+    progress = Progress(x, prediction, state.n_steps, separated)
     scale = zero if tasks.datafit.is_steep else None
     check = Check(gradient, zeros, zero, zero, scale, room, zero, room, room)
     return _Iterate(progress, check, stale, none, zero + xp.inf, none)
@@ -242,18 +242,17 @@ def _read_off(
     if bounds is not None:
         box: Any = tasks.penalty.bounds
         weights = bounds.restore(weights, box.touches(end.x).reshape(tasks.shape)[:, :n_features])
-    separated = xp.zeros_like(end.dependent) if end.separated is None else end.separated
-    by_task: Any = end.dependent, separated, violation, end.n_steps, tasks.unit[:, 0]
+    separated = xp.zeros_like(violation, bool) if end.separated is None else end.separated
+    by_task: Any = separated, violation, end.n_steps, tasks.unit[:, 0]
     if len(separated) < len(weights):
         by_task = tuple(xp.broadcast_to(values, intercept.shape) for values in by_task)
-    dependent, separated, violation, n_steps, unit = by_task
+    separated, violation, n_steps, unit = by_task
     shortest, drift, not_unique = least_norm(
         block,
         objective.unpenalised(0),
         objective.n_covariates,
         weights,
         bounds,
-        dependent,
         ~separated,
         tol - violation,
         unit,
