@@ -49,6 +49,12 @@ def by_inclusion(problems, n, reference_size):
         yield bool(found.converged), found.sets()
 
 
+def has_susie():
+    """Without the package, R's errors would count as fits that did not converge."""
+    command = ["Rscript", "-e", "library(susieR)"]
+    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+
+
 def by_susie(problems, n, reference_size):
     """Its `z_ld_weight` is one over the size of the panel."""
     with tempfile.TemporaryDirectory() as folder:
@@ -80,9 +86,11 @@ def summary(results, truths):
 def report(n_draws, seed):
     rng, size = np.random.default_rng(seed), len(draws.n3finemapping()[0]) // 2
     z, own, panel, truths = zip(*(draw(rng) for _ in range(n_draws)), strict=True)
-    methods = {"inclusion": by_inclusion} | (
-        {"susie_rss": by_susie} if shutil.which("Rscript") else {}
-    )
+    methods = {"inclusion": by_inclusion}
+    if has_susie():
+        methods["susie_rss"] = by_susie
+    else:
+        print("susie_rss is skipped, as it needs Rscript and the package susieR.")
     cells = {"panel and its size": (panel, size), "panel": (panel, None), "own": (own, None)}
     with np.load(FOLDER / "npz" / "gwas.npz") as gwas, warnings.catch_warnings(action="ignore"):
         for name, method in methods.items():
