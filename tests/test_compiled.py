@@ -44,6 +44,23 @@ def test_each_solver_as_users_compile_it(dtype, tol, least):
         assert int(n_programs) >= 1
 
 
+def test_equal_classes_do_not_look_separable_as_users_compile_it():
+    """Their intercepts move alike, and fused products give each class another rounding error."""
+    script = """
+import jax, numpy as np, jaxmtfl as mtfl
+def fit(tasks, lam):
+    return mtfl.lasso(tasks, lam, loss=mtfl.losses.multinomial, fit_intercept=True)
+for seed, lam in [(9, 1e-4), *((seed, 0.01) for seed in range(20))]:
+    X = np.random.default_rng(seed).normal(size=(25, 32))
+    tasks = mtfl.make_tasks(X, np.eye(5)[np.arange(25) % 5])
+    found, expected = jax.device_get([jax.jit(fit)(tasks, lam), fit(tasks, lam)])
+    print(found.status, abs(found.weights - expected.weights).max() / abs(expected.weights).max())
+"""
+    status, gap = np.loadtxt(output_of(python("-c", script, optimised=True)).splitlines()).T
+    assert (status == mtfl.Status.SOLVED).all()
+    assert gap.max() < 0.02
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("call", CALLS)
 def test_an_eager_call_compiles_nothing(call, shape, compilations):

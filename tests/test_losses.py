@@ -16,6 +16,7 @@ import jaxmtfl as mtfl
 from jaxmtfl import losses
 from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._datafits.cox import Cox
+from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._tuning.folds import make_folds
 from jaxmtfl.pandas import from_frame
 from jaxmtfl.sklearn import MTFLAutoClassifier, MTFLAutoRegressor, MTFLClassifier, MTFLRegressor
@@ -70,6 +71,17 @@ def test_released_rows_of_the_multinomial_loss_sum_to_zero():
     fit = mtfl.msmtfl(mtfl.make_tasks(X, ONE_HOT), 0.01, 0.5, loss=losses.multinomial)
     released = np.asarray(fit.weights)[fit.history.released[-1]]
     assert np.abs(released.sum(axis=1)).max() < 1e-12 < np.abs(released).min()
+
+
+@pytest.mark.parametrize("loss", [losses.multinomial, losses.cox])
+def test_a_shift_that_the_loss_does_not_see_is_no_separation(loss, dtype):
+    """Here its rounding errors all favour the right answer. Larger ones do separate."""
+    datafit, y = as_datafit(loss, dtype), np.eye(2, dtype=dtype)
+    with using_numpy():
+        targets = datafit.targets(y, np.full_like(y, 0.5), None, np.ones_like(y))
+        ranks = y if loss is losses.multinomial else -y
+        found = [datafit.separates(1 + a * ranks, targets) for a in (4 * np.finfo(dtype).eps, 0.01)]
+    assert np.array_equal(found, [[False, False], [True, True]])
 
 
 def test_the_automatic_estimators_take_the_new_losses():

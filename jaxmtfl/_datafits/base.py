@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._numerics import root_mean_square
+from jaxmtfl._numerics import epsilon, root_mean_square
 
 NEGLIGIBLE_MARGIN = 1e-4  # of the largest, in a test of separation
 
@@ -161,8 +161,13 @@ class Datafit:
         return root_mean_square(values, targets.weight, any_size=self.is_steep)
 
 
-def is_one_sided(margin: Array, targets: Targets, axis: Any = -1) -> Array:
+def is_one_sided(margin: Array, change: Array, targets: Targets, axis: Any = -1) -> Array:
     """Whether a change with these margins helps some samples and harms none."""
     margin = xp.where(targets.weight > 0, margin, 0)
-    best = margin.max(axis=axis)
-    return (best > 0) & (margin.min(axis=axis) >= -NEGLIGIBLE_MARGIN * best)
+    best, worst = margin.max(axis=axis), margin.min(axis=axis)
+    return (best > rounding_of(change, targets, axis)) & (worst >= -NEGLIGIBLE_MARGIN * best)
+
+
+def rounding_of(change: Array, targets: Targets, axis: Any = -1) -> Array:
+    """The margin that rounding may give a change which the loss does not see, such as a shift."""
+    return 256 * epsilon(targets.y) * xp.where(targets.weight > 0, xp.abs(change), 0).max(axis=axis)

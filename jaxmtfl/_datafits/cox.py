@@ -12,7 +12,14 @@ from jax import Array
 from jaxmtfl._backend.arrays import along, constant, segment_sums, xp
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._backend.reducing import running
-from jaxmtfl._datafits.base import NEGLIGIBLE_MARGIN, Curvature, Datafit, Scales, Targets
+from jaxmtfl._datafits.base import (
+    NEGLIGIBLE_MARGIN,
+    Curvature,
+    Datafit,
+    Scales,
+    Targets,
+    rounding_of,
+)
 
 _LOG_OF_ZERO = -1e30  # finite, so that derivatives are
 
@@ -109,7 +116,7 @@ class Cox(Datafit):
 
     def separates(self, change: Array, targets: Targets) -> Array:
         # Each event's risk must rise as fast as any in its risk set, and faster than some.
-        sets = targets.risk_sets
+        sets, rounding = targets.risk_sets, rounding_of(change, targets)
         change, counts, is_event = (
             along(values, sets.order) for values in (change, targets.weight > 0, sets.events > 0)
         )
@@ -118,7 +125,8 @@ class Cox(Datafit):
             top = along(running("max", xp.where(counts, signed, -xp.inf)), sets.last_tie)
             return xp.where(is_event, top - signed, 0).max(axis=-1)
 
-        return widest_gap(change) < NEGLIGIBLE_MARGIN * widest_gap(-change)
+        harm, gain = widest_gap(change), widest_gap(-change)
+        return (gain > rounding) & (harm < NEGLIGIBLE_MARGIN * gain)
 
     def _log_risks(self, prediction: Array, targets: Targets) -> tuple[Array, Array]:
         """By falling time, the logarithms of the weighted risks and of their running sum."""

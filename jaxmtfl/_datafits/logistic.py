@@ -41,4 +41,4 @@ class Logistic(Datafit):
         # Any lasting change harms a label between 0 and 1.
         label = targets.y
         margin = xp.where(label > 0.999, change, xp.where(label < 0.001, -change, -abs(change)))
-        return is_one_sided(margin, targets)
+        return is_one_sided(margin, change, targets)

@@ -64,7 +64,7 @@ class Multinomial(Datafit):
     def separates(self, change: Array, targets: Targets) -> Array:
         # Each sample's own class must gain as much as any other, and more than some.
         margin = (targets.y * change).sum(axis=-2, keepdims=True) - change
-        separated = is_one_sided(margin, targets, axis=(-2, -1))
+        separated = is_one_sided(margin, change, targets, axis=(-2, -1))
         return xp.broadcast_to(separated[..., None], change.shape[:-1])
 
 

@@ -54,7 +54,7 @@ class Poisson(Datafit):
 
     def separates(self, change: Array, targets: Targets) -> Array:
         # Only the rate of a count of 0 can fall for ever.
-        return is_one_sided(xp.where(targets.y > 0, -xp.abs(change), -change), targets)
+        return is_one_sided(xp.where(targets.y > 0, -xp.abs(change), -change), change, targets)
 
     def _predictor(self, prediction: Array, targets: Targets) -> Array:
         return xp.where(targets.weight > 0, targets.shifted(prediction), 0)  # or it may overflow
