@@ -1,6 +1,8 @@
 """Random and degenerate problems in both precisions, checked by their optimality conditions.
 
-python -m benchmarks.fuzz [--part extras] [--problems 5000] [--first-seed 0] [--functions own]
+python -m benchmarks.fuzz [--parts plain extras jit] [--problems 5000] [--first-seed 0]
+
+The part `jit` fits each problem a second time under `jit`, and compares the two.
 """
 
 import argparse
@@ -13,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmtfl as mtfl
-from reference.optimality import violation
+from reference.optimality import all_weights, centred, violation
 from reference.random_problems import KINDS, PLAIN_LOSSES, random_problem
 
 TOLERANCES = {"float64": 1e-9, "float32": 1e-5}
@@ -60,6 +62,23 @@ EXTRA_CELLS |= {
     for shape in SHAPES[4:6]
 }
 PARTS = {"plain": CELLS, "extras": EXTRA_CELLS}
+LOSSES = "squared", "huber", "logistic", "poisson", "cox", "multinomial", "log cosh"
+# Each model with the extras that change its penalty. Every loss meets every one of them.
+PENALTIES = [
+    ("lasso path", ()),
+    ("msmtfl_at", ()),
+    ("elastic net", ("bounds",)),
+    ("lasso", ("groups",)),
+    ("l21", ()),
+    ("common", ()),
+    ("rmtfl", ()),
+    ("dirty", ()),
+]
+JIT_SHAPES = [((3, 12, 20), True, True), ((3, 30, 9), False, True), ((2, 70, 150), True, False)]
+JIT_SHARE = 0.25  # of the problems
+AGREEMENT = {"float64": 1e-4, "float32": 3e-2}  # of the predictions: a KKT violation is no distance
+COUNTS = ["problems", "not converged", "not finite", "wrong"]
+DIFFERENCES = ["other status", "other predictions"]
 
 
 def extras_for(model, seed):
@@ -69,60 +88,114 @@ def extras_for(model, seed):
     return tuple(itertools.compress(("covariates", "groups", "bounds")[:taken], drawn))
 
 
-def outcomes(part, problems, first_seed, dtypes, functions):
-    seeds, total = itertools.count(first_seed), len(dtypes) * sum(PARTS[part].values())
-    for dtype, ((model, loss, form), share) in itertools.product(dtypes, PARTS[part].items()):
-        shape, shared, fit_intercept = form
+def eager_cells(part, problems, dtypes):
+    """The model, loss, form, dtype and any fixed extras, with the number of their problems."""
+    total = len(dtypes) * sum(PARTS[part].values())
+    for dtype, (cell, share) in itertools.product(dtypes, PARTS[part].items()):
+        yield *cell, dtype, None if part == "extras" else (), -(-problems * share // total)
+
+
+def jit_cells(problems, dtypes):
+    """Each is a program of some ten seconds, so the shapes and the dtypes take turns."""
+    count = int(np.ceil(JIT_SHARE * problems / (len(LOSSES) * len(PENALTIES))))
+    for (row, loss), (column, (model, extras)) in itertools.product(
+        enumerate(LOSSES), enumerate(PENALTIES)
+    ):
+        form = JIT_SHAPES[0 if loss == "multinomial" else (row + column) % len(JIT_SHAPES)]
+        yield model, loss, form, dtypes[(row + column) % len(dtypes)], extras, count
+        jax.clear_caches()
+
+
+def judged(problem, model, fit):
+    error = violation(problem, model.removesuffix(" path"), fit)
+    return {
+        "status": mtfl.Status(int(fit.status)).name,
+        "violation": error,
+        "not converged": not fit.converged,
+        "not finite": not np.isfinite(np.vstack([fit.weights, fit.intercept])).all(),
+        "wrong": fit.converged and not error <= MARGIN * TOLERANCES[problem.X.dtype.name],
+    }
+
+
+def compared(problem, fit, eager):
+    """How a fit differs from the eager one, if both converged, on the rows that have weight."""
+    _, y, weight = centred(problem)
+    ours, theirs = (
+        np.einsum("mnd,dm->mn", problem.X, all_weights(each)) + each.intercept[:, None]
+        for each in (fit, eager)
+    )
+    gap = ours - theirs
+    if problem.loss == "multinomial":  # neither loss sees such a shift
+        gap -= gap.mean(axis=0)
+    elif problem.loss == "cox":
+        gap -= (weight * gap).sum(axis=1, keepdims=True)
+    unit = np.abs(y).max() if problem.loss in ("squared", "huber", "log cosh") else 1
+    gap = np.abs(gap[weight > 0]).max() / (max(np.abs(theirs[weight > 0]).max(), unit) or 1)
+    both = bool(fit.converged and eager.converged)
+    return {
+        "eager status": mtfl.Status(int(eager.status)).name,
+        "gap": gap,
+        "other status": both and fit.status != eager.status,
+        "other predictions": both and gap > AGREEMENT[problem.X.dtype.name],
+    }
+
+
+def outcomes(part, problems, first_seed, dtypes, functions, losses):
+    seeds = itertools.count(first_seed)
+    cells = jit_cells(problems, dtypes) if part == "jit" else eager_cells(part, problems, dtypes)
+    for model, loss, (shape, shared, fit_intercept), dtype, fixed_extras, count in cells:
         origin = "own" if loss in PLAIN_LOSSES else "built-in"
-        for seed in itertools.islice(seeds, -(-problems * share // total)):
-            if origin not in functions:  # the others keep their seeds
-                continue
+        for seed in itertools.islice(seeds, count):
+            if origin not in functions or loss not in (losses or [loss]):
+                continue  # the others keep their seeds
             kind = KINDS[seed % len(KINDS)]
-            extras = extras_for(model, seed) if part == "extras" else ()
+            extras = extras_for(model, seed) if fixed_extras is None else fixed_extras
             problem = random_problem(seed, shape, kind, dtype, fit_intercept, shared, loss, extras)
             start = time.perf_counter()
-            fit = jax.device_get(problem.solve(model))
-            seconds = time.perf_counter() - start
-            error = violation(problem, model.removesuffix(" path"), fit)
-            yield {
-                "dtype": dtype,
-                "model": model,
-                "loss": loss,
-                "functions": origin,
-                "extras": " ".join(extras),
-                "kind": kind,
-                "shape": shape,
-                "seed": seed,
-                "status": mtfl.Status(int(fit.status)).name,
-                "violation": error,
-                "not converged": not fit.converged,
-                "not finite": not np.isfinite(np.vstack([fit.weights, fit.intercept])).all(),
-                "wrong": fit.converged and not error <= MARGIN * TOLERANCES[dtype],
-                "seconds": seconds,
-            }
+            fit = jax.device_get(
+                (problem.solve_under_jit if part == "jit" else problem.solve)(model)
+            )
+            row = {"seconds": time.perf_counter() - start, **judged(problem, model, fit)}
+            if part == "jit":
+                row |= compared(problem, fit, jax.device_get(problem.solve(model)))
+            drawn = {"dtype": dtype, "model": model, "loss": loss, "functions": origin}
+            drawn |= {"extras": " ".join(extras), "kind": kind, "shape": shape, "seed": seed}
+            yield drawn | row
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--part", choices=PARTS, default="plain")
-    parser.add_argument("--problems", type=int, default=5000)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))
-    parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS)
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", mtfl.ConvergenceWarning)
-    table = pd.DataFrame(outcomes(**vars(arguments))).assign(problems=1)
-    counts = ["problems", "not converged", "not finite", "wrong"]
-    print(table.groupby(["dtype", "functions"])[counts].sum(), table[counts].sum(), sep="\n")
+def report(part, table):
+    """Print a part's counts and its faults, and say whether there were any."""
+    counts = COUNTS + DIFFERENCES * (part == "jit")
+    print(f"\n{part}", table.groupby(["dtype", "functions"])[counts].sum().to_string(), sep="\n")
     failed = table[table["not converged"]]
     print(
         pd.crosstab([failed[key] for key in ("dtype", "loss", "model")], failed["kind"]).to_string()
     )
     print(f"The slowest fit took {table['seconds'].max():.1f} s, compilation included.")
-    faults = table[table["not finite"] | table["wrong"]]
+    faults = table[table[counts[2:]].any(axis=1)]
     if len(faults):
-        raise SystemExit(faults.drop(columns=counts).to_string())
+        print(faults.drop(columns=COUNTS[:3]).to_string())
+    return len(faults) > 0
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=[*PARTS, "jit"], default=["plain", "jit"])
+    parser.add_argument("--problems", type=int, default=5000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))
+    parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS)
+    parser.add_argument("--losses", nargs="+", choices={*LOSSES, *PLAIN_LOSSES})
+    arguments = vars(parser.parse_args())
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", mtfl.ConvergenceWarning)
+    faulty = [
+        part
+        for part in arguments.pop("parts")
+        if report(part, pd.DataFrame(outcomes(part, **arguments)).assign(problems=1))
+    ]
+    if faulty:
+        raise SystemExit(f"There are faults in: {', '.join(faulty)}")
 
 
 if __name__ == "__main__":

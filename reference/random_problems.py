@@ -58,11 +58,18 @@ class Problem(NamedTuple):
         """One of `MODELS`, or `"elastic net"` or `"common"`. With `" path"`, at a path's end."""
         if model.endswith(" path"):
             fits = self.path(model.removesuffix(" path"), self.lam * 2.0 ** np.arange(6), **options)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[0], fits)
+            is_traced = isinstance(self.lam, jax.Array)
+            return jax.tree.map(lambda leaf: leaf[0], fits if is_traced else jax.device_get(fits))
         ridges = {"elastic net": "ridge", "common": "common_ridge"}
         if model in ridges:
             model, options = "lasso", options | {ridges[model]: self.ridge}
         return MODELS[model](self.tasks(), self.lam, **self.options, **options)
+
+    def solve_under_jit(self, model):
+        """With all of its numbers traced, so that problems of one shape share a program."""
+        numbers = self._asdict()
+        fixed = [(k, numbers.pop(k)) for k in ("fit_intercept", "shared", "loss", "n_covariates")]
+        return _solve_under_jit(model, tuple(fixed), numbers)
 
     def path(self, model, lams, **options):
         """The path of `"lasso"`, `"elastic net"` or `"l21"`."""
@@ -85,6 +92,11 @@ class Problem(NamedTuple):
         rows = {name: values for name, values in rows.items() if values is not None}
         rows = jax.tree.map(lambda values: values[: self.n_features], rows)
         return {"fit_intercept": self.fit_intercept, "loss": loss, **rows}
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _solve_under_jit(model, fixed, numbers):
+    return Problem(**dict(fixed), **numbers).solve(model)
 
 
 def _design(rng, kind, n, d):
@@ -152,6 +164,8 @@ def _targets_for(loss, y, rng):
     else:
         noisy = y + rng.choice([1e-9, 1]) * rng.gumbel(size=y.shape)
         y, gaps = 1.0 * (noisy == noisy.max(axis=0)), gaps[:1]
+        if rng.random() < 0.25:  # equal classes, whose intercepts start alike
+            y = np.eye(len(y))[:, np.arange(y.shape[1]) % len(y)]
     return np.where(gaps, np.nan, y), event
 
 
