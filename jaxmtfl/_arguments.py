@@ -11,12 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._forking import require_own_process
-
-
-def is_traced(value: Any) -> bool:
-    """Whether any leaf of `value` is only known once a transformed function runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def nonnegative(
@@ -44,15 +40,24 @@ def nonnegative(
     if shape is not None and array.shape != shape:
         wanted = f"of shape {shape}" if shape else "one number (for several, use path or jax.vmap)"
         raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.")
-    allowed = (array >= 0 if allow_zero else array > 0) & (allow_infinite | xp.isfinite(array))
     if xp is jnp:
-        return jnp.where(allowed, array, jnp.nan)
+        return _nan_unless_allowed(array, allow_zero, allow_infinite)
+    allowed = _is_allowed(array, allow_zero, allow_infinite)
     if not allowed.all():
         first = int(np.argmin(allowed))
         bound = ("" if allow_infinite else "finite and ") + (">= 0" if allow_zero else "> 0")
         found = f"{name}[{first}] is {array.flat[first]:g}" if array.ndim else f"it is {value}"
         raise ValueError(f"{name} must be {bound}, but {found}.")
     return array
+
+
+def _is_allowed(array: Any, allow_zero: bool, allow_infinite: bool) -> Any:
+    return (array >= 0 if allow_zero else array > 0) & (allow_infinite | (array < np.inf))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))  # an eager `grad` would compile each operation
+def _nan_unless_allowed(array: jax.Array, allow_zero: bool, allow_infinite: bool) -> jax.Array:
+    return jnp.where(_is_allowed(array, allow_zero, allow_infinite), array, jnp.nan)
 
 
 def unmasked(value: Any, gap: float | None = None) -> Any:

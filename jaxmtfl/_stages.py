@@ -91,6 +91,14 @@ def run_stages(
     return last._replace(solution=solution)
 
 
+def apply_rule(rule: Rule, row_norms: Array, n_samples: Array) -> Array:
+    """A user's θ, raised to the least positive norm if it would release the rows that are 0."""
+    theta = xp.asarray(rule(row_norms, n_samples), row_norms.dtype)
+    if theta.ndim != 0:
+        raise ValueError(f"rule must return one number, not shape {theta.shape}.")
+    return xp.where(theta <= 0, xp.where(row_norms > 0, row_norms, xp.inf).min(), theta)
+
+
 def _before_any(start: Point, staging: Staging) -> Stages:
     (n_tasks, n_features), dtype, zero = start.parts[0].shape, start.intercept.dtype, xp.int32(0)
 
@@ -139,8 +147,6 @@ def _record(
     norms = objective.row_norms(point)
     n_features = len(norms) - objective.n_covariates
     theta = xp.inf if rule is None else rule(norms[:n_features], prepared.n_samples)
-    if xp.ndim(theta) != 0:
-        raise ValueError(f"rule must return one number, not shape {xp.shape(theta)}.")
     theta = xp.where(prepared.valid, xp.asarray(theta, norms.dtype), xp.inf)
     entry = History(n_stages=xp.int32(1), theta=theta, row_norms=norms, released=norms >= theta)
     if not staging.keep_weights:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import as_pytree, is_traced
-from jaxmtfl._backend.dispatch import program
+from jaxmtfl._arguments import as_pytree
+from jaxmtfl._backend.dispatch import is_traced, program
 from jaxmtfl._datafits.checks import check_layout
 from jaxmtfl._datafits.cox import Cox
 from jaxmtfl._datafits.declaring import as_datafit, declares, is_declared

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import is_traced, one_of
+from jaxmtfl._arguments import one_of
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import evaluate, library_for
+from jaxmtfl._backend.dispatch import evaluate, is_traced, library_for
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, warn_of_row_order

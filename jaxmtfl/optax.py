@@ -29,8 +29,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl import penalties, thresholds
-from jaxmtfl._arguments import is_traced, nonnegative, one_of, whole_number
+from jaxmtfl._arguments import nonnegative, one_of, whole_number
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._extras import needs_extra
+from jaxmtfl._stages import apply_rule
 
 with needs_extra("optax"):
     import optax
@@ -124,7 +126,7 @@ def adaptive_threshold(
     def release(rows: Array, released: Array, steps: Array) -> Array:
         def anew() -> Array:
             norms = penalties.row_norms(rows, row_norm)
-            return norms >= rule(norms, jnp.asarray(counts, norms.dtype).reshape(-1))
+            return norms >= apply_rule(rule, norms, jnp.asarray(counts, norms.dtype).reshape(-1))
 
         return jax.lax.cond(steps % jnp.int32(stage_steps) == 0, anew, lambda: released)
 

@@ -64,5 +64,9 @@ def l1_logistic_regression(**options):
     """scikit-learn's, which took `penalty` before it took `l1_ratio` alone."""
     from sklearn.linear_model import LogisticRegression
 
-    l1 = {"penalty": "l1"} if LogisticRegression().penalty == "l2" else {"l1_ratio": 1}
+    l1 = (
+        {"penalty": "l1"}
+        if getattr(LogisticRegression(), "penalty", None) == "l2"
+        else {"l1_ratio": 1}
+    )
     return LogisticRegression(**l1, **options)

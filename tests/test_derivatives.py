@@ -9,7 +9,7 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
-from tests.problems import LAM, MODELS, D, assert_close, draw
+from tests.problems import LAM, MODELS, D, assert_close, draw, output_of, python
 
 X, Y, _ = draw(noise=0.3)
 RNG = np.random.default_rng(1)
@@ -90,6 +90,31 @@ def test_eager_gradients(model, lam):
     inputs = (*INPUTS[:3], lam, INPUTS[4])
     function, moving = partial(probe, MODELS[model], True), range(5 if lam else 2)
     assert_gradient_matches(function, inputs, jax.grad(function, moving)(*inputs))
+
+
+def test_an_eager_gradient_on_one_core_and_in_a_block_of_float64():
+    """A program that calls back into Python waits for XLA's only thread, which lacks the flag."""
+    script = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, jaxmtfl as mtfl
+X = np.random.default_rng(0).normal(size=(3, 400, 300))
+def loss(lam):
+    return mtfl.losses.mean_loss(mtfl.lasso(tasks, lam).weights, tasks)
+with jax.enable_x64(True):
+    tasks = mtfl.make_tasks(X, X[..., :5].sum(-1))
+    slopes = [jax.grad(loss)(0.1) for _ in range(40)]
+    print(slopes[-1].dtype, slopes[-1], (loss(0.1 + 1e-6) - loss(0.1 - 1e-6)) / 2e-6)
+"""
+    dtype, found, expected = output_of(python("-c", script)).split()
+    assert dtype == "float64"
+    assert_close(float(found), float(expected))
+
+
+def test_an_eager_derivative_has_no_callback():
+    _, linear = jax.linearize(lambda lam: mtfl.lasso(mtfl.make_tasks(X, Y), lam).weights, LAM)
+    assert "callback" not in str(jax.make_jaxpr(linear)(1.0))
 
 
 def test_an_eager_gradient_of_invalid_input_is_zero():

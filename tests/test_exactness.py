@@ -94,6 +94,17 @@ def test_own_rule():
     assert_close(mtfl.multistage(mtfl.make_tasks(X, y), LAM, two_largest).weights, expected[-1])
 
 
+@pytest.mark.parametrize("rule", [lambda t, n: t.max() / 10, lambda t, n: -1.0])
+def test_a_users_rule_releases_no_row_that_is_zero(rule, dtype):
+    tasks = mtfl.make_tasks(*draw()[:2])
+    largest = float(mtfl.lambda_max(tasks))
+    empty, sparse = (mtfl.multistage(tasks, share * largest, rule) for share in (10, 0.7))
+    assert not np.any(empty.weights)
+    assert np.isposinf(empty.theta)
+    assert np.any(sparse.history.released)
+    assert np.all(np.asarray(sparse.history.row_norms)[np.asarray(sparse.history.released)] > 0)
+
+
 def test_stage_limit_is_reported():
     tasks = mtfl.make_tasks(*draw()[:2])
     fit = mtfl.msmtfl_at(tasks, LAM, max_stages=1)

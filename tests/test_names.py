@@ -2,10 +2,12 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
@@ -197,6 +199,49 @@ def test_arithmetic_on_one_table_keeps_its_names(tasks, fit):
     moved = jax.tree.map(lambda leaf, slope: leaf - 0.1 * slope, tasks, gradient)
     mean = jax.tree.map(lambda *leaves: np.mean(leaves, axis=0), fit, lasso(moved))
     assert gradient._names == moved._names == mean._names == tasks._names
+
+
+@pytest.mark.parametrize(
+    "combine",
+    [
+        lambda a, b: jnp.stack([a, b]).mean(0),
+        lambda a, b: np.mean([a, b], axis=0),
+        lambda a, b: abs(a) + abs(b),
+        lambda a, b: np.float64(a) ** 2 + np.float64(b) ** 2,
+        lambda a, b: np.isfinite(a) & np.isfinite(b),
+        lambda a, b: np.sum(a) + np.sum(b),
+    ],
+)
+def test_arithmetic_keeps_the_names_only_if_all_trees_have_them(combine, fit):
+    with jax.numpy_dtype_promotion("standard"):
+        assert jax.tree.map(combine, fit, lasso(mtfl.make_tasks(BACKWARDS, TARGETS)))._names.dropped
+        assert jax.tree.map(combine, fit, fit)._names == fit._names
+
+
+def test_trees_that_are_mixed_under_vmap_keep_no_names(fit):
+    fits = [fit, lasso(mtfl.make_tasks(BACKWARDS, TARGETS))]
+    batches = [jax.tree.map(lambda leaf: np.stack([leaf] * 2), each) for each in fits]
+    assert jax.vmap(partial(jax.tree.map, lambda *a: jnp.stack(a).max(0)))(*batches)._names.dropped
+
+
+def test_gradients_of_tables_in_turn_keep_their_names(tasks):
+    slope = jax.grad(jax.jit(lambda tasks: tasks.y.sum()))
+    for own in [tasks, mtfl.make_tasks(BACKWARDS, TARGETS)] * 2:
+        assert slope(own)._names == own._names
+
+
+@pytest.mark.parametrize(
+    "remake",
+    [
+        lambda fit: optax.tree.split_key_like(jax.random.key(0), fit),
+        lambda fit: jax.tree.map(lambda _: jax.random.split(jax.random.key(0), 32), fit),
+        lambda fit: jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.float0), fit),
+        lambda fit: jax.tree.map(lambda leaf: np.asarray(leaf).astype(jnp.bfloat16), fit),
+    ],
+    ids=["key", "keys", "float0", "bfloat16"],
+)
+def test_a_named_tree_takes_leaves_of_any_type(remake, fit):
+    assert remake(fit)._names == fit._names
 
 
 def test_names_show_in_no_leaf(fit):

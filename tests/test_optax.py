@@ -50,6 +50,14 @@ def test_after_adam_the_threshold_is_the_learning_rate_times_lam():
     assert moved[1] == 0
 
 
+def test_a_rule_releases_no_row_that_is_zero():
+    prox = mtfl.optax.adaptive_threshold(
+        1.0, 1.0, n_samples=5, stage_steps=1, rule=lambda norms, _: norms.max() / 10
+    )
+    weights = jnp.full((3, 2), 0.5)
+    assert not prox.update(0 * weights, prox.init(weights), weights)[1].released.any()
+
+
 def test_mask_axis_and_cap(dtype):
     params = {"kernel": jnp.array([[3.0, 0.25], [2.0, 0.25]]), "bias": jnp.array([0.1])}
     mask = {"kernel": True, "bias": False}

@@ -25,24 +25,22 @@ def blas_threads():
     }
 
 
-def test_overlapping_fits_leave_blas_with_its_threads():
+def test_overlapping_fits_leave_blas_with_its_threads(monkeypatch):
     """The first to begin ends first, while the other is still under way."""
     mtfl.lasso(TASKS, LAM)
     inside, may_end = ([threading.Event(), threading.Event()] for _ in range(2))
 
-    def fit(number):
-        def wait(norms, n_samples):
-            inside[number].set()
-            assert may_end[number].wait(60)
-            return np.inf
+    def wait(norms, n_samples, theta):
+        inside[int(theta)].set()
+        assert may_end[int(theta)].wait(60)
+        return np.inf
 
-        return mtfl.multistage(TASKS, LAM, wait)
-
+    monkeypatch.setattr(mtfl.thresholds, "fixed", wait)
     before = blas_threads()
     with ThreadPoolExecutor(2) as pool:
         futures = []
         for number in range(2):
-            futures.append(pool.submit(fit, number))
+            futures.append(pool.submit(mtfl.msmtfl, TASKS, LAM, number))
             assert inside[number].wait(60)
         assert blas_threads() == {1}
         for future, event in zip(futures, may_end, strict=True):

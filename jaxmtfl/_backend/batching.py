@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
 from jaxmtfl._backend.arrays import on_host, put
+from jaxmtfl._backend.compat import captured_tracers, sequential_vmap
 from jaxmtfl._backend.loops import branch, loop, stack, varying_like
 
 T = TypeVar("T")
@@ -131,12 +131,6 @@ def opaque(function: Callable[..., T], *inputs: Any) -> T:
     return jax.lax.platform_dependent(
         *inputs, cpu=partial(_member_by_member, function), default=partial(_traced, function, True)
     )
-
-
-def captured_tracers(function: Callable[..., Any], *inputs: Any) -> list[Array]:
-    """The traced values that `function(*inputs)` reads from elsewhere than its inputs."""
-    consts = jax.make_jaxpr(function)(*inputs).consts
-    return [value for value in consts if isinstance(value, jax.core.Tracer)]
 
 
 def _update_in_lockstep(chosen: Any, function: Callable[[Any], T], batch: T, entries: Any) -> T:

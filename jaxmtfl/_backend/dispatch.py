@@ -8,9 +8,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state, take_current_trace
-from jax.sharding import PartitionSpec
 
+from jaxmtfl._backend import compat
 from jaxmtfl._backend.arrays import on_host, using_numpy
 from jaxmtfl._backend.loops import varying_like
 from jaxmtfl._backend.threads import single_threaded_blas
@@ -19,18 +18,20 @@ from jaxmtfl._forking import require_own_process
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-with take_current_trace():  # the import itself may happen under a transformation
-    _UNTRANSFORMED = get_opaque_trace_state()
+
+def is_traced(values: Any) -> bool:
+    """Whether any leaf is only known once a transformed function runs."""
+    return any(map(compat.is_tracer, jax.tree.leaves(values)))
 
 
 def is_eager() -> bool:
     """Whether no JAX transformation encloses this call."""
-    return bool(get_opaque_trace_state() == _UNTRANSFORMED)
+    return bool(compat.untransformed_state() == compat.trace_state())
 
 
 def is_staging() -> bool:
     """Whether operations are recorded for later. `vmap` and `grad` alone run them at once."""
-    return not is_eager() and isinstance(jax.device_put(0), jax.core.Tracer)
+    return not is_eager() and compat.is_tracer(jax.device_put(0))
 
 
 def is_on_host(values: Any) -> bool:
@@ -84,27 +85,35 @@ def hosting() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(using_numpy())
         stack.enter_context(single_threaded_blas())
-        stack.enter_context(take_current_trace())
+        stack.enter_context(compat.outside_transformations())
         if jax.default_backend() != "cpu":
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
 
 
 def program(function: F, static: tuple[str, ...] = ()) -> F:
-    """`jax.jit` with `static_argnames=static`, full-precision products, and any sharding."""
+    """`jax.jit` of a `traceable` function, with `static_argnames=static`."""
+    return cast(F, jax.jit(traceable(function, static), static_argnames=static))
 
-    def trace(settings: dict[str, Any], inputs: dict[str, Any]) -> Any:
-        # A GPU does not use full precision by default.
-        with jax.default_matmul_precision("highest"), using_numpy(False), varying_like(inputs):
-            return function(**inputs, **settings)
+
+def traceable(function: F, static: tuple[str, ...] = ()) -> F:
+    """`function` in `jax.numpy`, with full-precision products, on inputs with any sharding."""
+    signature = inspect.signature(function)
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:
-        inputs = inspect.signature(function).bind(*args, **kwargs).arguments
-        settings = {name: inputs.pop(name) for name in static if name in inputs}
-        return _without_sharded_types(functools.partial(trace, settings), inputs)
+        call = signature.bind(*args, **kwargs)
 
-    return cast(F, jax.jit(run, static_argnames=static))
+        def on(inputs: dict[str, Any]) -> Any:
+            call.arguments.update(inputs)
+            # A GPU does not use full precision by default.
+            with jax.default_matmul_precision("highest"), using_numpy(False), varying_like(inputs):
+                return function(*call.args, **call.kwargs)
+
+        inputs = {name: value for name, value in call.arguments.items() if name not in static}
+        return compat.without_sharded_types(on, inputs)
+
+    return cast(F, run)
 
 
 def dispatched(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
@@ -133,18 +142,7 @@ def _are_numpy(leaves: list[Any]) -> bool:
 def _is_on_host(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray) or not isinstance(leaf, jax.Array):
         return True
-    if isinstance(leaf, jax.core.Tracer):
+    if compat.is_tracer(leaf):
         return False
     devices: Any = leaf.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
-
-
-def _without_sharded_types(function: Callable[[Any], T], inputs: Any) -> T:
-    """JAX cannot loop over an axis whose sharding is part of its type, so leave it to XLA."""
-    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if mesh is None:
-        return function(inputs)
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(inputs)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import on_host
+from jaxmtfl._backend.compat import is_in_shard_map
 
 T = TypeVar("T")
 
@@ -95,7 +96,7 @@ def varying_like(inputs: Any) -> Iterator[None]:
     JAX refuses a loop that starts from a constant and goes on with each device's own values.
     """
     flag: Any = None
-    if jax.sharding.get_abstract_mesh().manual_axes:
+    if is_in_shard_map():
         arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
         flag = reduce(operator.or_, [jnp.zeros_like(a, bool, shape=()) for a in arrays], False)
     token = _varying.set(flag)

@@ -13,6 +13,7 @@ from jaxmtfl._backend.arrays import constant, on_host, possibly, xp
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.pytrees import register_by_class
+from jaxmtfl._backend.snapshots import smooth_snapshot
 from jaxmtfl._datafits.base import Datafit, Scales, Targets
 from jaxmtfl._numerics import centred, divide, epsilon, root_mean_square
 
@@ -27,6 +28,12 @@ class CustomDatafit(Datafit):
 
     function: Partial
     is_built_in, is_steep = False, True
+
+    @classmethod
+    def of(cls, function: Partial, dtype: Any) -> "CustomDatafit":
+        """Of the function as it is now."""
+        entries = jax.ShapeDtypeStruct((_ENTRIES_A_CALL,), dtype)
+        return cls(smooth_snapshot(function, entries, entries))
 
     def __call__(self, prediction: Array, target: Array) -> Array:
         return self._derivatives(prediction, target)[0]

@@ -48,7 +48,7 @@ def as_datafit(function: Callable[..., Array], dtype: Any) -> Datafit:
     """The `Datafit` that a function declares, with any bound parameters; else a custom one."""
     inner, parameters = unbind(function)
     if not isinstance(inner, _Declared):
-        return CustomDatafit(as_pytree("loss", function))
+        return CustomDatafit.of(as_pytree("loss", function), dtype)
     if unknown := parameters.keys() - vars(inner.kind()).keys():
         raise ValueError(f"A model cannot take {inner!r} with {', '.join(unknown)} bound to it.")
     fields = vars(inner.kind(**parameters))

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._files.archive import read_header, read_member, write_archive
 from jaxmtfl._files.encoding import RESULTS, VERSION, decode, encode
 from jaxmtfl._forking import require_own_process

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import is_traced, whole_number
+from jaxmtfl._arguments import whole_number
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batching import opaque
-from jaxmtfl._backend.dispatch import dispatched, for_caller
+from jaxmtfl._backend.dispatch import dispatched, for_caller, is_traced
 from jaxmtfl._backend.loops import branch, loop, switch
 from jaxmtfl._datafits.checks import check_layout
 from jaxmtfl._datafits.squared import Squared

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import fraction, is_traced, whole_number
+from jaxmtfl._arguments import fraction, whole_number
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._results.features import Named, feature_table
 from jaxmtfl._results.filling import Filling
 from jaxmtfl._results.names import Names, register_named

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
+from jaxmtfl._backend.snapshots import smooth_snapshot
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import GroupOptions, Options, check_keywords
@@ -78,5 +80,7 @@ def penalized(
         raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
     lam = parameter("lam", lam, tasks)
     spared: Any = np.empty((tasks._packing.n_covariates, 0), tasks.dtype)
-    penalty = CustomPenalty(lam, function=as_pytree("prox", prox), spared=spared)
+    shapes = (jax.ShapeDtypeStruct(s, tasks.dtype) for s in [(tasks.n_features, tasks.n_tasks), ()])
+    function = smooth_snapshot(as_pytree("prox", prox), *shapes)
+    penalty = CustomPenalty(lam, function=function, spared=spared)
     return fit_model("penalized", tasks, [penalty], options)[0]

@@ -1,16 +1,25 @@
 """The one way from tasks and penalties to a fit."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import is_traced
-from jaxmtfl._backend.batching import captured_tracers
-from jaxmtfl._backend.dispatch import for_caller, is_concrete, is_eager, to_host
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import (
+    dispatched,
+    for_caller,
+    is_concrete,
+    is_eager,
+    is_traced,
+    to_host,
+)
+from jaxmtfl._backend.snapshots import closes_over_tracers
 from jaxmtfl._models.checking import (
     make_limits,
     make_objective,
@@ -27,8 +36,8 @@ from jaxmtfl._results.covariates import split_covariates
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._solvers.implicit_diff import differentiable, refuse_derivatives
-from jaxmtfl._solvers.problem import Limits, Objective
+from jaxmtfl._solvers.implicit_diff import differentiable
+from jaxmtfl._solvers.problem import Limits
 from jaxmtfl._stages import Rule, Staging
 from jaxmtfl._tasks.container import Tasks, is_streamed
 from jaxmtfl._tasks.streamed.gathering import in_memory
@@ -85,11 +94,11 @@ def _fit(tasks: Tasks, problem: Problem, staging: Staging) -> Result:
     objective, fixed_tasks = problem.objective, tasks
     compiled = not all(penalty.is_built_in for penalty in objective.penalties)
     if not is_eager():
-        compiled |= _closes_over_tracers(tasks, problem)
+        compiled |= closes_over_tracers((objective, problem.rule))
         # The argument checks have turned every traced value that is out of range into NaN.
-        for leaf in filter(is_traced, jax.tree.leaves((objective, problem.rule, problem.limits))):
-            problem = problem._replace(valid=problem.valid & ~jnp.isnan(leaf).any())
-        fixed_tasks, problem = jax.tree.map(_constant, (tasks, problem))
+        checked = filter(is_traced, jax.tree.leaves((objective, problem.rule, problem.limits)))
+        valid = _has_no_nan(list(map(_constant, checked)))
+        fixed_tasks, problem = jax.tree.map(_constant, (tasks, problem._replace(valid=valid)))
     compiled = compiled or not is_concrete((fixed_tasks, problem))
     kept = workspace_of(tasks)
     prepared = prepared_for(fixed_tasks, problem.objective, kept, compiled)
@@ -101,24 +110,10 @@ def _fit(tasks: Tasks, problem: Problem, staging: Staging) -> Result:
     return build_fit(objective, stages, answer)
 
 
-def _closes_over_tracers(tasks: Tasks, problem: Problem) -> bool:
-    """Whether a user's function does, so that only a program can call it."""
-    objective, found = problem.objective, []
-
-    def like(*shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, tasks.dtype)
-
-    def call_each(objective: Objective, part: Array) -> tuple[Array, Array]:
-        return objective.datafit(part, part), objective.penalties[0].prox(part, part[:1])
-
-    if not (objective.datafit.is_built_in and objective.penalties[0].is_built_in):
-        part = like(tasks.n_tasks, len(objective.released))
-        found = refuse_derivatives(captured_tracers(call_each, objective, part))
-    if problem.rule is not None:
-        inputs = problem.rule, like(tasks.n_features), like(tasks.n_tasks)
-        found += captured_tracers(lambda rule, *args: rule(*args), *inputs)
-    return bool(found)
+@dispatched
+def _has_no_nan(arrays: list[Array]) -> Any:
+    return reduce(operator.and_, [~xp.isnan(array).any() for array in arrays], np.True_)
 
 
 def _constant(leaf: Any) -> Any:
-    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf

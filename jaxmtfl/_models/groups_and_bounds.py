@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import is_traced
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import library_for
+from jaxmtfl._backend.dispatch import is_traced, library_for
 from jaxmtfl._numerics import divide
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.bounds import Bounds

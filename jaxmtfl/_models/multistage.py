@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
+import jax
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxmtfl import thresholds
 from jaxmtfl._arguments import as_pytree, one_of, whole_number
 from jaxmtfl._backend.dispatch import program
+from jaxmtfl._backend.snapshots import snapshot
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
@@ -18,8 +20,8 @@ from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l21 import L21
 from jaxmtfl._penalties.ridge import CommonRidge
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._stages import Rule
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._stages import Rule, apply_rule
+from jaxmtfl._tasks.container import Tasks, require_tasks
 
 _ROW_PENALTIES = {"l1": L1, "l2": L21}
 _JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
@@ -88,15 +90,18 @@ def multistage(
     """The capped model with your own threshold rule, `rule(row_norms, n_samples) -> theta`.
 
     Each stage is a Lasso that leaves unpenalised the rows whose norm reached theta in the stage
-    before. The stages end when one releases the rows that it was solved with.
+    before, unless they are 0. The stages end when one releases the rows that it was solved with.
     """
-    return _in_stages("multistage", tasks, lam, Partial(_in_jax, as_pytree("rule", rule)), options)
+    require_tasks(tasks)
+    shapes = (jax.ShapeDtypeStruct((n,), tasks.dtype) for n in (tasks.n_features, tasks.n_tasks))
+    rule = Partial(_in_jax, snapshot(as_pytree("rule", rule), *shapes))
+    return _in_stages("multistage", tasks, lam, rule, options)
 
 
 @program
 def _in_jax(rule: Partial, row_norms: Array, n_samples: Array) -> Array:
     """A user's rule is written for JAX arrays, also where the host calls it."""
-    return rule(row_norms, n_samples)
+    return apply_rule(rule, row_norms, n_samples)
 
 
 def _in_stages(

@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-from jax.extend.core import get_opaque_trace_state
-
+from jaxmtfl._backend.compat import trace_state
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._tasks.container import Tasks
 
@@ -27,7 +26,7 @@ _asking_trace: ContextVar[Any] = ContextVar("asking_trace", default=None)
 
 def first_posed(call: Callable[[], Any]) -> Posed | None:
     """The first fit that `call` begins; `None` if it has none, or only under its own `jit`."""
-    token = _asking_trace.set(get_opaque_trace_state())
+    token = _asking_trace.set(trace_state())
     try:
         call()
     except _Interruption as interruption:
@@ -40,5 +39,5 @@ def first_posed(call: Callable[[], Any]) -> Posed | None:
 def announce(posed: Posed) -> None:
     """End the call here if `first_posed` is waiting for it."""
     trace = _asking_trace.get()
-    if trace is not None and trace == get_opaque_trace_state():
+    if trace is not None and trace == trace_state():
         raise _Interruption(posed)

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import is_traced, require_result
-from jaxmtfl._backend.dispatch import to_host
+from jaxmtfl._arguments import require_result
+from jaxmtfl._backend.dispatch import is_traced, to_host
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._results.covariates import require_same_covariates
 from jaxmtfl._results.names import listed

@@ -6,10 +6,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from jax.extend.core import get_opaque_trace_state
-
 from jaxmtfl._backend.arrays import on_host
 from jaxmtfl._backend.batching import opaque
+from jaxmtfl._backend.compat import trace_state
 from jaxmtfl._backend.dispatch import dispatched
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._solvers import select
@@ -24,7 +23,7 @@ class Workspace:
     """What the fits of one `Tasks` object leave for the next."""
 
     tasks: Tasks
-    trace: Any = field(default_factory=get_opaque_trace_state)
+    trace: Any = field(default_factory=trace_state)
     prepared: dict[tuple, Prepared] = field(default_factory=dict)
     posed: tuple[Prepared, Objective] | None = None  # the latest problem
     stages: dict[int, StageMemory] = field(default_factory=dict)  # by the number of parts
@@ -51,7 +50,7 @@ def workspace_of(tasks: Tasks) -> Workspace:
     kept = _current.get()
     if kept is None or kept.tasks is not tasks:
         return Workspace(tasks)
-    if kept.trace == get_opaque_trace_state():
+    if kept.trace == trace_state():
         return kept
     return Workspace(tasks, prepared=dict(kept.prepared))  # inner tracers must not outlive theirs
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._results.names import Names
 

@@ -5,7 +5,9 @@ unflatten one tree's leaves with another's label: in `tree.map`, or from a cache
 a tree has one more leaf, the label's checksum, which goes wherever the data goes. A label is kept
 only if the checksum that arrives is its own.
 
-The checksum is in the signs of zeros, so it changes no norm, gradient or comparison of leaves.
+The checksum is in the signs of zeros, so it changes no norm, gradient or comparison of leaves. A
+mean or a gradient levels those signs. The label then stays, unless the tree was paired with one
+that has another, which shows only when JAX compares their structures.
 """
 
 import functools
@@ -15,9 +17,11 @@ from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import GetAttrKey
 
+from jaxmtfl._backend.compat import folds_constants, is_tracer
 from jaxmtfl._backend.dispatch import is_staging
 
 C = TypeVar("C", bound=type)
@@ -34,10 +38,23 @@ class Labelled:
         return dict(vars(self))
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Structure:
+    """Made anew whenever a tree is flattened."""
+
     static: tuple[Any, ...]
-    label: Any = field(compare=False, repr=False)
+    label: Any = field(repr=False)
+    met_other_label: bool = field(default=False, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Structure):
+            return False
+        if self.label != other.label:
+            self.met_other_label = other.met_other_label = True
+        return self.static == other.static
+
+    def __hash__(self) -> int:
+        return hash(self.static)
 
 
 def register_labelled(
@@ -72,7 +89,7 @@ def register_labelled(
         def unflatten(structure: _Structure, children: Any) -> Any:
             *values, checksum = children
             own = structure.label
-            own = own if own == unknown or _vouches_for(checksum, own, is_urgent) else unknown
+            own = own if own == unknown or _vouches_for(checksum, structure, is_urgent) else unknown
             names = *data, *static, label
             node = kind(**dict(zip(names, (*values, *structure.static, own), strict=True)))
             object.__setattr__(node, "_checksum", checksum)
@@ -93,26 +110,28 @@ def _leaf_of(node: Any, label: Hashable, template: Callable[[Any], Any], n_axes:
     leaf: Any = np.empty((*like.shape[:-n_axes], _BITS), like.dtype)
     leaf[...] = np.where(np.frombuffer(_bits(label), bool), -0.0, 0.0)
     leaf = jax.device_put(leaf) if isinstance(like, jax.Array) else leaf
-    if not isinstance(leaf, jax.core.Tracer):
+    if not is_tracer(leaf):
         object.__setattr__(node, "_checksum", leaf)
     return leaf
 
 
-def _vouches_for(checksum: Any, label: Hashable, is_urgent: Callable[[Any], bool]) -> bool:
-    """Whether leaves that come with this checksum may keep the label."""
-    if isinstance(checksum, jax.core.Tracer):
+def _vouches_for(checksum: Any, structure: _Structure, is_urgent: Callable[[Any], bool]) -> bool:
+    """Whether leaves that come with this checksum may keep the structure's label."""
+    label, is_unmixed = structure.label, not structure.met_other_label
+    if is_tracer(checksum):
         # `vmap` and `grad` run at once, but a staged trace will be reused for other trees.
-        return not (is_staging() or jax.config.values["eager_constant_folding"])
-    if not isinstance(checksum, np.ndarray):
-        if not isinstance(checksum, jax.Array):
-            return True  # no data, but its shapes or axes
-        if not _can_read(checksum, wait=is_urgent(label)):
-            return not is_urgent(label)
-    if checksum.shape[-1:] != (_BITS,) or checksum.dtype.kind in "OSUc":
-        return True  # the leaves were sliced or summarised, and there is nothing to check
+        return is_unmixed and not (is_staging() or folds_constants())
+    if not _can_hold_signs(checksum):  # the leaves are shapes, axes, keys, slices or summaries
+        return is_unmixed
+    if isinstance(checksum, jax.Array) and not _can_read(checksum, wait=is_urgent(label)):
+        return is_unmixed and not is_urgent(label)
     signs = np.signbit(np.asarray(checksum)).tobytes()
-    # A mean or a gradient levels the signs, and is still about the same features.
-    return signs == _bits(label) * (len(signs) // _BITS) or len(set(signs)) < 2
+    return signs == _bits(label) * (len(signs) // _BITS) or (is_unmixed and len(set(signs)) < 2)
+
+
+def _can_hold_signs(leaf: Any) -> bool:
+    is_array = isinstance(leaf, jax.Array | np.ndarray)
+    return is_array and leaf.shape[-1:] == (_BITS,) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def _can_read(array: Any, wait: bool) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._results.names import listed
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
+from jaxmtfl._backend.compat import is_symbolic_zero
 from jaxmtfl._backend.dispatch import hosting, is_concrete, program, to_host
+from jaxmtfl._backend.snapshots import renewed
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, minus
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.composite import Composite, Unknowns, gradient_step
@@ -52,27 +53,13 @@ def differentiable(
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     tasks, objective, solution, _ = primals
     # Only what really varies is differentiated: a gradient in λ has no terms of the size of X.
-    varied = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[:2])]
+    varied = [None if is_symbolic_zero(t) else t for t in jax.tree.leaves(tangents[:2])]
     answer = differentiable(*primals)
     on_host = None
     if objective.is_lasso and is_concrete(primals):  # which leaves little to compile
         with hosting():
             on_host = _prepare(*to_host((tasks, objective, solution)))
-    return answer, _tangent(tasks, objective, solution, answer.weights, varied, on_host)
-
-
-@jax.custom_jvp
-def refuse_derivatives(values: list[Array]) -> list[Array]:
-    """For what a user's function closes over, whose derivative would be 0 without a word."""
-    return values
-
-
-@refuse_derivatives.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise ValueError(
-        "The loss or prox closes over a value that is being differentiated. Bind it with "
-        "functools.partial, or hide it with jax.lax.stop_gradient."
-    )
+    return answer, _tangent(tasks, renewed(objective), solution, answer.weights, varied, on_host)
 
 
 def _prepare(tasks: Tasks, objective: Objective, solution: Solution) -> tuple[Prepared, Objective]:
@@ -107,9 +94,7 @@ def _tangent(
         prepared, objective = on_host or _prepare(tasks, objective, solution)
         support = ((weights.T != 0) | objective.unpenalised(0)[None]) & (prepared.norm > 0)
         unique = solution.status != int(Status.NOT_UNIQUE)
-        solve = partial(
-            solve_normal_equations, prepared, support, unique=unique, by_host=bool(on_host)
-        )
+        solve = partial(solve_normal_equations, prepared, support, unique=unique)
         # The least norm keeps w in the range of G, which moves with X: w = G v.
         v = jnp.where(unique, 0, solve(weights.T)) if tasks_vary else None
         tangent = _lasso_tangent(jvp, solve, prepared, support, weights.T, v)

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import on_host, top_k, widened, xp
 from jaxmtfl._backend.batching import for_any, opaque, pick, place, update_where
-from jaxmtfl._backend.dispatch import hosting, to_host
 from jaxmtfl._backend.loops import Size, branch
 from jaxmtfl._numerics import combine, count, divide, epsilon, times
 from jaxmtfl._solvers import select
@@ -22,30 +21,16 @@ def gram_product(prepared: Prepared, support: Array, weights: Array) -> Array:
     return xp.where(support, prepared.rmatvec([b.targets.weight * p for b, p in pairs]), 0)
 
 
-def solve_normal_equations(
-    prepared: Prepared, support: Array, right: Array, unique: Any, by_host: bool = False
-) -> Array:
-    """`G⁺ right`: of least norm in the user's units if the solution is not `unique`.
-
-    The program of an eager derivative, whose data are concrete, has this solved `by_host`.
-    """
+def solve_normal_equations(prepared: Prepared, support: Array, right: Array, unique: Any) -> Array:
+    """`G⁺ right`: of least norm in the user's units if the solution is not `unique`."""
 
     def solve(_: Any, right: Array) -> Array:
-        inputs = prepared, support, right, xp.asarray(unique)
-        if by_host:
-            like = jax.ShapeDtypeStruct(right.shape, right.dtype)
-            return jax.pure_callback(_solve_on_host, like, *inputs, vmap_method="sequential")
-        return opaque(_solve, *inputs)
+        return opaque(_solve, prepared, support, right, xp.asarray(unique))
 
     if on_host():
         return solve(None, right)
     product = partial(gram_product, prepared, support)
     return jax.lax.custom_linear_solve(product, right, solve, symmetric=True)
-
-
-def _solve_on_host(*inputs: Any) -> Array:
-    with hosting():
-        return _solve(*to_host(inputs))
 
 
 def _solve(prepared: Prepared, support: Array, right: Array, unique: Array) -> Array:

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jaxmtfl._arguments import as_pytree, whole_number
 from jaxmtfl._backend.batching import each
 from jaxmtfl._backend.dispatch import program
+from jaxmtfl._backend.snapshots import snapshot
 from jaxmtfl._models.calls import BoundModel, Model, progress_bar, read_grid
 from jaxmtfl._results.failures import warn_of_failures
 from jaxmtfl._results.fit import Fit
@@ -73,14 +75,14 @@ def study(
     plan = plan_chunks(len(seed_list), n_cells, n_devices, data, fit, memory_budget)
     n_blocks = math.ceil(n_cells / plan.cells_per_item)
     n_items = len(seed_list) * n_blocks
-    run = partial(
-        _run_chunk,
+    run_item = Partial(
+        _BY_STAGE if by_stage else _run_item,
         BoundModel.of(model, options),
-        jax.tree_util.Partial(generate),
+        Partial(generate),
         {name: as_pytree(f"metrics[{name!r}]", metric) for name, metric in metrics.items()},
-        by_stage=by_stage,
-        mesh=mesh,
     )
+    first_cells = {k: v[: plan.cells_per_item] for k, v in cells.items()}
+    run = partial(_run_chunk, snapshot(run_item, seed_list[0], first_cells), mesh=mesh)
 
     chunks = []
     show = progress if jax.process_index() == 0 else False
@@ -105,31 +107,35 @@ def study(
     return Study(seeds=seed_list, grid=axes, values={k: values[k] for k in metrics}, status=status)
 
 
-@partial(program, static=("by_stage", "mesh"))
-def _run_chunk(
+@partial(program, static=("mesh",))
+def _run_chunk(run_item: Partial, items: tuple[Array, dict[str, Array]], mesh: Mesh | None) -> Any:
+    return spread(lambda share: each(run_item, *share), items, mesh)
+
+
+def _run_item(
     model: BoundModel,
     generate: Callable[[Array], Any],
     metrics: dict[str, Metric],
-    items: tuple[Array, dict[str, Array]],
-    by_stage: bool,
-    mesh: Mesh | None,
+    seed: Array,
+    cells: dict[str, Array],
+    by_stage: bool = False,
 ) -> tuple[dict[str, Array], Array]:
-    def run_item(seed: Array, cells: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-        data = generate(jax.random.key(seed))
+    data = generate(jax.random.key(seed))
 
-        def measure(fit: Fit) -> dict[str, Array]:
-            return {name: _one_number(name, metric(fit, data)) for name, metric in metrics.items()}
+    def measure(fit: Fit) -> dict[str, Array]:
+        return {name: _one_number(name, metric(fit, data)) for name, metric in metrics.items()}
 
-        def run_cell(cell: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-            fit = model(_tasks_of(data), **cell)
-            if not by_stage:
-                return measure(fit), fit.status
-            at_stage = jax.vmap(lambda w, b: measure(replace(fit, weights=w, intercept=b)))
-            return at_stage(fit.history.weights, fit.history.intercept), fit.status
+    def run_cell(cell: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        fit = model(_tasks_of(data), **cell)
+        if not by_stage:
+            return measure(fit), fit.status
+        at_stage = jax.vmap(lambda w, b: measure(replace(fit, weights=w, intercept=b)))
+        return at_stage(fit.history.weights, fit.history.intercept), fit.status
 
-        return jax.vmap(run_cell)(cells)
+    return jax.vmap(run_cell)(cells)
 
-    return spread(lambda share: each(run_item, *share), items, mesh)
+
+_BY_STAGE = partial(_run_item, by_stage=True)  # one object, by which `jit` knows it
 
 
 def _tasks_of(data: Any) -> Tasks:

@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
 from jaxmtfl._backend.arrays import widened, xp
-from jaxmtfl._backend.dispatch import is_on_host, library_for, to_device
+from jaxmtfl._backend.dispatch import is_on_host, is_traced, library_for, to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.reading import task_title

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmtfl._arguments import is_traced, unmasked
+from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import library_for, to_host
+from jaxmtfl._backend.dispatch import is_traced, library_for, to_host
 from jaxmtfl._forking import require_own_process
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names, listed

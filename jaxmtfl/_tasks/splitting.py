@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmtfl._arguments import as_key, fraction
 from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.compat import has_partitionable_keys
 from jaxmtfl._backend.dispatch import evaluate, program
 from jaxmtfl._tasks.container import Group, Tasks, require_rows, require_tasks
 from jaxmtfl._tasks.streamed.design import Streamed
@@ -51,7 +52,7 @@ def _draw_length(group: Group) -> int:
     """A round length, where JAX's generator starts a longer draw with the shorter one."""
     length = math.prod(group.X.shape[:2])
     rounded = max(4096, 1 << (length - 1).bit_length())
-    return rounded if jax.config.values["jax_threefry_partitionable"] else length
+    return rounded if has_partitionable_keys() else length
 
 
 @partial(program, static=("lengths",))

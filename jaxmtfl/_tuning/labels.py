@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._arguments import is_traced, unmasked
+from jaxmtfl._arguments import unmasked
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import as_numpy
 from jaxmtfl._tasks.matching import in_order, indexes_of, series_as_dict, warn_of_index_order

@@ -7,12 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import is_traced, unbind
+from jaxmtfl._arguments import unbind
 from jaxmtfl._backend.batching import take
-from jaxmtfl._backend.dispatch import for_caller, is_eager, is_on_host, program, to_device
+from jaxmtfl._backend.dispatch import (
+    for_caller,
+    is_eager,
+    is_on_host,
+    is_traced,
+    to_device,
+)
 from jaxmtfl._backend.loops import stack
+from jaxmtfl._backend.snapshots import run, snapshot
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
@@ -48,7 +56,8 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike | None = None, **options: A
     else:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
         jax.eval_shape(lambda: model(tasks, lams[0], **options))
-        fits = _traced(BoundModel.of(model, options, tasks._names), tasks, lams)
+        follow = Partial(_traced, BoundModel.of(model, options, tasks._names))
+        fits = run(snapshot(follow, tasks, lams), tasks, lams)
     if not is_traced(fits.status):
         warn_of_failures(fits.status, "on the path", "See their converged and status fields.")
     return replace(fits, lam=for_caller(lams), _names=tasks._names)
@@ -73,7 +82,6 @@ def _on_host(model: Model, tasks: Tasks, lams: np.ndarray, options: dict[str, An
     return to_device(stack([fits[place] for place in np.argsort(order)]))
 
 
-@program
 def _traced(model: BoundModel, tasks: Tasks, lams: Array) -> Fit:
     order = jnp.argsort(-lams)
     lams = lams[order]

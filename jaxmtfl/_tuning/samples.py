@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
-from jaxmtfl._backend.dispatch import to_device
+from jaxmtfl._backend.dispatch import is_traced, to_device
 from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
 

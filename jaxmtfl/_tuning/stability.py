@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmtfl._arguments import as_key, fraction, is_traced, whole_number
+from jaxmtfl._arguments import as_key, fraction, whole_number
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batching import take
-from jaxmtfl._backend.dispatch import evaluate, is_eager, is_on_host, program
+from jaxmtfl._backend.dispatch import evaluate, is_eager, is_on_host, is_traced, program
 from jaxmtfl._backend.loops import stack
+from jaxmtfl._backend.snapshots import run, snapshot
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.following import Follower, calling, follow_traced
@@ -110,8 +112,9 @@ def stability_selection(
     else:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
         jax.eval_shape(lambda: model(tasks, lams[0], **options))
-        bound = BoundModel.of(model, options, tasks._names)
-        used, status = _in_batches(bound, tasks, lams, share, keys, places)
+        select = Partial(_in_batches, BoundModel.of(model, options, tasks._names))
+        inputs = tasks, lams, share, keys, places
+        used, status = run(snapshot(select, *inputs), *inputs)
     if not is_traced(status):
         warn_of_failures(status, "of the subsamples", "They are not counted.")
     return replace(evaluate(partial(_count, tasks.dtype), used, status), _names=tasks._names)
@@ -143,7 +146,6 @@ def _count(dtype: np.dtype, used: Array, status: Array) -> Stability:
     )
 
 
-@program
 def _in_batches(
     model: BoundModel, tasks: Tasks, lams: Array, share: Array, keys: Array, places: Any
 ) -> tuple[Array, Array]:

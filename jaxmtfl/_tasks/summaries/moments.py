@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._arguments import is_traced
 from jaxmtfl._backend.arrays import constant, on_host, widened, xp
-from jaxmtfl._backend.dispatch import dispatched, library_for, to_device
+from jaxmtfl._backend.dispatch import dispatched, is_traced, library_for, to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._numerics import divide, sqrt
 from jaxmtfl._results.names import Names

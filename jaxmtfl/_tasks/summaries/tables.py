@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmtfl._arguments import is_traced
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import library_for
+from jaxmtfl._backend.dispatch import is_traced, library_for
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, is_dict, is_labelled
 from jaxmtfl._tasks.matching import Labels, are_disjoint, comparable, in_order, match, places_of
