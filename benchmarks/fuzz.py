@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmtfl as mtfl
-from reference.optimality import all_weights, centred, violation
+from reference.optimality import centred, derivatives, violation
 from reference.random_problems import KINDS, PLAIN_LOSSES, random_problem
 
 TOLERANCES = {"float64": 1e-9, "float32": 1e-5}
@@ -62,7 +62,7 @@ EXTRA_CELLS |= {
     for shape in SHAPES[4:6]
 }
 PARTS = {"plain": CELLS, "extras": EXTRA_CELLS}
-LOSSES = "squared", "huber", "logistic", "poisson", "cox", "multinomial", "log cosh"
+LOSSES = "squared", "huber", "logistic", "poisson", "cox", "multinomial", "own poisson"
 # Each model with the extras that change its penalty. Every loss meets every one of them.
 PENALTIES = [
     ("lasso path", ()),
@@ -75,6 +75,7 @@ PENALTIES = [
     ("dirty", ()),
 ]
 JIT_SHAPES = [((3, 12, 20), True, True), ((3, 30, 9), False, True), ((2, 70, 150), True, False)]
+N_JIT_SHAPES = {"multinomial": 1, "cox": 2}  # one needs a shared design; the other is slow if wide
 JIT_SHARE = 0.25  # of the problems
 AGREEMENT = {"float64": 1e-4, "float32": 3e-2}  # of the predictions: a KKT violation is no distance
 COUNTS = ["problems", "not converged", "not finite", "wrong"]
@@ -101,7 +102,7 @@ def jit_cells(problems, dtypes):
     for (row, loss), (column, (model, extras)) in itertools.product(
         enumerate(LOSSES), enumerate(PENALTIES)
     ):
-        form = JIT_SHAPES[0 if loss == "multinomial" else (row + column) % len(JIT_SHAPES)]
+        form = JIT_SHAPES[(row + column) % N_JIT_SHAPES.get(loss, len(JIT_SHAPES))]
         yield model, loss, form, dtypes[(row + column) % len(dtypes)], extras, count
         jax.clear_caches()
 
@@ -118,25 +119,31 @@ def judged(problem, model, fit):
 
 
 def compared(problem, fit, eager):
-    """How a fit differs from the eager one, if both converged, on the rows that have weight."""
-    _, y, weight = centred(problem)
+    """How a fit differs from the eager one, if both converged.
+
+    Predictions are compared by the loss's slope at them, which is all that an optimum fixes. On
+    dependent columns a stage has many optima, which may release other rows. The fits are then
+    compared at that stage.
+    """
+    departs = (fit.history.released != eager.history.released).any(axis=1)
+    stage, (_, y, weight) = departs.argmax() if departs.any() else -1, centred(problem)
+    y = np.nan_to_num(problem.y) if problem.loss == "squared" else y
+
+    def slopes(weights, intercept):
+        predicted = np.einsum("mnd,dm->mn", problem.X, weights, dtype=float) + intercept[:, None]
+        return derivatives(problem, predicted, y, weight)[0][weight > 0]
+
     ours, theirs = (
-        np.einsum("mnd,dm->mn", problem.X, all_weights(each)) + each.intercept[:, None]
-        for each in (fit, eager)
+        slopes(f.history.weights[stage], f.history.intercept[stage]) for f in (fit, eager)
     )
-    gap = ours - theirs
-    if problem.loss == "multinomial":  # neither loss sees such a shift
-        gap -= gap.mean(axis=0)
-    elif problem.loss == "cox":
-        gap -= (weight * gap).sum(axis=1, keepdims=True)
-    unit = np.abs(y).max() if problem.loss in ("squared", "huber", "log cosh") else 1
-    gap = np.abs(gap[weight > 0]).max() / (max(np.abs(theirs[weight > 0]).max(), unit) or 1)
-    both = bool(fit.converged and eager.converged)
+    unit = np.abs(slopes(0 * fit.weights, 0 * fit.intercept)).max() or 1
+    gap, both = np.abs(ours - theirs).max() / unit, bool(fit.converged and eager.converged)
     return {
         "eager status": mtfl.Status(int(eager.status)).name,
         "gap": gap,
-        "other status": both and fit.status != eager.status,
-        "other predictions": both and gap > AGREEMENT[problem.X.dtype.name],
+        "other status": both and not departs.any() and fit.status != eager.status,
+        "other predictions": both and not gap <= AGREEMENT[problem.X.dtype.name],
+        "other stages": both and departs.any(),
     }
 
 
@@ -151,13 +158,14 @@ def outcomes(part, problems, first_seed, dtypes, functions, losses):
             kind = KINDS[seed % len(KINDS)]
             extras = extras_for(model, seed) if fixed_extras is None else fixed_extras
             problem = random_problem(seed, shape, kind, dtype, fit_intercept, shared, loss, extras)
+            solve = problem.solve_under_jit if part == "jit" else problem.solve
             start = time.perf_counter()
-            fit = jax.device_get(
-                (problem.solve_under_jit if part == "jit" else problem.solve)(model)
-            )
+            fit = jax.device_get(solve(model, keep_weights=part == "jit"))
             row = {"seconds": time.perf_counter() - start, **judged(problem, model, fit)}
             if part == "jit":
-                row |= compared(problem, fit, jax.device_get(problem.solve(model)))
+                row |= compared(
+                    problem, fit, jax.device_get(problem.solve(model, keep_weights=True))
+                )
             drawn = {"dtype": dtype, "model": model, "loss": loss, "functions": origin}
             drawn |= {"extras": " ".join(extras), "kind": kind, "shape": shape, "seed": seed}
             yield drawn | row
@@ -165,14 +173,14 @@ def outcomes(part, problems, first_seed, dtypes, functions, losses):
 
 def report(part, table):
     """Print a part's counts and its faults, and say whether there were any."""
-    counts = COUNTS + DIFFERENCES * (part == "jit")
+    counts = COUNTS + [*DIFFERENCES, "other stages"] * (part == "jit")
     print(f"\n{part}", table.groupby(["dtype", "functions"])[counts].sum().to_string(), sep="\n")
     failed = table[table["not converged"]]
     print(
         pd.crosstab([failed[key] for key in ("dtype", "loss", "model")], failed["kind"]).to_string()
     )
     print(f"The slowest fit took {table['seconds'].max():.1f} s, compilation included.")
-    faults = table[table[counts[2:]].any(axis=1)]
+    faults = table[table.filter(COUNTS[2:] + DIFFERENCES).any(axis=1)]
     if len(faults):
         print(faults.drop(columns=COUNTS[:3]).to_string())
     return len(faults) > 0

@@ -65,11 +65,11 @@ class Problem(NamedTuple):
             model, options = "lasso", options | {ridges[model]: self.ridge}
         return MODELS[model](self.tasks(), self.lam, **self.options, **options)
 
-    def solve_under_jit(self, model):
+    def solve_under_jit(self, model, **options):
         """With all of its numbers traced, so that problems of one shape share a program."""
         numbers = self._asdict()
         fixed = [(k, numbers.pop(k)) for k in ("fit_intercept", "shared", "loss", "n_covariates")]
-        return _solve_under_jit(model, tuple(fixed), numbers)
+        return _solve_under_jit(model, tuple(fixed), tuple(options.items()), numbers)
 
     def path(self, model, lams, **options):
         """The path of `"lasso"`, `"elastic net"` or `"l21"`."""
@@ -94,9 +94,9 @@ class Problem(NamedTuple):
         return {"fit_intercept": self.fit_intercept, "loss": loss, **rows}
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _solve_under_jit(model, fixed, numbers):
-    return Problem(**dict(fixed), **numbers).solve(model)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve_under_jit(model, fixed, options, numbers):
+    return Problem(**dict(fixed), **numbers).solve(model, **dict(options))
 
 
 def _design(rng, kind, n, d):
