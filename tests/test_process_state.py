@@ -66,6 +66,11 @@ def test_a_worker_does_its_own_shares_and_waits_for_no_other(monkeypatch):
     assert worker.result(60) == [slice(0, 4)]
 
 
+def test_a_worker_has_the_precision_of_its_caller(monkeypatch, dtype):
+    monkeypatch.setattr(threads, "_n_cores", lambda: 2)
+    assert threads.in_shares(lambda _: jax.device_put(np.ones(1)).dtype, 2, 2**30) == [dtype] * 2
+
+
 def test_a_large_fit_in_a_thread_that_outlives_the_main_one():
     script = """
 import threading, numpy as np, jaxmtfl as mtfl

@@ -12,7 +12,7 @@ import jax
 from jax.tree_util import Partial
 
 from jaxmtfl._backend import compat
-from jaxmtfl._backend.dispatch import is_traced, program, traceable
+from jaxmtfl._backend.dispatch import is_staging, is_traced, program, traceable
 
 T = TypeVar("T")
 
@@ -35,6 +35,11 @@ def snapshot(function: Partial, *inputs: Any) -> Partial:
     if found.has_custom_derivatives and is_traced((function, inputs)):  # their rules may be used
         found = found._replace(fingerprint=object())
     return _with_trace(function, found, None)
+
+
+def run_afresh(function: Partial, *inputs: Any) -> Any:
+    """`function(*inputs)` as a program of its snapshot, or as a part of the caller's own."""
+    return _call(function, *inputs) if is_staging() else _run(snapshot(function, *inputs), *inputs)
 
 
 def smooth_snapshot(function: Partial, *shapes: Any) -> Partial:
@@ -69,9 +74,7 @@ def _apply(function: Partial, *inputs: Any) -> Any:
     return function(*inputs)
 
 
-_call = traceable(_apply)
-run = program(_apply)
-"""`function(*inputs)` as a program, for a snapshot."""
+_call, _run = traceable(_apply), program(_apply)
 
 
 def _with_trace(function: Partial, found: compat.Trace, shapes: Any) -> Partial:

@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
+import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -56,7 +57,13 @@ def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequ
         return [function(slice(0, size))]
     ends = np.linspace(0, size, min(n_shares, _n_cores()) + 1).round().astype(int)
     first, *others = map(slice, ends[:-1], ends[1:])
-    futures = [_pool().submit(contextvars.copy_context().run, function, share) for share in others]
+    has_x64 = jax.numpy.result_type(float) == np.float64
+
+    def as_the_caller(share: slice) -> T:
+        with jax.enable_x64(has_x64):  # which JAX keeps for each thread
+            return function(share)
+
+    futures = [_pool().submit(contextvars.copy_context().run, as_the_caller, s) for s in others]
     return [function(first), *(future.result() for future in futures)]
 
 

@@ -49,7 +49,7 @@ class _Structure:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Structure):
             return False
-        if self.label != other.label:
+        if self.label is not other.label and _bits(self.label) != _bits(other.label):
             self.met_other_label = other.met_other_label = True
         return self.static == other.static
 

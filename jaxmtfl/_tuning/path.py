@@ -20,7 +20,7 @@ from jaxmtfl._backend.dispatch import (
     to_device,
 )
 from jaxmtfl._backend.loops import stack
-from jaxmtfl._backend.snapshots import run, snapshot
+from jaxmtfl._backend.snapshots import run_afresh
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
@@ -56,8 +56,8 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike | None = None, **options: A
     else:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
         jax.eval_shape(lambda: model(tasks, lams[0], **options))
-        follow = Partial(_traced, BoundModel.of(model, options, tasks._names))
-        fits = run(snapshot(follow, tasks, lams), tasks, lams)
+        bound = BoundModel.of(model, options, tasks._names)
+        fits = run_afresh(Partial(_traced, bound), tasks, lams)
     if not is_traced(fits.status):
         warn_of_failures(fits.status, "on the path", "See their converged and status fields.")
     return replace(fits, lam=for_caller(lams), _names=tasks._names)

@@ -16,7 +16,7 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batching import take
 from jaxmtfl._backend.dispatch import evaluate, is_eager, is_on_host, is_traced, program
 from jaxmtfl._backend.loops import stack
-from jaxmtfl._backend.snapshots import run, snapshot
+from jaxmtfl._backend.snapshots import run_afresh
 from jaxmtfl._models.calls import BoundModel, Model
 from jaxmtfl._models.checking import parameter
 from jaxmtfl._models.following import Follower, calling, follow_traced
@@ -112,9 +112,8 @@ def stability_selection(
     else:
         # The options are still concrete here, so a bad one raises rather than becoming a status.
         jax.eval_shape(lambda: model(tasks, lams[0], **options))
-        select = Partial(_in_batches, BoundModel.of(model, options, tasks._names))
-        inputs = tasks, lams, share, keys, places
-        used, status = run(snapshot(select, *inputs), *inputs)
+        bound = BoundModel.of(model, options, tasks._names)
+        used, status = run_afresh(Partial(_in_batches, bound), tasks, lams, share, keys, places)
     if not is_traced(status):
         warn_of_failures(status, "of the subsamples", "They are not counted.")
     return replace(evaluate(partial(_count, tasks.dtype), used, status), _names=tasks._names)
