@@ -23,13 +23,14 @@ def nonnegative(
     shape: tuple[int, ...] | None = (),
     allow_zero: bool = True,
     allow_infinite: bool = False,
+    at_most: float = np.inf,
 ) -> Any:
     """`value` as an array of `dtype`, so that every way to write a number compiles alike.
 
     A concrete value out of range raises. A traced one becomes NaN, which a fit reports as
     invalid input. A `shape` of `None` allows any.
     """
-    if isinstance(value, float) and not shape and 1e-30 < value < 1e30:  # the usual case, quickly
+    if isinstance(value, float) and not shape and 1e-30 < value < min(1e30, at_most):  # quickly
         return np.asarray(value, dtype)
     xp: Any = jnp if is_traced(value) else np
     try:
@@ -41,23 +42,25 @@ def nonnegative(
         wanted = f"of shape {shape}" if shape else "one number (for several, use path or jax.vmap)"
         raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.")
     if xp is jnp:
-        return _nan_unless_allowed(array, allow_zero, allow_infinite)
-    allowed = _is_allowed(array, allow_zero, allow_infinite)
+        return _nan_unless_allowed(array, allow_zero, allow_infinite, at_most)
+    allowed = _is_allowed(array, allow_zero, allow_infinite, at_most)
     if not allowed.all():
         first = int(np.argmin(allowed))
         bound = ("" if allow_infinite else "finite and ") + (">= 0" if allow_zero else "> 0")
+        bound = f"between 0 and {at_most:g}" if at_most < np.inf else bound
         found = f"{name}[{first}] is {array.flat[first]:g}" if array.ndim else f"it is {value}"
         raise ValueError(f"{name} must be {bound}, but {found}.")
     return array
 
 
-def _is_allowed(array: Any, allow_zero: bool, allow_infinite: bool) -> Any:
-    return (array >= 0 if allow_zero else array > 0) & (allow_infinite | (array < np.inf))
+def _is_allowed(array: Any, allow_zero: bool, allow_infinite: bool, at_most: float) -> Any:
+    is_in_range = (array >= 0 if allow_zero else array > 0) & (array <= at_most)
+    return is_in_range & (allow_infinite | (array < np.inf))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))  # an eager `grad` would compile each operation
-def _nan_unless_allowed(array: jax.Array, allow_zero: bool, allow_infinite: bool) -> jax.Array:
-    return jnp.where(_is_allowed(array, allow_zero, allow_infinite), array, jnp.nan)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))  # an eager `grad` would compile each step
+def _nan_unless_allowed(array: jax.Array, *limits: Any) -> jax.Array:
+    return jnp.where(_is_allowed(array, *limits), array, jnp.nan)
 
 
 def unmasked(value: Any, gap: float | None = None) -> Any:
@@ -69,7 +72,7 @@ def unmasked(value: Any, gap: float | None = None) -> Any:
     if not np.ma.is_masked(value):
         return value.data
     kind = value.dtype.kind
-    filler: Any = value.dtype.type("NaT") if kind in "mM" else gap if kind in "biuf" else None
+    filler: Any = np.array("NaT", value.dtype) if kind in "mM" else gap if kind in "biuf" else None
     return np.where(value.mask, filler, value.data)[()]
 
 

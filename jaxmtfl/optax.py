@@ -100,10 +100,11 @@ def adaptive_threshold(
     stage_steps: int,
     rule: Callable[[Array, Array], ArrayLike] = thresholds.jump,
     row_norm: str = "l1",
+    released_factor: ArrayLike = 0.0,
     feature_axis: int = 0,
     mask: Any = None,
 ) -> optax.GradientTransformation:
-    """MSMTFL-AT's reweighting: proximal steps that, stage by stage, stop shrinking large rows.
+    """MSMTFL-AT's reweighting: proximal steps that, stage by stage, shrink large rows less.
 
     Args:
         lam: The penalty on the rows that are not released.
@@ -113,6 +114,7 @@ def adaptive_threshold(
         stage_steps: The updates in a stage. After each, the rule chooses a θ for each leaf.
         rule: `rule(row_norms, n_samples) -> theta`.
         row_norm: `"l1"` or `"l2"`.
+        released_factor: The share of `lam` that a released row keeps, from 0 to 1.
         feature_axis: The axis of each leaf that counts the features.
         mask: The leaves to act on; by default all.
     """
@@ -131,7 +133,9 @@ def adaptive_threshold(
         return jax.lax.cond(steps % jnp.int32(stage_steps) == 0, anew, lambda: released)
 
     prox = _ROW_PROXES[row_norm]
-    return _proximal(prox, _nan_if(counts, lam), step_size, feature_axis, mask, release)
+    kept = nonnegative("released_factor", released_factor, float, at_most=1)
+    lam = _nan_if(kept, _nan_if(counts, lam))
+    return _proximal(prox, lam, step_size, feature_axis, mask, release, kept)
 
 
 def _nan_if(checked: Any, lam: ArrayLike) -> ArrayLike:
@@ -150,6 +154,7 @@ def _proximal(
     feature_axis: int,
     mask: Any,
     release: Callable[[Array, Array, Array], Array] | None = None,
+    released_factor: ArrayLike = 0,
 ) -> optax.GradientTransformation:
     lam = nonnegative("lam", lam, float, shape=None, allow_infinite=True)
     if not callable(step_size):
@@ -179,10 +184,11 @@ def _proximal(
         size = jnp.asarray(size, jnp.result_type(lam))
         # An infinite lam holds its rows at 0 even while the step size is 0.
         threshold = jnp.where(size >= 0, jnp.where(jnp.isinf(lam), lam, size * lam), jnp.nan)
+        kept = jnp.asarray(released_factor, size.dtype) * jnp.where(jnp.isinf(lam), 0, threshold)
         steps = optax.safe_increment(state.steps)
 
         def step(released: Array, rows: Array) -> tuple[Array, Array]:
-            rows = prox(rows, jnp.where(released, 0 * size, threshold).astype(rows.dtype))
+            rows = prox(rows, jnp.where(released, kept, threshold).astype(rows.dtype))
             return rows, released if release is None else release(rows, released, steps)
 
         def move(leaf: Array, update: Array, released: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import contextlib
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import huber, logsumexp
 
 
 def _tasks(problem):
@@ -31,6 +31,10 @@ def objective(problem, model, W, intercept):
             total += weight @ (event * (at_risk + np.log(len(y)) - p))
         elif problem.loss == "multinomial":
             total += weight @ (y * (logsumexp(predicted, axis=0) - p))
+        elif problem.loss == "huber":
+            total += 2 * weight @ huber(problem.delta, p - y)
+        elif problem.loss == "logistic":
+            total += weight @ (np.logaddexp(0, p) - y * p)
         else:
             total += weight @ (np.exp(p) - y * p if problem.loss == "poisson" else (p - y) ** 2)
     axis = None if model == "l21" else 0
@@ -57,6 +61,10 @@ def minimiser(problem, model):
             total -= (weight * y) @ p
         elif problem.loss == "poisson":
             total += weight @ cp.exp(p) - (weight * y) @ p
+        elif problem.loss == "huber":
+            total += weight @ cp.huber(p - y, problem.delta)
+        elif problem.loss == "logistic":
+            total += weight @ cp.logistic(p) - (weight * y) @ p
         else:
             total += cp.sum_squares(cp.multiply(np.sqrt(weight), p - y))
     if problem.loss == "multinomial":

@@ -52,10 +52,11 @@ def centred(problem):
     return X, y, weight
 
 
-def capped_objective(problem, W, theta):
+def capped_objective(problem, W, theta, released_factor=0):
     W, (X, y, weight) = np.asarray(W, float), centred(problem)
     loss = (weight * (np.einsum("mnd,dm->mn", X, W) - y) ** 2).sum() / len(y)
-    capped = np.minimum(np.abs(W).sum(axis=1), theta)
+    norms = np.abs(W).sum(axis=1)
+    capped = released_factor * norms + (1 - released_factor) * np.minimum(norms, theta)
     return loss + problem.lam * np.where(capped > 0, problem.factor, 0) @ capped
 
 
@@ -121,7 +122,7 @@ def _slopes(problem, fit):
 
 
 @np.errstate(all="ignore")
-def violation(problem, model, fit):
+def violation(problem, model, fit, released_factor=0):
     """How far a proximal gradient step moves a fit, as a correlation. NaN if anything overflows.
 
     The error that rounding the weights to their dtype must cause is taken off.
@@ -144,7 +145,8 @@ def violation(problem, model, fit):
         )
 
     if fit.history.n_stages > 1:
-        lam = lam * ~on_all_rows(fit.history.released[int(fit.history.n_stages) - 2])[:, None]
+        released = on_all_rows(fit.history.released[int(fit.history.n_stages) - 2])
+        lam = lam * np.where(released, released_factor, 1)[:, None]
     if (
         model in ("l21", "rmtfl", "dirty", "common")
         or problem.is_plain

@@ -10,6 +10,8 @@ import numpy as np
 import jaxmtfl as mtfl
 from reference.optimality import centred, derivatives
 
+PAPER_SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]  # m, n, d, σ
+
 # Every model as a function of one λ. `unit` is the scale of the weights, which θ follows.
 MODELS = {
     "lasso": lambda tasks, lam, unit=1.0, **kw: mtfl.lasso(tasks, lam, **kw),

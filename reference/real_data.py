@@ -70,6 +70,20 @@ def mhc(folder=FOLDER):
     return _separate(X, binds, masks)
 
 
+def crime(folder=FOLDER):
+    """Violent crimes per head in communities, with a state as a task."""
+    X, y, state = _arrays(folder, "crime", "X", "y", "task")
+    return _separate(X, y, [state == number for number in np.unique(state)])
+
+
+def pbc(folder=FOLDER):
+    return _shared(folder, "pbc")
+
+
+def grav(folder=FOLDER):
+    return _shared(folder, "grav")
+
+
 def _arrays(folder, name, *keys):
     with np.load(folder / "npz" / f"{name}.npz") as contents:
         return [contents[key].astype(float) for key in keys]

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from reference.random_problems import MODELS as MODELS
+from reference.random_problems import PAPER_SETTINGS as PAPER_SETTINGS
 
 ROOT = Path(__file__).parents[1]
-PAPER_SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]
 M, N, D = 3, 16, 20
 LAM = 0.1
 

@@ -33,6 +33,8 @@ def posed(loss, extras=EXTRAS, d=D, seed=0):
     y = signal + 0.3 * rng.normal(size=(M, N))
     if loss == "poisson":
         y = 1.0 * rng.poisson(np.exp(signal))
+    elif loss == "logistic":
+        y = 1.0 * (signal + rng.logistic(size=(M, N)) > 0)
     elif loss == "cox":
         y = (np.exp(-signal) * rng.exponential(size=(M, N))).round(1)
         event = 1.0 * (rng.random((M, N)) < 0.7)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sklearn.linear_model import MultiTaskLasso
+from sklearn.linear_model import MultiTaskElasticNet, MultiTaskLasso
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
@@ -186,3 +186,18 @@ def test_mean_loss_has_the_stated_gradient():
     value, gradient = jax.value_and_grad(losses.mean_loss)(W, mtfl.make_tasks(X, Y))
     assert_close(value, np.mean(residual**2))
     assert_close(gradient, 2 * np.einsum("mnd,mn->dm", X, residual) / (M * N))
+
+
+@pytest.mark.parametrize("n_features", [8, 200])
+def test_l21_with_a_ridge_is_the_multi_task_elastic_net(n_features, dtype):
+    designs, _, truth = draw(d=n_features)
+    y, ridge = designs[0] @ truth + designs[1, :, :M], 0.03
+    fit = mtfl.l21(mtfl.make_tasks(designs[0], y), LAM, ridge=ridge, fit_intercept=True)
+    alpha = M * (LAM / 2 + ridge)
+    peer = MultiTaskElasticNet(alpha, l1_ratio=M * LAM / 2 / alpha, tol=1e-13, max_iter=10**5)
+    peer.fit(designs[0], y)
+    assert fit.converged
+    expected = np.vstack([peer.coef_.T, peer.intercept_])
+    assert_close(
+        np.vstack([fit.weights, fit.intercept]), expected, 1e-6 if dtype == "float64" else 1e-3
+    )

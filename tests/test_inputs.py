@@ -367,7 +367,7 @@ def test_refine_refuses_an_inclusion_and_a_path():
     [
         (mtfl.inclusion, "loss", "stability_selection"),
         (mtfl.inclusion, "penalty_factor", "as covariates"),
-        (partial(mtfl.l21, lam=LAM), "ridge", 'row_norm="l2"'),
+        (partial(mtfl.dirty, lam_features=LAM, lam_entries=LAM), "ridge", "call lasso, l21"),
         (partial(mtfl.l21, lam=LAM), "common_ridge", 'row_norm="l2"'),
     ],
 )

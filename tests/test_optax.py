@@ -1,5 +1,7 @@
 """The optax transformations."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 
 import jaxmtfl as mtfl
 from tests.problems import LAM, D, M, assert_close, draw
+
+RELAXED = {"row_norm": "l2", "released_factor": 0.5}
 
 TASKS = mtfl.make_tasks(*draw()[:2])
 
@@ -29,6 +33,10 @@ def train(optimizer, n_steps):
         (mtfl.optax.prox_l1(LAM, 0.2), mtfl.lasso),
         (mtfl.optax.prox_l21(LAM, optax.constant_schedule(0.2)), mtfl.l21),
         (mtfl.optax.adaptive_threshold(LAM, 0.2, n_samples=16, stage_steps=2000), mtfl.msmtfl_at),
+        (
+            mtfl.optax.adaptive_threshold(LAM, 0.2, n_samples=16, stage_steps=2000, **RELAXED),
+            partial(mtfl.msmtfl_at, **RELAXED),
+        ),
     ],
 )
 def test_after_sgd_it_solves_the_model(transformation, model):
@@ -75,7 +83,7 @@ STEPS = {
     "prox_l1": {},
     "prox_l21": {},
     "prox_capped_l1": {"theta": 1.0},
-    "adaptive_threshold": {"n_samples": 4, "stage_steps": 1},
+    "adaptive_threshold": {"n_samples": 4, "stage_steps": 1, "released_factor": 0.5},
 }
 SQUARE = np.array([[3.0, 0.25], [2.0, -0.25]])
 

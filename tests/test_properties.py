@@ -81,10 +81,11 @@ def test_padding_changes_nothing(model, problem):
     assert_close(padded.solve(model).weights, problem.solve(model).weights, 1e-4)
 
 
-@given(problems(), st.floats(0.01, 1))
-def test_the_capped_objective_never_rises(problem, share):
+@given(problems(), st.floats(0.01, 1), st.sampled_from([0, 0, 0.1, 0.5, 0.9]))
+def test_the_capped_objective_never_rises(problem, share, kept):
     theta = share * float(problem.solve("msmtfl_at").history.row_norms[0].max())
-    fit = mtfl.msmtfl(problem.tasks(), problem.lam, theta, keep_weights=True, **problem.options)
-    values = [capped_objective(problem, W, theta) for W in np.asarray(fit.history.weights)]
+    options = problem.options | {"keep_weights": True, "released_factor": kept}
+    fit = mtfl.msmtfl(problem.tasks(), problem.lam, theta, **options)
+    values = [capped_objective(problem, W, theta, kept) for W in np.asarray(fit.history.weights)]
     rounding = 1e-9 * capped_objective(problem, np.zeros(fit.weights.shape), theta)
     assert all(after <= before + rounding for before, after in itertools.pairwise(values))

@@ -33,6 +33,11 @@ def parameter(name: str, value: Any, tasks: Tasks, **bounds: Any) -> Array:
     return nonnegative(name, value, tasks.dtype, **bounds)
 
 
+def read_ridge(tasks: Tasks, options: Mapping[str, Any]) -> Array | None:
+    """The option `ridge`, if it is given."""
+    return None if options.get("ridge") is None else parameter("ridge", options["ridge"], tasks)
+
+
 def make_objective(
     tasks: Tasks, penalties: Sequence[Penalty], options: Mapping[str, Any]
 ) -> Objective:
@@ -54,7 +59,8 @@ def make_objective(
         factor = factor_by_group(factor, penalties[0].groups, tasks._names)
     released: Any = np.zeros(len(factor), bool)
     fit_intercept = bool(options.get("fit_intercept")) and datafit.sees_intercept
-    return Objective(datafit, penalties, factor, released, fit_intercept, n_covariates)
+    kept = parameter("released_factor", options.get("released_factor", 0), tasks, at_most=1)
+    return Objective(datafit, penalties, factor, released, kept, fit_intercept, n_covariates)
 
 
 def make_limits(tasks: Tasks, options: Mapping[str, Any]) -> Limits:

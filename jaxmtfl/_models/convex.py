@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.snapshots import smooth_snapshot
-from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.checking import parameter, read_ridge
 from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import GroupOptions, Options, check_keywords
 from jaxmtfl._penalties.custom import CustomPenalty
@@ -24,10 +24,12 @@ from jaxmtfl._tasks.container import Tasks
 def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[GroupOptions]) -> Fit:
     """Minimise `l(W) + lam Σ_j ‖row j‖₂`: all tasks use a feature, or none does.
 
-    This is also the model of Efficient-L2,1 (Liu, Ji and Ye, 2009).
+    This is also the model of Efficient-L2,1 (Liu, Ji and Ye, 2009). With `ridge` it is the
+    multi-task elastic net.
     """
     check_keywords(options, GroupOptions)
-    return fit_model("l21", tasks, [L21(parameter("lam", lam, tasks))], options)[0]
+    penalty = L21(parameter("lam", lam, tasks), read_ridge(tasks, options))
+    return fit_model("l21", tasks, [penalty], options)[0]
 
 
 def rmtfl(

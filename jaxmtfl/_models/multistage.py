@@ -12,7 +12,7 @@ from jaxmtfl import thresholds
 from jaxmtfl._arguments import as_pytree, one_of, whole_number
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
-from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.checking import parameter, read_ridge
 from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
 from jaxmtfl._penalties.base import Penalty
@@ -116,8 +116,7 @@ def _penalties(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list
     """The penalties that `LassoOptions` ask for."""
     row_norm = options.get("row_norm", "l1")
     one_of("row_norm", row_norm, _ROW_PENALTIES)
-    ridge, common_ridge = options.get("ridge"), options.get("common_ridge")
-    ridge = None if ridge is None else parameter("ridge", ridge, tasks)
+    ridge, common_ridge = read_ridge(tasks, options), options.get("common_ridge")
     penalties = [_ROW_PENALTIES[row_norm](parameter("lam", lam, tasks), ridge)]
     if common_ridge is not None:
         common_ridge = parameter("common_ridge", common_ridge, tasks, allow_zero=False)

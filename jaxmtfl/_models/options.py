@@ -9,12 +9,11 @@ from jax.typing import ArrayLike
 from jaxmtfl._models.groups_and_bounds import GROUPS_AND_BOUNDS
 from jaxmtfl._results.fit import Fit
 
-_WITH_RIDGES = 'For a ridge, call lasso, or msmtfl_at with row_norm="l2" to select whole rows.'
 _INSTEAD = {
     "loss": "For another loss than the squared, call msmtfl_at and stability_selection.",
     "penalty_factor": "Give unpenalised columns to make_tasks as covariates.",
-    "ridge": _WITH_RIDGES,
-    "common_ridge": _WITH_RIDGES,
+    "ridge": "For a ridge, call lasso, l21 or msmtfl_at.",
+    "common_ridge": 'Call lasso, or msmtfl_at with row_norm="l2" to select whole rows.',
 }
 
 
@@ -47,13 +46,13 @@ class GroupOptions(Options, total=False):
     bounds: tuple[Any, Any] | None
     """`(lower, upper)` for the weights, with `lower ≤ 0 ≤ upper`. Each is a number, `(d,)`,
     `(d, m)`, a table by name, or `None` for no bound."""
+    ridge: ArrayLike | None
+    """Add `ridge Σ_j penalty_factor_j ‖row j‖₂²`, on released rows too."""
 
 
 class LassoOptions(GroupOptions, total=False):
     """Further keywords of `lasso` and the multi-stage models."""
 
-    ridge: ArrayLike | None
-    """Add `ridge Σ_j penalty_factor_j ‖row j‖₂²`, on released rows too."""
     common_ridge: ArrayLike | None
     """Add weights c that all tasks share, with the penalty `common_ridge ‖c‖²`. The other penalties
     and the threshold then apply to each task's departure from c."""
@@ -64,6 +63,10 @@ class StageOptions(LassoOptions, total=False):
 
     row_norm: Literal["l1", "l2"]
     """The norm of a row under the cap. Default `"l1"`."""
+    released_factor: ArrayLike
+    """The share of its penalty that a released row keeps, from 0 to 1. The default, 0, is the
+    paper's model, and 1 is the convex one. On noisy data, 0.6 with `row_norm="l2"` predicts far
+    better than 0."""
     max_stages: int
     """The stage limit. Default 10."""
 

@@ -31,7 +31,8 @@ class Objective:
     datafit: Datafit
     penalties: tuple[Penalty, ...]
     penalty_factor: Array  # (d,)
-    released: Array  # (d,), rows that the first penalty spares
+    released: Array  # (d,), rows on which the first penalty is relaxed
+    released_factor: Array  # the share of it that they keep
     fit_intercept: bool = field(metadata={"static": True})
     n_covariates: int = field(default=0, metadata={"static": True})
 
@@ -74,7 +75,11 @@ class Objective:
         if penalty.scope == "matrix":
             return xp.broadcast_to(penalty.lam, self.released.shape)
         weight = penalty.lam * self.relative_weight(index)
-        return xp.where(self.released, 0, weight) if index == 0 else weight
+        return self.relaxed(weight) if index == 0 else weight
+
+    def relaxed(self, weight: Array) -> Array:
+        """`(d,)` finite weights, of which the released rows keep only their share."""
+        return xp.where(self.released, self.released_factor * weight, weight)
 
     def relative_weight(self, index: int) -> Array:
         """`(d,)` what multiplies that λ: the factor, and the root of the group's size."""

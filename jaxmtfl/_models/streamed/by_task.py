@@ -29,7 +29,7 @@ from jaxmtfl._tasks.streamed.gathering import blocks
 
 
 def suits_by_task(tasks: Tasks, problem: Problem) -> bool:
-    """Whether X is sparse, the tasks part, and a released row is just one with the factor 0."""
+    """Whether X is sparse, the tasks part, and a released row is just one with a lower factor."""
     objective, is_sparse = problem.objective, all(d.is_sparse for g in tasks._groups for d in g.X)
     has_released_ridge = problem.rule is not None and objective.penalties[0].ridge is not None
     return is_sparse and objective.splits_by_task and tasks.n_tasks > 1 and not has_released_ridge
@@ -48,7 +48,7 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) 
         return replace(objective, penalties=(own,), penalty_factor=factor)
 
     def solve_stage(stage: Objective, point: Point) -> tuple[Solution, Point]:
-        factor: Any = np.where(stage.released & ~stage.excluded, 0, stage.penalty_factor)
+        factor: Any = np.where(stage.excluded, np.inf, stage.relaxed(stage.penalty_factor))
         fits = []
         for task, single in enumerate(singles):
             own = Problem(alone(task, factor), None, take(point, slice(task, task + 1)), limits)
