@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 import jaxmtfl as mtfl
+from jaxmtfl._autofit.variances import task_variances
 from jaxmtfl.sklearn import MTFLAutoRegressor
 from reference import real_data
 from tests.problems import D, M, N, assert_close, assert_same_fit, draw
@@ -247,3 +248,47 @@ def test_sparse_departures_from_common_weights_are_found():
     y = np.einsum("mnd,dm->mn", designs, weights) + rng.normal(0, 0.7, (6, 40))
     fit = mtfl.autofit(mtfl.make_tasks(designs, y))
     assert error_of(fit, "common+sparse") < 0.8 * error_of(fit, "common+ridge")
+
+
+def small_tasks(seed):
+    """Alike tasks, of which most have two rows. In one of those the targets nearly agree."""
+    rng = np.random.default_rng(seed)
+    weights, sizes = rng.normal(size=10) / 3, [30] * 3 + [2] * 15
+    designs = [rng.normal(size=(n, 10)) for n in sizes]
+    y = [x @ weights + 0.5 * rng.normal(size=len(x)) for x in designs]
+    y[-1][1] = y[-1][0] + 10.0 ** (-2 - 2 * seed)
+    return designs, y, weights
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_close_targets_do_not_decide_for_all_tasks(seed):
+    designs, y, weights = small_tasks(seed)
+    fit = mtfl.autofit(mtfl.make_tasks(designs, y))
+    assert (
+        np.square(np.asarray(fit.weights).T - weights).sum(axis=1).mean() < 0.2 * weights @ weights
+    )
+    assert fit.choice.error < 0.7
+
+
+def test_small_tasks_in_other_units_keep_variances_of_their_own():
+    n_rows, units = np.array([2, 30, 5, 30, 5, 30]), 100.0 ** np.arange(6)
+    variances = np.array([1e-4, 1, 1, 1, 1, 1]) * units
+    found = task_variances(variances, n_rows)
+    assert np.array_equal(found[1::2], variances[1::2])
+    assert found[0] > 3 * variances[0]
+    assert (abs(np.log(found / units)[1:]) < np.log(2)).all()
+    assert np.array_equal(task_variances(variances, n_rows + 10), variances)
+
+
+def test_a_sparse_fit_takes_stages_that_drop_features_at_about_the_same_error():
+    """Many rows, of falling size, that all tasks use."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(150, 120))
+    weights = rng.normal(size=(120, 6)) / np.arange(1, 121)[:, None]
+    tasks = mtfl.make_tasks(design, design @ weights + rng.normal(size=(150, 6)))
+    fit = mtfl.autofit(tasks, sparse=True)
+    convex = next(each for each in fit.candidates if each.structure == "l21")
+    assert fit.choice.structure == "l21+stages"
+    assert fit.choice.parameters["released_factor"] > 0
+    assert fit.choice.n_selected < 0.7 * convex.n_selected
+    assert fit.choice.error <= 1.01 * convex.error

@@ -140,6 +140,6 @@ def _candidate(validator: Validator, trial: Trial) -> Candidate:
         parameters=validator.parameters(trial.setting),
         error=trial.error,
         n_failed=trial.n_failed,
-        n_selected=float(np.mean([len(fit.selected) for fit in trial.fits] or np.nan)),
+        n_selected=trial.n_selected,
         scaled_by_noise=units.noise is not None,
     )

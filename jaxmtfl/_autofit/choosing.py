@@ -4,9 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxmtfl._autofit.structures import is_staged
 from jaxmtfl._autofit.validation import Trial, Validator
 
 _STABLE, _DENSE = 0.6, 0.95  # agreements between the folds' supports
+_PRICE_OF_STAGES = 1.01  # the error that fewer features are worth
 
 
 def best_trial(trials: Iterable[Trial]) -> Trial:
@@ -43,7 +45,20 @@ def choose(validator: Validator, trials: Sequence[Trial]) -> Trial:
         cleaned = best_of(trials, name)
         if cleaned and is_level(cleaned, best):
             best = cleaned
-    return best
+    return staged_or(best, trials)
+
+
+def staged_or(best: Trial, trials: Iterable[Trial]) -> Trial:
+    """The best staged trial that has fewer features at nearly the error of `best`, or else that."""
+    sparser = [
+        trial
+        for trial in trials
+        if is_staged(trial.setting.structure.name)
+        and trial.rank <= (best.n_failed > 0, _PRICE_OF_STAGES * best.error)
+        and trial.n_selected < best.n_selected
+    ]
+    is_better = sparser and not is_staged(best.setting.structure.name)
+    return best_trial(sparser) if is_better else best
 
 
 def _agreement(trial: Trial) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._autofit.choosing import best_of, best_trial, choose
+from jaxmtfl._autofit.choosing import best_of, best_trial, choose, staged_or
 from jaxmtfl._autofit.filling import has_gaps
 from jaxmtfl._autofit.prospects import is_promising
 from jaxmtfl._autofit.search import tune
@@ -14,6 +14,7 @@ from jaxmtfl._autofit.structures import (
     selects_features,
     structures_for,
     with_labels_filled,
+    with_stages,
 )
 from jaxmtfl._autofit.units import by_noise, is_coded, other_features
 from jaxmtfl._autofit.validation import Setting, Trial, Validator
@@ -21,6 +22,7 @@ from jaxmtfl._tuning.scaling import Units
 
 _SPARSE_COMMON_REACH = 1.1  # as a multiple of the error of common+ridge
 _AGAINST_CODES = 0.02  # the gain for which codes such as 0/1 are standardised
+_RELEASED_FACTORS = 0.5, 0.75  # the sparser first
 _CLEARLY_BETTER = 1.05  # the ridge's error in one of the features' units over that in the other
 
 
@@ -32,6 +34,8 @@ def run_contest(validator: Validator, sparse: bool) -> list[Trial]:
             contest.enter(structure)
         if not validator.folds and contest.eligible:
             return contest.eligible
+    if sparse:
+        contest.add_stages()
     if validator.loss.is_quadratic and has_gaps(validator.tasks):
         contest.fill_labels()
     trials = [trial for trial in contest.eligible if np.isfinite(trial.error)] or contest.eligible
@@ -73,10 +77,20 @@ class _Contest:
             trial = self._vary(trial, units, _AGAINST_CODES * self.is_coded)
             self._vary(trial, by_noise(self.validator, trial))
 
+    def add_stages(self) -> None:
+        """If the best structure is convex, look for about its error with fewer features."""
+        best = best_trial(self.eligible)
+        convex, units, position, _ = best.setting
+        for factor in _RELEASED_FACTORS if convex.staged else ():
+            structure = with_stages(convex, position, factor)
+            start = {name: axis.start for name, axis in structure.axes.items()}
+            if staged_or(best, [self._tune(Setting(structure, units, start), best)]) is not best:
+                return
+
     def fill_labels(self) -> None:
         """Let the best trial infer the missing labels."""
         plain = [trial for trial in self.eligible if trial.setting.pilot is None]
-        pilot = best_trial(plain)
+        pilot = staged_or(best_trial(plain), plain)
         structure = with_labels_filled(pilot.setting.structure)
         self._tune(Setting(structure, pilot.setting.units, {}, pilot), pilot)
 

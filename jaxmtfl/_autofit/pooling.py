@@ -8,6 +8,7 @@ import numpy as np
 from jaxmtfl._autofit.host_fit import host_fit
 from jaxmtfl._backend.dispatch import to_device
 from jaxmtfl._datafits.declaring import as_datafit
+from jaxmtfl._models.calls import Model
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks, predictions
@@ -20,7 +21,9 @@ def common_sparse(tasks: Tasks, **options: Any) -> Fit:
     return _pool_intercepts(tasks, lasso(tasks, **options))
 
 
-def pooled_elastic_net(tasks: Tasks, warm_start: Fit | None, **options: Any) -> Fit:
+def pooled_elastic_net(
+    tasks: Tasks, warm_start: Fit | None, model: Model = lasso, **options: Any
+) -> Fit:
     """One elastic net for the rows of all tasks, each task measured from its own means."""
     samples, stacks, centres = Samples.of(tasks), [], []
     share = samples.weight / samples.totals()[samples.task] * options["fit_intercept"]
@@ -43,7 +46,7 @@ def pooled_elastic_net(tasks: Tasks, warm_start: Fit | None, **options: Any) -> 
     )
     group = to_device(Group(X[None], y, weight, offset=offset))  # type: ignore[arg-type]
     start = None if warm_start is None else np.asarray(warm_start.weights)[:, :1]
-    fit = lasso(Tasks((group,), Packing.of("shared", [len(X)])), **options, warm_start=start)
+    fit = model(Tasks((group,), Packing.of("shared", [len(X)])), **options, warm_start=start)
     common = np.asarray(fit.weights)[:, 0]
     spread = host_fit(
         tasks,

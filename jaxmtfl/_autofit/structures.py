@@ -4,6 +4,7 @@ Parameters apply to standardised tasks, so one range serves all data.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -21,9 +22,6 @@ from jaxmtfl._models.refine import refine
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
 
-LAM_STEP = 0.25
-"""Every λ that is tried is at a multiple of this on its axis."""
-
 
 class Axis(NamedTuple):
     """A parameter's search range: as powers of 10 of its unit, unless that is `"linear"`.
@@ -37,6 +35,12 @@ class Axis(NamedTuple):
     high: float
     unit: Literal["linear", "one", "row", "prior", "l1", "l21", "pooled", "lam"] = "one"
     strides: tuple[float, float] = (0.5, 0.25)  # coarse and fine; 0 for none
+
+    @property
+    def places(self) -> np.ndarray:
+        """From the top down, all that a search of λ can reach."""
+        step = min(0.25, *filter(None, self.strides))
+        return np.arange(self.high, self.low - step / 2, -step)
 
 
 class Structure(NamedTuple):
@@ -53,6 +57,7 @@ class Structure(NamedTuple):
     within: float = 1.05  # this many times the best error
     follows: str | None = None  # starts in that structure's units, and from its λ if that is lower
     builds_on: str | None = None  # is given that structure's parameters, and its fit as `pilot`
+    staged: Callable[..., Fit] | None = None  # `fit` in the stages of MSMTFL-AT
 
 
 def _refined(tasks: Tasks, pilot: Fit, **_: Any) -> Fit:
@@ -62,7 +67,7 @@ def _refined(tasks: Tasks, pilot: Fit, **_: Any) -> Fit:
 _LAM = Axis(-4, -0.5, 0.25, "l1")
 _COMMON_RIDGE = Axis(-5, 0, 3, "prior")
 _SLIGHT_RIDGE = Axis(-0.5, 0.5, 1.5, "lam", strides=(0.5, 0))
-_FILLED = "+filled"
+_FILLED, _STAGED = "+filled", "+stages"
 _FEW_ROWS = 100  # a larger task knows its own intercept
 _ALIKE = "each task borrows from the tasks most like it"
 
@@ -73,13 +78,23 @@ _ITERATED_RIDGE = _RIDGE._replace(
     fit=on_all_columns(priors.plain_ridge), axes={"ridge": Axis(-5, 0, 4, "prior")}, exact=False
 )
 _LASSO = Structure(
-    "lasso", "each task has its own few features", lasso, {"lam": _LAM}, "balanced", reach=30
+    "lasso",
+    "each task has its own few features",
+    lasso,
+    {"lam": _LAM},
+    "balanced",
+    reach=30,
+    staged=msmtfl_at,
 )
 _MULTISTAGE = Structure(
     "multistage",
     "a few features serve several tasks (MSMTFL-AT)",
     msmtfl_at,
-    {"lam": _LAM._replace(start=-1), "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0))},
+    {
+        "lam": _LAM._replace(start=-1),
+        "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0)),
+        "released_factor": Axis(0, 0, 0.5, "linear", strides=(0.5, 0)),
+    },
     "balanced",
     reach=30,
     follows="lasso",
@@ -151,6 +166,7 @@ _L21 = Structure(
     if_near=("lasso", "adaptive ridge", "related", "multistage"),
     within=1.15,
     follows="lasso",
+    staged=partial(msmtfl_at, row_norm="l2"),
 )
 _ELASTIC_NET = Structure(
     "elastic net",
@@ -160,6 +176,7 @@ _ELASTIC_NET = Structure(
     "balanced",
     reach=1.2,
     follows="lasso",
+    staged=msmtfl_at,
 )
 _COMMON_SPARSE = Structure(
     "common+sparse",
@@ -184,6 +201,7 @@ _POOLED = Structure(
     if_near=("common+ridge", "related"),
     within=1.5,
     follows="common+ridge",
+    staged=partial(pooled_elastic_net, model=msmtfl_at),
 )
 
 
@@ -194,7 +212,12 @@ _SPARSE = frozenset(
 
 def selects_features(name: str) -> bool:
     """Whether the structure of this name leaves features out."""
-    return name.removesuffix(_FILLED) in _SPARSE
+    return name.removesuffix(_FILLED).removesuffix(_STAGED) in _SPARSE
+
+
+def is_staged(name: str) -> bool:
+    """Whether the structure of this name was made by `with_stages`."""
+    return name.removesuffix(_FILLED).endswith(_STAGED)
 
 
 def structures_for(
@@ -234,6 +257,27 @@ def structures_for(
     if not (can_pool and options["fit_intercept"] and has_small_tasks):
         common = common._replace(axes={k: v for k, v in common.axes.items() if v.unit != "row"})
     return [ridge, common, *related, _LASSO, *staged, _L21, _COMMON_SPARSE, *pooled]
+
+
+def with_stages(structure: Structure, position: Mapping[str, float], factor: float) -> Structure:
+    """A convex structure in stages that keep `factor`. Only λ is tuned, from just above its own."""
+    assert structure.staged is not None
+
+    def fixed(axis: Axis, place: float) -> Axis:
+        return axis._replace(start=place, strides=(0, 0))
+
+    axes = {name: fixed(axis, position[name]) for name, axis in structure.axes.items()}
+    lam = structure.axes["lam"]
+    axes["lam"] = lam._replace(start=min(position["lam"] + 0.125, lam.high), strides=(0.125, 0))
+    axes["tau_scale"] = Axis(0.5, 0.5, 0.5, strides=(0, 0))
+    axes["released_factor"] = Axis(factor, factor, factor, "linear", (0, 0))
+    return structure._replace(
+        name=f"{structure.name}{_STAGED}",
+        meaning=f"{structure.meaning}; the largest are shrunk less, so fewer serve (MSMTFL-AT)",
+        fit=structure.staged,
+        axes=axes,
+        staged=None,
+    )
 
 
 def with_labels_filled(structure: Structure) -> Structure:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from tqdm import tqdm
 
-from jaxmtfl._autofit.structures import LAM_STEP, Structure, selects_features
+from jaxmtfl._autofit.structures import Structure, selects_features
 from jaxmtfl._autofit.training import training_sets
+from jaxmtfl._autofit.variances import task_variances
 from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._datafits.base import Datafit
@@ -62,6 +63,11 @@ class Trial(NamedTuple):
         return sum(int(fit.status) >= FIRST_FAILURE for fit in self.fits)
 
     @property
+    def n_selected(self) -> float:
+        """The mean number of features that the folds' fits use."""
+        return float(np.mean([len(fit.selected) for fit in self.fits] or np.nan))
+
+    @property
     def rank(self) -> tuple[bool, float]:
         """Sorts trials from best to worst."""
         return self.n_failed > 0, self.error
@@ -87,7 +93,10 @@ class Validator:
         self._followers: dict[int, tuple[str, Follower]] = {}
         self.held_out = self.samples.only(np.any([fold.held_out for fold in self.folds], axis=0))
         # What a unit of each task's loss adds to the error.
-        self.worth = self.whole.measures.y_spread**-2
+        variances = self.whole.measures.y_spread**2
+        if self.loss.is_quadratic:
+            variances = task_variances(variances, self.samples.totals())
+        self.worth = 1 / variances
         with using_numpy():
             self._least = self.loss.least(self.samples.y)  # type: ignore[arg-type]
 
@@ -178,7 +187,7 @@ class Validator:
         def fit_at(_: int, start: Any) -> Fit:
             return structure.fit(kept.tasks, **options, warm_start=start)
 
-        places = np.arange(axis.high, axis.low - LAM_STEP / 2, -LAM_STEP)
+        places = axis.places
         name, follower = self._followers.get(fold, (None, None))
         if follower is None or follower.kept is not kept or name != structure.name:
             follower = Follower(fit_at, kept, 10**places, start)
