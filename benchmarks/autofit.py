@@ -16,8 +16,8 @@ import jaxmtfl as mtfl
 from benchmarks.baselines import baseline_predictions
 from benchmarks.splits import REGRESSION, TRAIN_FRACTIONS, split
 from reference.oracle import oracle
+from reference.random_problems import PAPER_SETTINGS
 
-SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]
 VARIANTS = {"paper": (0.0, 1), "noisy": (0.0, 10), "correlated": (0.9, 1)}  # ρ, and σ's multiple
 
 
@@ -74,6 +74,8 @@ def real_row(name, seeds):
         "its error": baseline.min(),
         "autofit": plain_ratio,
         "blend": blend_ratio,
+        "autofit over the pooled ridge": np.mean(ours, axis=0)[0]
+        / baseline.filter(like="pooled ridge").min(),
         "chose": ", ".join(choices),
         "first s": seconds[0][0],
         "warm s": np.median(seconds, axis=0)[1],
@@ -98,7 +100,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     first = arguments.first_seed
     for variant in arguments.variants if "synthetic" in arguments.parts else ():
-        for setting in SETTINGS:
+        for setting in PAPER_SETTINGS:
             show(synthetic_row(setting, variant, range(first, first + arguments.draws)))
     if "real" in arguments.parts:
         seeds = range(first, first + arguments.splits)

@@ -14,7 +14,7 @@ from statistics import geometric_mean, median
 import numpy as np
 
 from benchmarks.calls import BOTH, CALLS, Timing, time_call
-from benchmarks.measuring import ROOT, in_version, unpack_release
+from benchmarks.measuring import RELEASE, ROOT, in_version, unpack_release
 from benchmarks.shapes import SHAPES, many_shapes
 from reference import real_data
 
@@ -104,6 +104,7 @@ def parse_arguments():
     add("--dtype", choices=AGREEMENT, default="float64")
     add("--shapes", type=int, default=200, help="the number of shapes")
     add("--patience", type=float, default=300, help="seconds for all shapes")
+    add("--release", default=RELEASE, help="the commit to compare with")
     add("--no-release", action="store_true", help="measure this checkout only")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(known):
@@ -118,7 +119,9 @@ def main():
     dtype = arguments.dtype
     compileall.compile_dir(ROOT / "jaxmtfl", quiet=1)  # as pip does
     with tempfile.TemporaryDirectory() as scratch:
-        folders = [ROOT] if arguments.no_release else [ROOT, unpack_release(scratch)]
+        folders = (
+            [ROOT] if arguments.no_release else [ROOT, unpack_release(scratch, arguments.release)]
+        )
         for name in (name for name in CALLS if name in arguments.parts):
             if name.startswith("isolet") and not (real_data.FOLDER / "isolet").is_dir():
                 print(f"{name}: skipped, as the data is absent (see docs/data.md)")

@@ -11,9 +11,9 @@ ROOT = Path(__file__).parents[1]
 RELEASE = "8a124d2"
 
 
-def unpack_release(folder):
-    """Put the last release's package in a folder, with its bytecode, as pip does."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxmtfl"], cwd=ROOT)
+def unpack_release(folder, commit=RELEASE):
+    """Put a release's package in a folder, with its bytecode, as pip does."""
+    archive = subprocess.check_output(["git", "archive", commit, "jaxmtfl"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     compileall.compile_dir(folder, quiet=1)
     return Path(folder)

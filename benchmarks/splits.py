@@ -17,8 +17,10 @@ REGRESSION = {
     "wheat": 0.8,
     "hiv": 0.3,
 }
+SMALL_TASKS = {"crime": 0.2, "pbc": 0.25, "grav": 0.7}
 CLASSIFICATION = {"crc": 0.7, "mhc": 0.3}
-TRAIN_FRACTIONS = REGRESSION | CLASSIFICATION
+TRAIN_FRACTIONS = REGRESSION | CLASSIFICATION | SMALL_TASKS
+_LEAST_ROWS = 2  # of a task, for training
 
 
 class Split(NamedTuple):
@@ -77,5 +79,6 @@ def _draw(rng, strata, fraction):
     mask = np.zeros(len(strata), bool)
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
-        mask[rng.choice(rows, round(fraction * len(rows)), replace=False)] = True
+        count = min(max(round(fraction * len(rows)), _LEAST_ROWS), len(rows))
+        mask[rng.choice(rows, count, replace=False)] = True
     return mask

@@ -1,19 +1,21 @@
-"""Tuning from a fresh process, beside release 8a124d2 and the peers.
+"""Tuning from a fresh process, beside a release and the peers.
 
 python -m benchmarks.tuning [cross_validate peers autofit errors] [--repeats 3] [--adelie PYTHON]
 """
 
 import argparse
+import itertools
 import sys
 import tempfile
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
 
 import jaxmtfl as mtfl
 from benchmarks.cases import CASES
-from benchmarks.measuring import ROOT, in_fresh_process, in_version, timed, unpack_release
+from benchmarks.measuring import RELEASE, ROOT, in_fresh_process, in_version, timed, unpack_release
 from benchmarks.peer_process import fastest, search_peer
 from benchmarks.peers import PEERS, is_adelie
 from benchmarks.splits import TRAIN_FRACTIONS, split
@@ -117,33 +119,33 @@ def time_autofit(release, options):
     print(f"autofit, geometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f} (aim 0.5)")
 
 
-def _test_errors(name, n_splits, options):
-    """For each split, the test error and the number of features."""
+def _test_errors(name, n_splits):
+    """By default and with `sparse`: the mean test error, number of features and seconds."""
     found = []
-    for seed in range(FIRST_SEED, FIRST_SEED + n_splits):
+    for seed, sparse in itertools.product(range(FIRST_SEED, FIRST_SEED + n_splits), (False, True)):
         rows = split(name, seed)
         loss = mtfl.losses.logistic if rows.is_logistic else mtfl.losses.squared
-        fit = mtfl.autofit(rows.tasks(), loss=loss, groups=rows.groups, progress=False, **options)
+        options = {"loss": loss, "groups": rows.groups, "sparse": sparse, "progress": False}
+        fit, seconds = timed(partial(mtfl.autofit, rows.tasks(), **options))
         n_selected = np.asarray(fit.weights).any(axis=1).sum()
-        found.append((rows.test_error(mtfl.predict(fit, rows.X_test)), n_selected))
-    return np.array(found).T
+        found.append((rows.test_error(mtfl.predict(fit, rows.X_test)), n_selected, seconds))
+    return np.reshape(found, (n_splits, 2, 3)).mean(axis=0)
 
 
 def compare_errors(release, options):
+    def describe(figures):
+        default, sparse = (", ".join(f"{value:.4g}" for value in row) for row in figures)
+        return f"default {default}; sparse {sparse}"
+
+    print("Test error, features and seconds")
     ratios = []
     for name in options.sets:
-        runs = (ROOT, {}), (release, {}), (ROOT, {"sparse": True})
-        (error, size), (old, _), (sparse, sparse_size) = (
-            in_version(folder, _test_errors, name, options.splits, own) for folder, own in runs
-        )
-        ratios.append(error.mean() / old.mean())
+        today, old = (in_version(f, _test_errors, name, options.splits) for f in (ROOT, release))
+        ratios.append(today / old)
         print(
-            f"{name}: {error.mean():.4f} {error.round(4)} with {size.mean():.0f} features, "
-            f"{ratios[-1]:.4f} of the release's; sparse {sparse.mean():.4f} with "
-            f"{sparse_size.mean():.0f}",
-            flush=True,
+            f"{name}: {describe(today)}\n  over the release's: {describe(ratios[-1])}", flush=True
         )
-    print(f"mean of the ratios: {np.mean(ratios):.4f} (aim 1.003)")
+    print(f"Geometric means of the ratios: {describe(np.exp(np.log(ratios).mean(axis=0)))}")
 
 
 PARTS = {
@@ -161,10 +163,11 @@ def main():
     parser.add_argument("--splits", type=int, default=3)
     parser.add_argument("--sets", nargs="+", default=TRAIN_FRACTIONS, choices=TRAIN_FRACTIONS)
     parser.add_argument("--adelie", help="the Python of an environment that has adelie")
+    parser.add_argument("--release", default=RELEASE, help="the commit to compare with")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     with tempfile.TemporaryDirectory() as scratch:
-        release = unpack_release(scratch)
+        release = unpack_release(scratch, options.release)
         for part in options.parts:
             PARTS[part](release, options)
 

@@ -1,5 +1,7 @@
 """Figure 5: Isolet, with every method tuned by cross-validation on the training part."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -7,6 +9,7 @@ from matplotlib.figure import Figure
 import jaxmtfl as mtfl
 
 SHARES = np.geomspace(0.6, 0.03, 7)  # of lambda_max
+RECOMMENDED = partial(mtfl.msmtfl_at, row_norm="l2", released_factor=0.6)
 METRICS = {
     "nMSE": mtfl.metrics.nmse,
     "aMSE": mtfl.metrics.amse,
@@ -38,6 +41,7 @@ def predictions(train, test):
         "rMTFL": (mtfl.rmtfl, outliers),
         "MSMTFL": (fixed, {"lam": below("l1")}),
         "MSMTFL-AT": (mtfl.msmtfl_at, {"lam": below("l1")}),
+        "MSMTFL-AT, recommended": (RECOMMENDED, {"lam": below("l21")}),
     }
     for name, (model, grid) in methods.items():
         chosen = tuned(model, train, grid)
