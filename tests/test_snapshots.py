@@ -54,6 +54,11 @@ def by_array():
     return lambda p, y: expectile(p, y, levels), levels.fill
 
 
+def by_array_in_a_new_jit():
+    loss, set_level = by_array()
+    return lambda p, y: jax.jit(lambda p: loss(p, y))(p), set_level
+
+
 def by_bound_object():
     state = Expectile()
     return partial(lambda p, y, state: state(p, y), state=state), state.set
@@ -68,7 +73,16 @@ def by_derivative_rule():
 
 @pytest.mark.parametrize(
     "make",
-    [by_closure, by_global, by_attribute, by_method, by_array, by_bound_object, by_derivative_rule],
+    [
+        by_closure,
+        by_global,
+        by_attribute,
+        by_method,
+        by_array,
+        by_array_in_a_new_jit,
+        by_bound_object,
+        by_derivative_rule,
+    ],
 )
 def test_a_loss(make, compilations):
     loss, set_level = make()

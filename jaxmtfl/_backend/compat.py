@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ OLDEST_JAX, NEWEST_JAX = "0.10.0", "0.12.1"
 
 _SIGNS_OF_CHANGE = AssertionError, AttributeError, ImportError, LookupError, TypeError
 _CUSTOM_DERIVATIVES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}  # their rules
+
+_descriptions: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
 
 
 def is_tracer(value: Any) -> bool:
@@ -116,19 +119,12 @@ def _tracers_of(jaxpr: Any) -> list[Any]:
         return list(filter(is_tracer, jaxpr.consts))
 
 
-class _Jitted:
-    """The jaxpr of an inner `jit`. It may be long, and is nearly always the very same object."""
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-
-    def __hash__(self) -> int:
-        return len(self.jaxpr.eqns)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Jitted):
-            return False
-        return self.jaxpr is other.jaxpr or _describe(self.jaxpr, []) == _describe(other.jaxpr, [])
+def _describe_jitted(jaxpr: Any) -> Hashable:
+    """That of an inner `jit` may be long, and JAX keeps it, derivative rules and all."""
+    if jaxpr not in _descriptions:
+        rules: list[bool] = []
+        _descriptions[jaxpr] = _describe(jaxpr, rules), object() if any(rules) else None
+    return _descriptions[jaxpr]
 
 
 def _describe(closed: Any, rules: list[bool]) -> Hashable:
@@ -154,7 +150,7 @@ def _describe(closed: Any, rules: list[bool]) -> Hashable:
 def _operation(equation: Any, rules: list[bool]) -> Hashable:
     name, parameters = equation.primitive.name, equation.params
     if name == "jit":
-        return name, _Jitted(parameters["jaxpr"])
+        return name, _describe_jitted(parameters["jaxpr"])
     if name in _CUSTOM_DERIVATIVES:
         body, rule = parameters["call_jaxpr"], parameters[_CUSTOM_DERIVATIVES[name]]
         rules.append(not _is_library_rule(body.jaxpr.debug_info, rule.debug_info))

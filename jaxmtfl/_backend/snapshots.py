@@ -47,8 +47,8 @@ def smooth_snapshot(function: Partial, *shapes: Any) -> Partial:
     found = compat.trace(_call, function, *shapes)
     _refuse_derivatives(found.tracers)
     if found.has_custom_derivatives:
-        slope = jax.grad(lambda *inputs: _call(*inputs).sum(), 1)
-        found = found._replace(fingerprint=compat.trace(slope, function, *shapes).fingerprint)
+        slope = compat.trace(jax.grad(lambda *inputs: _call(*inputs).sum(), 1), function, *shapes)
+        found = found._replace(fingerprint=(found.fingerprint, slope.fingerprint))
     return _with_trace(function, found, shapes)
 
 
