@@ -15,7 +15,7 @@ import jaxmtfl as mtfl
 from benchmarks.splits import REGRESSION, split
 from reference.random_problems import PAPER_SETTINGS
 
-RECOMMENDED = partial(mtfl.msmtfl_at, row_norm="l2", released_factor=0.6)
+RECOMMENDED = partial(mtfl.msmtfl_at, row_norm="l2", released_factor=0.65)
 MODELS = {"lasso": mtfl.lasso, "recommended": RECOMMENDED, "paper": mtfl.msmtfl_at, "l21": mtfl.l21}
 IN_ONE_UNIT = "isolet", "wheat", "hiv"  # whose features may as well stay as they are
 ALPHAS = np.geomspace(6.4e-3, 1e-4, 7)
@@ -66,7 +66,7 @@ def on_the_papers_problems(arguments):
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)
     models = {
         f"released_factor {factor}": partial(mtfl.msmtfl_at, released_factor=factor)
-        for factor in (0, 0.1, 0.25, 0.6, 1)
+        for factor in (0, 0.1, 0.25, 0.65, 1)
     }
     for label, model in (models | {"recommended": RECOMMENDED}).items():
         errors = (least_error(model, setting, seeds) for setting in PAPER_SETTINGS)

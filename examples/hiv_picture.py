@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import jaxmtfl as mtfl
 
 tasks, patient = mtfl.datasets.load_hiv(*sys.argv[2:], return_groups=True)
-options = {"row_norm": "l2", "released_factor": 0.6, "fit_intercept": True, "standardize": True}
+options = {"row_norm": "l2", "released_factor": 0.65, "fit_intercept": True, "standardize": True}
 tuned = mtfl.cross_validate(mtfl.msmtfl_at, tasks, groups=patient, **options)
 print(tuned)
 

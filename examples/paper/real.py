@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import jaxmtfl as mtfl
 
 SHARES = np.geomspace(0.6, 0.03, 7)  # of lambda_max
-RECOMMENDED = partial(mtfl.msmtfl_at, row_norm="l2", released_factor=0.6)
+RECOMMENDED = partial(mtfl.msmtfl_at, row_norm="l2", released_factor=0.65)
 METRICS = {
     "nMSE": mtfl.metrics.nmse,
     "aMSE": mtfl.metrics.amse,

@@ -65,7 +65,7 @@ class StageOptions(LassoOptions, total=False):
     """The norm of a row under the cap. Default `"l1"`."""
     released_factor: ArrayLike
     """The share of its penalty that a released row keeps, from 0 to 1. The default, 0, is the
-    paper's model, and 1 is the convex one. On noisy data, 0.6 with `row_norm="l2"` predicts far
+    paper's model, and 1 is the convex one. On noisy data, 0.65 with `row_norm="l2"` predicts far
     better than 0."""
     max_stages: int
     """The stage limit. Default 10."""
