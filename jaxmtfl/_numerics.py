@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._backend.arrays import constant, on_host, possibly, xp
+from jaxmtfl._backend.arrays import constant, possibly, xp
+from jaxmtfl._backend.dispatch import on_host
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import possibly, xp
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.arrays import possibly, put, xp
+from jaxmtfl._backend.batching import take
+from jaxmtfl._backend.loops import branch, loop
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._results.fit import History
 from jaxmtfl._results.status import FIRST_FAILURE, Status
@@ -27,23 +28,37 @@ class Staging(NamedTuple):
     keep_weights: bool = False
 
 
+class StageStarts(NamedTuple):
+    """Each stage's released rows and solution, which a path keeps from one λ to the next."""
+
+    released: Array  # (max_stages, d)
+    points: Point  # with the stages first
+    n_stages: Array  # that have ever been run
+
+    @classmethod
+    def empty(cls, like: Point, max_stages: int) -> "StageStarts":
+        """Before any fit."""
+        points = jax.tree.map(lambda a: xp.zeros((max_stages, *a.shape), a.dtype), like)
+        return cls(xp.zeros((max_stages, like.weights.shape[1]), bool), points, xp.int32(0))
+
+    def suit(self, stage: Array, released: Array, before: Array) -> Array:
+        """Whether a later stage had these rows at least as nearly as the stage `before` has."""
+        is_near = (self.released[stage] != released).sum() <= (before != released).sum()
+        return is_near & (stage > 0) & (stage < self.n_stages)
+
+    def record(self, stage: Array, released: Array, point: Point) -> "StageStarts":
+        """With this as a stage's latest."""
+        rows = jax.tree.map(lambda a, row: put(a, stage, row), self[:2], (released, point))
+        return StageStarts(rows[0], rows[1], xp.maximum(self.n_stages, stage + 1))
+
+
 class Stages(NamedTuple):
     """The last solution, with the steps and the worst outcome of all stages."""
 
     solution: Solution
     released: Array  # the rows that it was solved with
     history: History
-
-
-class StageMemory(dict[int, tuple[Array, Point]]):
-    """Each stage's released rows and solution, which the host keeps from one λ to the next."""
-
-    def start_for(self, stage: int, released: Array, before: Array) -> Point | None:
-        """This stage's last solution, unless the stage `before` released more nearly these rows."""
-        if stage not in self:
-            return None
-        rows, point = self[stage]
-        return point if (rows != released).sum() <= (before != released).sum() else None
+    starts: StageStarts | None = None
 
 
 def run_stages(
@@ -53,30 +68,31 @@ def run_stages(
     rule: Rule | None,
     staging: Staging,
     start: Point | None,
-    memory: StageMemory | None = None,
+    starts: StageStarts | None = None,
 ) -> Stages:
     """Solve, choose the rows to release, and go on until they stay the same."""
 
     def next_stage(carry: tuple[Stages, Any, Array]) -> tuple[Stages, Any, Array]:
-        (before, released_before, history), state, _ = carry
-        released = history.released[-1]
-        if memory is not None:
-            point = memory.start_for(int(history.n_stages), released, released_before)
-            state = state if point is None else engine.begin(point)
+        (before, released_before, history, starts), state, _ = carry
+        released, number = history.released[-1], history.n_stages
+        if starts is not None:
+            points, suit = starts.points, starts.suit(number, released, released_before)
+            state = branch(suit, lambda: engine.begin(take(points, number)), lambda: state)
         solution, state = engine.solve(stage := replace(objective, released=released), state)
         solution = solution._replace(point=stage.identified(solution.point))
         solution = _accumulate(before, _zero_if_broken(solution, prepared.valid))
-        if memory is not None:
-            memory[int(history.n_stages)] = released, solution.point
+        starts = starts and starts.record(number, released, solution.point)
         entry = _record(prepared, objective, rule, solution.point, staging)
         (is_changing,) = reduced(any=[entry.released != released])
-        return Stages(solution, released, _extend(history, entry)), state, is_changing
+        return Stages(solution, released, _extend(history, entry), starts), state, is_changing
 
     def unfinished(carry: tuple[Stages, Any, Array]) -> Array:
         return carry[2] & (carry[0].history.n_stages < staging.max_stages)
 
     first = (
-        _before_any(Point.zeros(objective, len(prepared.n_samples)), staging),
+        _before_any(Point.zeros(objective, len(prepared.n_samples)), staging)._replace(
+            starts=starts
+        ),
         engine.begin(start),
         xp.array(True),
     )

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import evaluate, is_traced, library_for
+from jaxmtfl._backend.dispatch import evaluate, is_traced, using_numpy
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.matching import in_order, warn_of_row_order
@@ -151,7 +151,7 @@ def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:
             warn_of_row_order(y=truth, predicted=estimate)
         sides = [[read_array("each task", task) for task in side] for side in (y, predicted)]
         _require_equal_shapes(*([task.shape for task in side] for side in sides))
-        with library_for(sides):
+        with using_numpy(sides):
             y, predicted = (xp.concatenate([task.ravel() for task in side]) for side in sides)
 
     def measure(y: Array, predicted: Array) -> Array:

@@ -8,8 +8,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxmtfl._backend.arrays import on_host
-from jaxmtfl._models import workspace
+from jaxmtfl._backend.dispatch import on_host
+from jaxmtfl._models import path
 from jaxmtfl._solvers import active_set, fista, lars, prox_newton, semismooth, variational
 from reference import real_data
 
@@ -89,7 +89,7 @@ def solvers(monkeypatch):
 
     for module in (active_set, fista, semismooth, variational):
         watch(module, "minimise")
-    watch(lars, "follow")
+    watch(lars, "_descend")
     watch(prox_newton, "step")
     return calls
 
@@ -97,8 +97,8 @@ def solvers(monkeypatch):
 @pytest.fixture
 def preparations(monkeypatch):
     """A list that grows whenever a fit measures and centres its tasks."""
-    calls, original = [], workspace._prepare
-    monkeypatch.setattr(workspace, "_prepare", lambda *a, **k: calls.append(a) or original(*a, **k))
+    calls, original = [], path._prepare
+    monkeypatch.setattr(path, "_prepare", lambda *a, **k: calls.append(a) or original(*a, **k))
     return calls
 
 

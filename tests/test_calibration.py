@@ -7,7 +7,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxmtfl as mtfl
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.saddlepoint import column_histograms, variance_inflation
 from tests.test_inclusion import assert_same, fit, lists

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._penalties.group_lasso import GroupL1, GroupL21
 from jaxmtfl._penalties.groups import Groups

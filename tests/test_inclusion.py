@@ -17,7 +17,7 @@ from scipy.stats import multivariate_normal, norm
 
 import jaxmtfl as mtfl
 from jaxmtfl import plots
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._inclusion.ascent import ascend, begin
 from jaxmtfl._inclusion.calibration import Calibration

@@ -14,7 +14,7 @@ from sklearn.linear_model import PoissonRegressor
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._datafits.cox import Cox
 from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._tuning.folds import make_folds

@@ -12,7 +12,7 @@ from sklearn.linear_model import ElasticNet, enet_path
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._datafits.declaring import as_datafit
 from reference import real_data
 from reference.optimality import violation

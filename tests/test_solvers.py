@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet, Lasso, MultiTaskLasso
 
 import jaxmtfl as mtfl
 from jaxmtfl import Status, losses
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers import active_set

@@ -13,12 +13,10 @@ from jaxmtfl._autofit.blending import blended, find_shares
 from jaxmtfl._autofit.contest import run_contest
 from jaxmtfl._autofit.report import AutoFit, Candidate
 from jaxmtfl._autofit.validation import Trial, Validator
-from jaxmtfl._backend.dispatch import to_device
+from jaxmtfl._backend.dispatch import hosting, is_traced, to_device
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.calls import progress_bar
 from jaxmtfl._models.checking import make_objective
-from jaxmtfl._models.following import calling
-from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.options import check_keywords
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
@@ -70,6 +68,8 @@ def autofit(
     """
     check_keywords(refused)
     require_tasks(tasks)
+    if is_traced(tasks):
+        raise ValueError("autofit runs on the host. Under jit, vmap or grad, call cross_validate.")
     tasks = in_memory(tasks, "autofit")
     splits = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(group.X.nbytes for group in tasks._groups), "autofit")
@@ -80,11 +80,10 @@ def autofit(
     if objective.datafit.is_quadratic:
         inner, taken_out = _less_offset(inner)
 
-    with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures():
+    with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures(), hosting():
         validator = Validator(inner, splits, objective.datafit, options, bar)
-        with calling(lasso, inner):
-            trials = run_contest(validator, bool(sparse))
-            fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
+        trials = run_contest(validator, bool(sparse))
+        fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
     if not fit.converged:
         warn_of_failure(f"The fit of {candidates[0].structure} did not converge. {fit.message}")
     origin = replace(fit._origin, model=f"autofit ({candidates[0].structure})")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import Status

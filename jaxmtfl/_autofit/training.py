@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxmtfl._autofit.measures import Measures, Units, measure
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._models.workspace import Workspace
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
-from jaxmtfl._tuning.scaling import Measures, Scaling, Units, measure, standardised
+from jaxmtfl._tuning.scaling import Scaling, standardised
 
 _MAX_KEPT_BYTES = 2**28  # of the standardised copies of X
 
@@ -21,14 +21,14 @@ class TrainingSet:
     tasks: Tasks
     measures: Measures
     keeps_copy: bool
-    _last: tuple[Units, Scaling, Workspace] | None = None
+    _last: tuple[Units, Scaling, Tasks] | None = None
 
-    def in_units(self, units: Units) -> tuple[Scaling, Workspace]:
-        """A workspace of the tasks, standardised."""
+    def in_units(self, units: Units) -> tuple[Scaling, Tasks]:
+        """The tasks, standardised."""
         if self._last is not None and self._last[0] == units:
             return self._last[1:]
         scaling = self.measures.scaling(units)
-        found = scaling, Workspace(standardised(self.tasks, scaling))
+        found = scaling, standardised(self.tasks, scaling)
         self._last = (units, *found) if self.keeps_copy else None
         return found
 

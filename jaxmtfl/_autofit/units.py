@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxmtfl._autofit.measures import Units
 from jaxmtfl._autofit.validation import Trial, Validator
 from jaxmtfl._tuning.samples import unflat
-from jaxmtfl._tuning.scaling import Units
 from jaxmtfl._tuning.scoring import summed_losses
 
 _ALIKE = 1.25  # noise levels within this factor of each other are not worth a trial of their own

@@ -9,23 +9,23 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from tqdm import tqdm
 
+from jaxmtfl._autofit.measures import Units
 from jaxmtfl._autofit.structures import Structure, selects_features
 from jaxmtfl._autofit.training import training_sets
 from jaxmtfl._autofit.variances import task_variances
-from jaxmtfl._backend.arrays import using_numpy
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._models.following import Follower
+from jaxmtfl._models.any_path import WrapperState
 from jaxmtfl._models.lambda_max import lambda_max
-from jaxmtfl._models.workspace import Workspace
+from jaxmtfl._models.path import PathState
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, host_predictions
 from jaxmtfl._tuning.folds import Fold
 from jaxmtfl._tuning.samples import Samples, flat
-from jaxmtfl._tuning.scaling import Units, in_user_units
-from jaxmtfl._tuning.scoring import summed_losses
+from jaxmtfl._tuning.scaling import in_user_units
+from jaxmtfl._tuning.scoring import least_losses, summed_losses
 
 T = TypeVar("T")
 
@@ -90,15 +90,14 @@ class Validator:
             self.tasks, masks, self.loss, self.options["fit_intercept"]
         )
         self._largest_lams: dict[tuple[str, Units], float] = {}
-        self._followers: dict[int, tuple[str, Follower]] = {}
+        self._paths: dict[int, tuple[str, Tasks, WrapperState]] = {}  # each fold's latest
         self.held_out = self.samples.only(np.any([fold.held_out for fold in self.folds], axis=0))
         # What a unit of each task's loss adds to the error.
         variances = self.whole.measures.y_spread**2
         if self.loss.is_quadratic:
             variances = task_variances(variances, self.samples.totals())
         self.worth = 1 / variances
-        with using_numpy():
-            self._least = self.loss.least(self.samples.y)  # type: ignore[arg-type]
+        self._least = least_losses(self.loss, self.samples, self.tasks)
 
     def error(self, predicted: np.ndarray, rows: Samples) -> float:
         """The mean loss of these rows, above that of perfect predictions.
@@ -128,12 +127,12 @@ class Validator:
         trial = Trial(setting, fits, errors, np.full(len(task), np.nan))
 
         def fitted(number: int) -> tuple[Fit, np.ndarray]:
-            scaling, kept = self._trains[number].in_units(setting.units)
+            scaling, train = self._trains[number].in_units(setting.units)
             own = options | ({"pilot": setting.pilot.fits[number]} if setting.pilot else {})
-            fit = self._fit(number, kept, setting, own, near and near.fits[number])
-            predicted = flat(
-                host_predictions(kept.tasks, column_weights(fit), fit.intercept)
-            ).astype(float)
+            fit = self._fit(number, train, setting, own, near and near.fits[number])
+            predicted = flat(host_predictions(train, column_weights(fit), fit.intercept)).astype(
+                float
+            )
             return fit, predicted * scaling.y_scale[task] + scaling.y_centre[task]
 
         for number, (fit, predicted) in enumerate(self._each_fold(fitted, setting.structure)):
@@ -154,7 +153,7 @@ class Validator:
         def fit(trial: Trial) -> Fit:
             options = {**self.options, **self.parameters(trial.setting)}
             options |= {"pilot": fit(trial.setting.pilot)} if trial.setting.pilot else {}
-            tasks = self.whole.in_units(trial.setting.units)[1].tasks
+            tasks = self.whole.in_units(trial.setting.units)[1]
             start = trial.fits[-1] if trial.fits else None
             return trial.setting.structure.fit(tasks, **options, warm_start=start)
 
@@ -177,31 +176,27 @@ class Validator:
             yield from chain(*in_shares(partial(of_share, some), len(some), n_entries))
 
     def _fit(
-        self, fold: int, kept: Workspace, setting: Setting, options: dict[str, Any], start: Any
+        self, fold: int, tasks: Tasks, setting: Setting, options: dict[str, Any], start: Any
     ) -> Fit:
         """One fold's fit. A structure with a λ is on a path for as long as it is being tuned."""
         structure, axis = setting.structure, setting.structure.axes.get("lam")
+        model = partial(structure.fit, tasks, **options)
         if axis is None:
-            return structure.fit(kept.tasks, **options, warm_start=start)
-
-        def fit_at(_: int, start: Any) -> Fit:
-            return structure.fit(kept.tasks, **options, warm_start=start)
-
-        places = axis.places
-        name, follower = self._followers.get(fold, (None, None))
-        if follower is None or follower.kept is not kept or name != structure.name:
-            follower = Follower(fit_at, kept, 10**places, start)
-        follower.fit_at = fit_at
+            return model(warm_start=start)
+        name, last_tasks, state = self._paths.get(fold, (None, None, WrapperState(None)))
+        if last_tasks is not tasks or name != structure.name:  # the prepared tasks may still serve
+            state = WrapperState(start, PathState(state.inner.path))
+        state, fit = state.call(model, 10 ** (axis.places - setting.position["lam"]))
         if self.whole.keeps_copy:
-            self._followers[fold] = structure.name, follower
-        return follower.fit(int(np.abs(places - setting.position["lam"]).argmin()))
+            self._paths[fold] = structure.name, tasks, state
+        return fit
 
     def _unit(self, name: str, units: Units) -> float:
         if name == "pooled":
             return self._unit("l1", units) * self.tasks.n_tasks
         if name in ("l1", "l21"):
             if (name, units) not in self._largest_lams:
-                tasks, penalty = self.whole.in_units(units)[1].tasks, cast(Any, name)
+                tasks, penalty = self.whole.in_units(units)[1], cast(Any, name)
                 largest = float(lambda_max(tasks, penalty=penalty, **self.options))
                 self._largest_lams[name, units] = largest or 1.0
             return self._largest_lams[name, units]

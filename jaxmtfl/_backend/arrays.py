@@ -1,9 +1,7 @@
 """One array library: `xp` is NumPy on the host, and `jax.numpy` under a trace."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -11,33 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-T = TypeVar("T")
+from jaxmtfl._backend.dispatch import is_traced, on_host
 
-_on_host = ContextVar("on_host", default=False)
+T = TypeVar("T")
 
 
 class _Library:
     def __getattribute__(self, name: str) -> Any:
-        return getattr(np if _on_host.get() else jnp, name)
+        return getattr(np if on_host() else jnp, name)
 
 
 xp: Any = _Library()
-
-
-def on_host() -> bool:
-    """Whether `xp` is NumPy, and control flow is Python's."""
-    return _on_host.get()
-
-
-@contextmanager
-def using_numpy(chosen: bool = True) -> Iterator[None]:
-    """Choose the library for this thread. Like JAX, NumPy then overflows in silence."""
-    token = _on_host.set(chosen)
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        _on_host.reset(token)
 
 
 def possibly(condition: Array) -> bool:
@@ -104,8 +86,10 @@ def padded(array: Array, shape: Sequence[int]) -> Array:
 
 
 def constant(values: T) -> T:
-    """The values, hidden from differentiation."""
-    return values if on_host() else jax.lax.stop_gradient(values)
+    """The values, hidden from differentiation. Under `grad` alone, that makes them concrete."""
+    if on_host():
+        return values
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, values)
 
 
 def widened(array: Array) -> Array:

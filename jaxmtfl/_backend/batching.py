@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, put
+from jaxmtfl._backend.arrays import put
 from jaxmtfl._backend.compat import captured_tracers, sequential_vmap
-from jaxmtfl._backend.loops import branch, loop, stack, varying_like
+from jaxmtfl._backend.dispatch import on_host
+from jaxmtfl._backend.loops import branch, loop, stack
+from jaxmtfl._backend.varying import varying_like
 
 T = TypeVar("T")
 

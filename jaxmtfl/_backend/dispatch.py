@@ -4,19 +4,24 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jaxmtfl._backend import compat
-from jaxmtfl._backend.arrays import on_host, using_numpy
-from jaxmtfl._backend.loops import varying_like
 from jaxmtfl._backend.threads import single_threaded_blas
+from jaxmtfl._backend.varying import varying_like
 from jaxmtfl._forking import require_own_process
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+_on_host = ContextVar("on_host", default=False)
+
+on_host = _on_host.get
+"""Whether `xp` is NumPy, and control flow is Python's."""
 
 
 def is_traced(values: Any) -> bool:
@@ -37,11 +42,6 @@ def is_staging() -> bool:
 def is_on_host(values: Any) -> bool:
     """Whether NumPy can read every leaf where it lies."""
     return all(map(_is_on_host, jax.tree.leaves(values)))
-
-
-def is_concrete(values: Any) -> bool:
-    """Whether the host can work on the values now: under `jit`, even constants go to a program."""
-    return is_on_host(values) and not is_staging()
 
 
 def to_host(values: T) -> T:
@@ -67,14 +67,19 @@ def for_caller(values: T) -> T:
     return values if on_host() else to_device(values)
 
 
-def library_for(*values: Any) -> contextlib.AbstractContextManager[None]:
-    """Let `xp` be NumPy if that can read all the values."""
-    return using_numpy(is_on_host(values))
+def using_numpy(*values: Any) -> contextlib.AbstractContextManager[None]:
+    """Let `xp` be NumPy in this thread, unless that cannot read all the values."""
+    return _using(is_on_host(values))
+
+
+def using_jax() -> contextlib.AbstractContextManager[None]:
+    """Let `xp` be `jax.numpy` again."""
+    return _using(False)
 
 
 def evaluate(function: Callable[..., T], *values: Any) -> T:
     """A few array operations, as JAX arrays. NumPy runs them if it can: JAX would compile each."""
-    with library_for(values):
+    with using_numpy(values):
         return to_device(function(*to_host(values))) if on_host() else function(*values)
 
 
@@ -107,7 +112,7 @@ def traceable(function: F, static: tuple[str, ...] = ()) -> F:
         def on(inputs: dict[str, Any]) -> Any:
             call.arguments.update(inputs)
             # A GPU does not use full precision by default.
-            with jax.default_matmul_precision("highest"), using_numpy(False), varying_like(inputs):
+            with jax.default_matmul_precision("highest"), using_jax(), varying_like(inputs):
                 return function(*call.args, **call.kwargs)
 
         inputs = {name: value for name, value in call.arguments.items() if name not in static}
@@ -127,12 +132,23 @@ def dispatched(function: Callable[..., T], static: tuple[str, ...] = ()) -> Call
         if on_host() and not compiled and _are_numpy(jax.tree.leaves(args)):  # as on a path
             with single_threaded_blas():
                 return function(*args, **settings)
-        if compiled or not is_concrete(args):
+        # Under `jit`, even constants go to a program.
+        if compiled or is_staging() or not is_on_host(args):
             return as_program(*args, **settings)
         with hosting():
             return function(*jax.tree.map(np.asarray, args), **settings)
 
     return call
+
+
+@contextlib.contextmanager
+def _using(numpy: bool) -> Iterator[None]:
+    token = _on_host.set(numpy)
+    try:
+        with np.errstate(all="ignore"):  # like JAX
+            yield
+    finally:
+        _on_host.reset(token)
 
 
 def _are_numpy(leaves: list[Any]) -> bool:

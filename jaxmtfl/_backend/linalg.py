@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.threads import hold_loaded_blas
 
 

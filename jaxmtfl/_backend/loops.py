@@ -1,23 +1,17 @@
 """Loops and branches that the host runs as Python, and a trace stages as JAX's own."""
 
-import operator
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import partial, reduce
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmtfl._backend.arrays import on_host
-from jaxmtfl._backend.compat import is_in_shard_map
+from jaxmtfl._backend.dispatch import on_host
+from jaxmtfl._backend.varying import varying
 
 T = TypeVar("T")
-
-_varying: ContextVar[Array | None] = ContextVar("varying", default=None)
 
 
 def loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
@@ -29,14 +23,21 @@ def loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     return state
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any) -> tuple[T, Any]:
-    """`lax.scan`."""
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]],
+    state: T,
+    inputs: Any,
+    until: Callable[[T], Any] = lambda _: False,
+) -> tuple[T, Any]:
+    """`lax.scan`. The host leaves out the rest of the inputs once its state satisfies `until`."""
     if not on_host():
         return jax.lax.scan(lambda s, x: varying(step(s, x)), varying(state), inputs)
     (leaves, structure), outputs = jax.tree.flatten(inputs), []
     for row in zip(*leaves, strict=True):
         state, output = step(state, jax.tree.unflatten(structure, row))
         outputs.append(output)
+        if until(state):
+            break
     return state, stack(outputs)
 
 
@@ -87,26 +88,3 @@ class Size(NamedTuple):
     def apply(self, function: Callable[[int], T]) -> T:
         """`function(size)`. A trace holds it for every option, so it should do little."""
         return switch(self.choice, [partial(function, size) for size in self.options])
-
-
-@contextmanager
-def varying_like(inputs: Any) -> Iterator[None]:
-    """Inside a `shard_map`, have every carry and branch vary over the devices as the inputs do.
-
-    JAX refuses a loop that starts from a constant and goes on with each device's own values.
-    """
-    flag: Any = None
-    if is_in_shard_map():
-        arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-        flag = reduce(operator.or_, [jnp.zeros_like(a, bool, shape=()) for a in arrays], False)
-    token = _varying.set(flag)
-    try:
-        yield
-    finally:
-        _varying.reset(token)
-
-
-def varying(values: T) -> T:
-    """The same values, typed as `varying_like` asks."""
-    flag = _varying.get()
-    return values if flag is None else jax.tree.map(lambda x: jnp.where(flag, x, x), values)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import constant, on_host
+from jaxmtfl._backend.arrays import constant
+from jaxmtfl._backend.dispatch import on_host
 
 _IN_NUMPY: dict[str, Any] = {
     "sum": np.add.reduce,

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._backend.arrays import using_numpy
-from jaxmtfl._backend.dispatch import is_traced
+from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._tasks.building import task_labels
 from jaxmtfl._tasks.checks import reject

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl._backend.arrays import constant, on_host, possibly, xp
-from jaxmtfl._backend.dispatch import program
+from jaxmtfl._backend.arrays import constant, possibly, xp
+from jaxmtfl._backend.dispatch import on_host, program
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._backend.snapshots import smooth_snapshot
@@ -18,6 +18,7 @@ from jaxmtfl._datafits.base import Datafit, Scales, Targets
 from jaxmtfl._numerics import centred, divide, epsilon, root_mean_square
 
 _MAX_HALVINGS = 12
+_WIDEST_SEARCH = 20  # the arcsinh of the largest prediction at which a least loss is sought
 _ENTRIES_A_CALL = 2048  # the host always passes so many, and thus compiles a function once
 
 
@@ -51,6 +52,20 @@ class CustomDatafit(Datafit):
         rise = self._size(self.derivative(shifted, targets.y), targets)
         secant = divide(rise, self._size(shifted - targets.y, targets))[..., None]
         return super().hessian_weights(prediction, targets) + damping * secant * targets.weight
+
+    def least(self, target: Array) -> Array:
+        def bisect(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            middle, step = state
+            slope = constant(self._evaluate(xp.sinh(middle), constant(target))[1])
+            return middle - step * xp.sign(xp.where(xp.isnan(slope), middle, slope)), step / 2
+
+        first = xp.zeros_like(constant(target)), xp.asarray(_WIDEST_SEARCH / 2, target.dtype)
+        end, _ = loop(lambda state: state[1] > 1e-8, bisect, first)
+        found, plain = (self._evaluate(p, target)[0] for p in (xp.sinh(end), target))
+        # A loss that falls without end, or is not finite, is measured from the target or from 0.
+        is_better = (xp.abs(end) < _WIDEST_SEARCH - 1) & ~(plain <= found)
+        least = self._evaluate(xp.where(is_better, xp.sinh(end), target), target)[0]
+        return xp.where(xp.isfinite(least), least, 0)
 
     def null_intercept(self, targets: Targets) -> Array:
         mean = centred(targets.y, targets.weight)[1][..., None]

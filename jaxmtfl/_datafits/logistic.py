@@ -34,6 +34,9 @@ class Logistic(Datafit):
         odds = xp.exp(-xp.abs(prediction))
         return (1 - damping) * odds / xp.square(1 + odds) + damping / 4
 
+    def least(self, target: Array) -> Array:
+        return -sum(share * xp.log(xp.where(share > 0, share, 1)) for share in (target, 1 - target))  # type: ignore[return-value]
+
     def rejects(self, y: Array, weight: Array) -> Array:
         return (y < 0) | (y > 1)
 

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, xp
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._designs.base import Design
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import constant, on_host, possibly, xp
+from jaxmtfl._backend.arrays import constant, possibly, xp
 from jaxmtfl._backend.batching import update_where
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._designs.dense import Dense
 from jaxmtfl._numerics import centred, count, epsilon, root_mean_square, sqrt

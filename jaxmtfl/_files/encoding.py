@@ -1,6 +1,5 @@
 """Results as JSON and named arrays, and back. docs/files.md describes the format."""
 
-import dataclasses
 import datetime
 import decimal
 import math
@@ -16,6 +15,7 @@ from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.filling import Filling
 from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
+from jaxmtfl._results.labelled import lasting_fields
 from jaxmtfl._results.names import Names
 from jaxmtfl._results.validation import CrossValidation
 from jaxmtfl._studies.results import Study
@@ -59,7 +59,7 @@ _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
 
 def stored_fields(kind: Any) -> dict[str, str]:
     """Each field's name in a file, and its name in the class."""
-    return {field.name.lstrip("_"): field.name for field in dataclasses.fields(kind)}
+    return {field.name.lstrip("_"): field.name for field in lasting_fields(kind)}
 
 
 def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:

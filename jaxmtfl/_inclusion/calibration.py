@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, put, top_k, where_true, xp
+from jaxmtfl._backend.arrays import put, top_k, where_true, xp
 from jaxmtfl._backend.batching import as_members
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import branch, scan
 from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.problem import ByRow, UnitProblem

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, put, xp
+from jaxmtfl._backend.arrays import put, xp
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._inclusion.problem import ByRow, UnitProblem
 
 _SPARE = 0.25  # an effect that is less probable than this is spare

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmtfl import losses
 from jaxmtfl._arguments import nonnegative, whole_number
 from jaxmtfl._backend.arrays import padded
-from jaxmtfl._backend.dispatch import library_for, to_host
+from jaxmtfl._backend.dispatch import to_host, using_numpy
 from jaxmtfl._datafits.checks import check_targets
 from jaxmtfl._datafits.declaring import as_datafit
 from jaxmtfl._memory import require_memory
@@ -25,6 +25,10 @@ from jaxmtfl._tasks.container import Tasks, n_columns, require_tasks
 from jaxmtfl._tasks.reading import read_array
 
 DEFAULT_MAX_STEPS = 50_000
+FITS_IN_PARTS: dict[tuple[str, ...], Any] = {  # by the scopes of the penalties
+    ("rows", "matrix"): (RobustFit, "PQ"),
+    ("rows", "rows"): (DirtyFit, "BS"),
+}
 
 
 def parameter(name: str, value: Any, tasks: Tasks, **bounds: Any) -> Array:
@@ -50,7 +54,7 @@ def make_objective(
         factor = by_feature("penalty_factor", factor, tasks._names)
         factor = parameter("penalty_factor", factor, tasks, shape=shape, allow_infinite=True).copy()
     if n_covariates:
-        with library_for(factor):
+        with using_numpy(factor):
             factor = padded(factor, (n_columns(tasks),))
     datafit = as_datafit(options.get("loss", losses.squared), tasks.dtype)
     check_targets(tasks, datafit)
@@ -78,7 +82,7 @@ def read_warm_start(start: Any, tasks: Tasks, objective: Objective) -> Point | N
     if start is None:
         return None
     start = held_fit(start)
-    shape, scopes = (tasks.n_features, tasks.n_tasks), [each.scope for each in objective.penalties]
+    shape, scopes = (tasks.n_features, tasks.n_tasks), objective.scopes
     warn_of_other_order(start, tasks._names, "warm_start")
     weights = to_host(read_array("warm_start", getattr(start, "weights", start)))
     if weights.shape != shape:
@@ -87,10 +91,9 @@ def read_warm_start(start: Any, tasks: Tasks, objective: Objective) -> Point | N
     intercept: Any = np.full(shape[1], np.nan)
     if isinstance(start, Fit):
         intercept = to_host(start.intercept)
-        if isinstance(start, RobustFit) and scopes == ["rows", "matrix"]:
-            parts = to_host([start.P, start.Q])
-        elif isinstance(start, DirtyFit) and scopes == ["rows", "rows"]:
-            parts = to_host([start.B, start.S])
+        kind, names = FITS_IN_PARTS.get(scopes, ((), ""))
+        if isinstance(start, kind):
+            parts = to_host([getattr(start, name) for name in names])
         elif start.common is not None and scopes[-1] == "common":
             common = to_host(start.common)[:, None]
             parts = [parts[0] - common, common]

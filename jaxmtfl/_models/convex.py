@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.snapshots import smooth_snapshot
 from jaxmtfl._models.checking import parameter, read_ridge
-from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import GroupOptions, Options, check_keywords
+from jaxmtfl._models.path import fit_model
+from jaxmtfl._models.problem import Problem, solves
 from jaxmtfl._penalties.custom import CustomPenalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf
@@ -21,17 +22,30 @@ from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 from jaxmtfl._tasks.container import Tasks
 
 
+def _l21(tasks: Tasks, lam: ArrayLike, **options: Any) -> Problem:
+    check_keywords(options, GroupOptions)
+    penalty = L21(parameter("lam", lam, tasks), read_ridge(tasks, options))
+    return Problem.of("l21", tasks, [penalty], options)
+
+
+@solves(_l21)
 def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[GroupOptions]) -> Fit:
     """Minimise `l(W) + lam Σ_j ‖row j‖₂`: all tasks use a feature, or none does.
 
     This is also the model of Efficient-L2,1 (Liu, Ji and Ye, 2009). With `ridge` it is the
     multi-task elastic net.
     """
-    check_keywords(options, GroupOptions)
-    penalty = L21(parameter("lam", lam, tasks), read_ridge(tasks, options))
-    return fit_model("l21", tasks, [penalty], options)[0]
+    return fit_model(_l21(tasks, lam, **options), tasks, options)
 
 
+def _rmtfl(tasks: Tasks, lam_features: ArrayLike, lam_tasks: ArrayLike, **options: Any) -> Problem:
+    check_keywords(options, Options)
+    rows = L21(parameter("lam_features", lam_features, tasks))
+    columns = TaskL21(parameter("lam_tasks", lam_tasks, tasks))
+    return Problem.of("rmtfl", tasks, [rows, columns], options)
+
+
+@solves(_rmtfl)
 def rmtfl(
     tasks: Tasks, lam_features: ArrayLike, lam_tasks: ArrayLike, **options: Unpack[Options]
 ) -> RobustFit:
@@ -40,15 +54,19 @@ def rmtfl(
     A nonzero column of Q marks an outlier task (Gong, Ye and Zhang, 2012). A finite
     `penalty_factor` scales the penalty on P only.
     """
+    return fit_model(_rmtfl(tasks, lam_features, lam_tasks, **options), tasks, options)
+
+
+def _dirty(
+    tasks: Tasks, lam_features: ArrayLike, lam_entries: ArrayLike, **options: Any
+) -> Problem:
     check_keywords(options, Options)
-    penalties = [
-        L21(parameter("lam_features", lam_features, tasks)),
-        TaskL21(parameter("lam_tasks", lam_tasks, tasks)),
-    ]
-    fit, (P, Q) = fit_model("rmtfl", tasks, penalties, options)
-    return RobustFit(**vars(fit), P=P, Q=Q)
+    rows = L1Inf(parameter("lam_features", lam_features, tasks))
+    entries = L1(parameter("lam_entries", lam_entries, tasks))
+    return Problem.of("dirty", tasks, [rows, entries], options)
 
 
+@solves(_dirty)
 def dirty(
     tasks: Tasks, lam_features: ArrayLike, lam_entries: ArrayLike, **options: Unpack[Options]
 ) -> DirtyFit:
@@ -57,15 +75,22 @@ def dirty(
     The dirty model of Jalali, Ravikumar, Sanghavi and Ruan (2010). Both parts can be nonzero
     only if `lam_entries ≤ lam_features ≤ m lam_entries`.
     """
+    return fit_model(_dirty(tasks, lam_features, lam_entries, **options), tasks, options)
+
+
+def _penalized(tasks: Tasks, lam: ArrayLike, prox: Any, **options: Any) -> Problem:
     check_keywords(options, Options)
-    penalties = [
-        L1Inf(parameter("lam_features", lam_features, tasks)),
-        L1(parameter("lam_entries", lam_entries, tasks)),
-    ]
-    fit, (B, S) = fit_model("dirty", tasks, penalties, options)
-    return DirtyFit(**vars(fit), B=B, S=S)
+    if options.get("penalty_factor") is not None:
+        raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
+    lam = parameter("lam", lam, tasks)
+    spared: Any = np.empty((tasks._packing.n_covariates, 0), tasks.dtype)
+    shapes = (jax.ShapeDtypeStruct(s, tasks.dtype) for s in [(tasks.n_features, tasks.n_tasks), ()])
+    function = smooth_snapshot(as_pytree("prox", prox), *shapes)
+    penalty = CustomPenalty(lam, function=function, spared=spared)
+    return Problem.of("penalized", tasks, [penalty], options)
 
 
+@solves(_penalized)
 def penalized(
     tasks: Tasks,
     lam: ArrayLike,
@@ -77,12 +102,4 @@ def penalized(
     `prox(V, t)` is the `(d, m)` matrix W that minimises `‖W - V‖² / 2 + t p(W)`. Weigh the
     features inside `prox`: `penalty_factor` is not taken.
     """
-    check_keywords(options, Options)
-    if options.get("penalty_factor") is not None:
-        raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
-    lam = parameter("lam", lam, tasks)
-    spared: Any = np.empty((tasks._packing.n_covariates, 0), tasks.dtype)
-    shapes = (jax.ShapeDtypeStruct(s, tasks.dtype) for s in [(tasks.n_features, tasks.n_tasks), ()])
-    function = smooth_snapshot(as_pytree("prox", prox), *shapes)
-    penalty = CustomPenalty(lam, function=function, spared=spared)
-    return fit_model("penalized", tasks, [penalty], options)[0]
+    return fit_model(_penalized(tasks, lam, prox, **options), tasks, options)

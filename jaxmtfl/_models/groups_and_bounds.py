@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import is_traced, library_for
+from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._numerics import divide
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.bounds import Bounds
@@ -98,7 +98,7 @@ def bound_arrays(bounds: Any, names: Names) -> tuple[Any, ...]:
 
 def factor_by_group(factor: Array, groups: Groups, names: Names) -> Array:
     """The factors, whose finite ones a group must share. Traced ones give it their mean."""
-    with library_for(factor, groups):
+    with using_numpy(factor, groups):
         is_finite = ~xp.isinf(factor)
         finite = xp.where(is_finite, factor, 0)
         mean = divide(groups.sums(finite), groups.sums(is_finite.astype(factor.dtype)))
@@ -119,7 +119,7 @@ def _read_groups(labels: Any, tasks: Tasks) -> Groups | None:
             f"feature_groups has shape {numbers.shape}, but must have a label for each of the "
             f"{n_features} features."
         )
-    with library_for(numbers):
+    with using_numpy(numbers):
         order = xp.argsort(numbers, stable=True)
         leaders = order[xp.searchsorted(numbers[order], numbers)].astype(np.int32)
         leaders = xp.concatenate([leaders, xp.arange(n_features, n_columns(tasks), dtype=np.int32)])
@@ -138,7 +138,7 @@ def read_bounds(given: Any, tasks: Tasks) -> Bounds | None:
                 f"The {side} bound has shape {bound.shape}, but must be one number, or have the "
                 f"shape {shape[:1]} or {shape}."
             )
-        with library_for(bound):
+        with using_numpy(bound):
             bound = bound.astype(tasks.dtype) + 0  # so that no weight becomes -0.0
             bound = bound.T if bound.ndim == 2 else xp.broadcast_to(bound, (1, shape[0]))
             is_valid = sign * bound >= 0

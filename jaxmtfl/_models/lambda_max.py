@@ -1,6 +1,6 @@
 """The top of a model's useful range of λ."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,18 +12,25 @@ from jax.typing import ArrayLike
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import dispatched, for_caller, hosting, is_eager, library_for
+from jaxmtfl._backend.dispatch import (
+    dispatched,
+    for_caller,
+    hosting,
+    is_eager,
+    is_traced,
+    using_numpy,
+)
 from jaxmtfl._models.checking import make_limits, make_objective, parameter
-from jaxmtfl._models.fitting import fit_model
-from jaxmtfl._models.multistage import lasso
+from jaxmtfl._models.path import init
+from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.gradients import gradient_at
 from jaxmtfl._numerics import divide
-from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf
 from jaxmtfl._penalties.l21 import L21, TaskL21
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import counting_failures
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers.preparing import prepare
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
@@ -60,30 +67,38 @@ def lambda_max(
     one_of("penalty", penalty, _PENALTIES)
     options: dict[str, Any] = {"fit_intercept": fit_intercept, "penalty_factor": penalty_factor}
     options |= {"loss": loss, "feature_groups": feature_groups, "bounds": bounds}
-    return largest_lam(tasks, [_PENALTIES[penalty](parameter("lam", 0, tasks))], options)
+    first = _PENALTIES[penalty](parameter("lam", 0, tasks))
+    return largest_lam(tasks, make_objective(tasks, [first], options))
 
 
-def largest_lam(tasks: Tasks, penalties: Sequence[Penalty], options: Mapping[str, Any]) -> Array:
-    """`lambda_max` of the first of a model's penalties."""
-    options = {name: options[name] for name in OF_NULL_FIT if options.get(name) is not None}
-    objective, fit = make_objective(tasks, penalties[:1], options), None
-    if len(penalties) > 1:  # the other parts go on explaining y once the first is 0
-        beyond = replace(penalties[0], lam=_FAR * largest_lam(tasks, penalties[:1], options))
+def largest_lam(tasks: Tasks, whole: Objective) -> Array:
+    """`lambda_max` of the first of an objective's penalties."""
+    (first, *others), limits, fit = whole.penalties, make_limits(tasks, {}), None
+    objective, factor = replace(whole, penalties=(first,)), whole.penalty_factor
+
+    def solved(null: Objective) -> Fit:
+        path, starts = init(Problem(null, None, limits), tasks)
+        return path.step(starts, null.penalties[0].lam)[1]
+
+    is_exact = objective.datafit.is_quadratic and objective.splits_by_task and not others
+    with using_numpy(factor):
+        is_free = xp.asarray(factor == 0)
+        only_free = xp.where(is_free, 0, np.inf).astype(tasks.dtype)
+        # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
+        is_iterated = is_free.any() | bool(others) | objective.solves_for_intercept
+        margin = xp.where(is_iterated, limits.tol * (0 if is_exact else 4), 0)
+    if others:  # they go on explaining y once the first part is 0
+        beyond = replace(first, lam=_FAR * largest_lam(tasks, objective))
         with counting_failures():
-            fit, _ = fit_model("", tasks, [beyond, *penalties[1:]], options)
-    elif "penalty_factor" in options or objective.solves_for_intercept or objective.n_covariates:
-        with library_for(objective.penalty_factor):
-            only_free = xp.where(objective.penalty_factor[: tasks.n_features] == 0, 0, np.inf)
-        null: Any = options | {"penalty_factor": only_free, "feature_groups": None}
-        fit = lasso(tasks, 0, **null)
-    # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
-    is_exact = objective.datafit.is_quadratic and objective.splits_by_task and len(penalties) == 1
-    margin = make_limits(tasks, {}).tol * (0 if is_exact else 4)
+            fit = solved(replace(whole, penalties=(beyond, *others)))
+    elif is_traced(factor) or is_iterated:
+        free = L1(parameter("lam", 0, tasks), bounds=first.bounds)
+        fit = solved(replace(objective, penalties=(free,), penalty_factor=only_free))
     null_fit = None if fit is None else (column_weights(fit), fit.intercept, margin)
     if is_streamed(tasks):
         return for_caller(_streamed_dual_norm(tasks, objective, null_fit))
     # A user's loss may close over traced values.
-    compiled = not (objective.datafit.is_built_in or is_eager()) or not penalties[0].is_built_in
+    compiled = not (objective.datafit.is_built_in or is_eager()) or not first.is_built_in
     return for_caller(_dual_norm(tasks, objective, null_fit, compiled=compiled))
 
 

@@ -13,8 +13,9 @@ from jaxmtfl._arguments import as_pytree, one_of, whole_number
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
 from jaxmtfl._models.checking import parameter, read_ridge
-from jaxmtfl._models.fitting import fit_model
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
+from jaxmtfl._models.path import fit_model
+from jaxmtfl._models.problem import Problem, solves
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l21 import L21
@@ -27,6 +28,12 @@ _ROW_PENALTIES = {"l1": L1, "l2": L21}
 _JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
 
 
+def _lasso(tasks: Tasks, lam: ArrayLike, **options: Any) -> Problem:
+    check_keywords(options, LassoOptions)
+    return Problem.of("lasso", tasks, _penalties(tasks, lam, options), options)
+
+
+@solves(_lasso)
 def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
     """Minimise `l(W) + lam Σ_j ‖row j‖₁`, which fits each task by itself.
 
@@ -38,16 +45,29 @@ def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
         >>> lasso(tasks, 1.0).weights.round(3).tolist()
         [[2.0], [0.0]]
     """
-    check_keywords(options, LassoOptions)
-    return fit_model("lasso", tasks, _penalties(tasks, lam, options), options)[0]
+    return fit_model(_lasso(tasks, lam, **options), tasks, options)
 
 
-def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
-    """Minimise `l(W) + lam Σ_j min(‖row j‖₁, theta)` in stages (Gong, Ye and Zhang, 2013)."""
+def _msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Any) -> Problem:
     theta = parameter("theta", theta, tasks, allow_infinite=True)
     return _in_stages("msmtfl", tasks, lam, Partial(thresholds.fixed, theta=theta), options)
 
 
+@solves(_msmtfl)
+def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
+    """Minimise `l(W) + lam Σ_j min(‖row j‖₁, theta)` in stages (Gong, Ye and Zhang, 2013)."""
+    return fit_model(_msmtfl(tasks, lam, theta, **options), tasks, options)
+
+
+def _msmtfl_at(
+    tasks: Tasks, lam: ArrayLike, tau_scale: ArrayLike, tau_formula: str, **options: Any
+) -> Problem:
+    one_of("tau_formula", tau_formula, _JUMP_RULES)
+    rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
+    return _in_stages("msmtfl_at", tasks, lam, rule, options)
+
+
+@solves(_msmtfl_at)
 def msmtfl_at(
     tasks: Tasks,
     lam: ArrayLike,
@@ -76,11 +96,17 @@ def msmtfl_at(
         >>> bool(fit.converged), fit.weights.shape
         (True, (200, 20))
     """
-    one_of("tau_formula", tau_formula, _JUMP_RULES)
-    rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
-    return _in_stages("msmtfl_at", tasks, lam, rule, options)
+    return fit_model(_msmtfl_at(tasks, lam, tau_scale, tau_formula, **options), tasks, options)
 
 
+def _multistage(tasks: Tasks, lam: ArrayLike, rule: Rule, **options: Any) -> Problem:
+    require_tasks(tasks)
+    shapes = (jax.ShapeDtypeStruct((n,), tasks.dtype) for n in (tasks.n_features, tasks.n_tasks))
+    rule = Partial(_in_jax, snapshot(as_pytree("rule", rule), *shapes))
+    return _in_stages("multistage", tasks, lam, rule, options)
+
+
+@solves(_multistage)
 def multistage(
     tasks: Tasks,
     lam: ArrayLike,
@@ -92,10 +118,7 @@ def multistage(
     Each stage is a Lasso that leaves unpenalised the rows whose norm reached theta in the stage
     before, unless they are 0. The stages end when one releases the rows that it was solved with.
     """
-    require_tasks(tasks)
-    shapes = (jax.ShapeDtypeStruct((n,), tasks.dtype) for n in (tasks.n_features, tasks.n_tasks))
-    rule = Partial(_in_jax, snapshot(as_pytree("rule", rule), *shapes))
-    return _in_stages("multistage", tasks, lam, rule, options)
+    return fit_model(_multistage(tasks, lam, rule, **options), tasks, options)
 
 
 @program
@@ -106,10 +129,10 @@ def _in_jax(rule: Partial, row_norms: Array, n_samples: Array) -> Array:
 
 def _in_stages(
     model: str, tasks: Tasks, lam: ArrayLike, rule: Rule, options: Mapping[str, Any]
-) -> Fit:
+) -> Problem:
     check_keywords(options, StageOptions)
     max_stages = whole_number("max_stages", options.get("max_stages", 10))
-    return fit_model(model, tasks, _penalties(tasks, lam, options), options, rule, max_stages)[0]
+    return Problem.of(model, tasks, _penalties(tasks, lam, options), options, rule, max_stages)
 
 
 def _penalties(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Penalty]:

@@ -1,11 +1,12 @@
-"""Finding out which problem a model would solve, however it is wrapped, without solving it."""
+"""Finding out which problems a user's wrapper would solve, for the sake of its default grid."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from jaxmtfl._backend.compat import trace_state
-from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._models.problem import Problem
 from jaxmtfl._tasks.container import Tasks
 
 
@@ -13,31 +14,32 @@ class Posed(NamedTuple):
     """The arguments of a fit."""
 
     tasks: Tasks
-    penalties: Sequence[Penalty]
-    options: Mapping[str, Any]
+    problem: Problem
 
 
 class _Interruption(BaseException):
     """No `Exception`, so that a wrapper's own error handling lets it pass."""
 
 
-_asking_trace: ContextVar[Any] = ContextVar("asking_trace", default=None)
+_asking: ContextVar[tuple[Any, list[Posed], int] | None] = ContextVar("asking", default=None)
 
 
-def first_posed(call: Callable[[], Any]) -> Posed | None:
-    """The first fit that `call` begins; `None` if it has none, or only under its own `jit`."""
-    token = _asking_trace.set(trace_state())
+def first_posed(call: Callable[[], Any], limit: int = 1) -> list[Posed]:
+    """The first fits that `call` begins outside a `jit` of its own. It ends before the last."""
+    found: list[Posed] = []
+    token = _asking.set((trace_state(), found, limit))
     try:
-        call()
-    except _Interruption as interruption:
-        return interruption.args[0]
+        with contextlib.suppress(_Interruption):
+            call()
     finally:
-        _asking_trace.reset(token)
-    return None
+        _asking.reset(token)
+    return found
 
 
 def announce(posed: Posed) -> None:
-    """End the call here if `first_posed` is waiting for it."""
-    trace = _asking_trace.get()
-    if trace is not None and trace == trace_state():
-        raise _Interruption(posed)
+    """Tell `first_posed`, if that is waiting."""
+    if (asking := _asking.get()) and asking[0] == trace_state():
+        _, found, limit = asking
+        found.append(posed)
+        if len(found) == limit:
+            raise _Interruption

@@ -1,46 +1,81 @@
-"""What a model asks of the solvers, and the fit that it makes of their answer."""
+"""All that a model's arguments say, checked once."""
 
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._results.fit import Fit, Origin
-from jaxmtfl._solvers.implicit_diff import Answer
-from jaxmtfl._solvers.problem import Limits, Objective, Point
-from jaxmtfl._stages import Rule, Stages
+from jaxmtfl._models.checking import make_limits, make_objective
+from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._solvers.problem import Limits, Objective
+from jaxmtfl._stages import Rule, Staging
+from jaxmtfl._tasks.container import Tasks
 
-Result = tuple[Fit, tuple[Array, ...]]
-"""A fit, and the `(d, m)` parts of its weights if there are several of that shape."""
+F = TypeVar("F", bound=Callable[..., Any])
+
+_STATEMENTS: dict[Callable[..., Any], Callable[..., "Problem"]] = {}
 
 
-class Problem(NamedTuple):
-    """A model's checked arguments, but for the tasks."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """A model's checked arguments, but for the tasks and the warm start."""
 
     objective: Objective  # of the first stage
     rule: Rule | None
-    start: Point | None  # in the user's coordinates; an unknown intercept is NaN
     limits: Limits
+    staging: Staging = field(default=Staging(), metadata={"static": True})
+    model: str = field(default="", metadata={"static": True})  # its name, for the fit
     valid: Any = np.True_  # whether the traced arguments are in range
 
+    @classmethod
+    def of(
+        cls,
+        model: str,
+        tasks: Tasks,
+        penalties: Sequence[Penalty],
+        options: Mapping[str, Any],
+        rule: Rule | None = None,
+        max_stages: int = 1,
+    ) -> "Problem":
+        """Check the options."""
+        objective, limits = make_objective(tasks, penalties, options), make_limits(tasks, options)
+        staging = Staging(max_stages, bool(options.get("keep_weights")))
+        return cls(objective, rule, limits, staging, model)
 
-def build_fit(objective: Objective, stages: Stages, answer: Answer) -> Result:
-    """The fit, still without names, and on all columns."""
-    first = objective.penalties[0]
-    fit = Fit(
-        weights=answer.weights,
-        intercept=answer.intercept,
-        status=stages.solution.status,
-        optimality=stages.solution.optimality,
-        n_steps=stages.solution.n_steps,
-        history=stages.history,
-        lam=first.lam,
-        common=answer.parts[-1] if objective.has_common else None,
-        _origin=Origin(
-            objective.penalty_factor,
-            objective.fit_intercept,
-            objective.datafit.is_quadratic,
-            has_groups_or_bounds=first.groups is not None or first.bounds is not None,
-        ),
-    )
-    return fit, () if objective.has_common else answer.parts
+    @property
+    def lam(self) -> Array:
+        """That of the first penalty."""
+        return self.objective.penalties[0].lam
+
+    def at(self, lam: Array) -> "Problem":
+        """With another λ, which has been checked."""
+        first, *others = self.objective.penalties
+        penalties = replace(first, lam=lam), *others
+        return replace(self, objective=replace(self.objective, penalties=penalties))
+
+
+def solves(statement: Callable[..., Problem]) -> Callable[[F], F]:
+    """Declare that a model solves the problem which `statement` makes of the same arguments."""
+
+    def declare(model: F) -> F:
+        _STATEMENTS[model] = statement
+        return model
+
+    return declare
+
+
+def is_built_in(model: Callable[..., Any]) -> bool:
+    """Whether a function is one of the declared models, and no wrapper of one."""
+    return any(model is known for known in _STATEMENTS)
+
+
+def problem_of(model: Callable[..., Any], /, *arguments: Any, **options: Any) -> Problem:
+    """What a built-in model would solve if it were called with these."""
+    call = inspect.signature(model).bind(*arguments, **options)
+    call.apply_defaults()
+    return _STATEMENTS[model](*call.args, **call.kwargs)

@@ -14,7 +14,7 @@ from jaxmtfl._backend.loops import loop
 from jaxmtfl._datafits.checks import check_targets
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._models.checking import make_limits
-from jaxmtfl._models.fitting import report
+from jaxmtfl._models.fit import report
 from jaxmtfl._models.stepwise import Scored, search_support
 from jaxmtfl._models.streamed.refining import refine_streamed
 from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square
@@ -76,7 +76,8 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
     else:
         refined = _refine(limits, in_memory(tasks, "refine with a common part"), plain, 0)
     refined = replace(split_covariates(refined, tasks._packing.n_covariates), history=fit.history)
-    return report(for_caller(refined), "refine", tasks, limits)
+    refined = replace(for_caller(refined), _path_state=fit._path_state)
+    return report(refined, "refine", tasks, limits)
 
 
 @dispatched

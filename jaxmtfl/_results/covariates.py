@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxmtfl._backend.arrays import padded, xp
-from jaxmtfl._backend.dispatch import library_for, to_host
+from jaxmtfl._backend.dispatch import to_host, using_numpy
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted
 
@@ -17,7 +17,7 @@ def on_all_columns(weights: Any, covariate_weights: Any) -> Any:
     """`(..., d + q, m)` the weights of the features, and under them those of any covariates."""
     if covariate_weights is None:
         return weights
-    with library_for(weights, covariate_weights):
+    with using_numpy(weights, covariate_weights):
         return xp.concatenate(to_host([weights, covariate_weights]), axis=-2)
 
 
@@ -67,7 +67,7 @@ def join_covariates(fit: F) -> F:
         return fit
     weights = column_weights(fit)
     rows = to_host((fit.common, fit._origin.penalty_factor))
-    with library_for(rows):
+    with using_numpy(rows):
         common, factor = jax.tree.map(lambda values: padded(values, weights.shape[:1]), rows)
     origin = replace(fit._origin, penalty_factor=factor)
     return replace(fit, weights=weights, covariate_weights=None, common=common, _origin=origin)

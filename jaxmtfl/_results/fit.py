@@ -83,6 +83,8 @@ class Fit(Named, WarnsIfNarrowed):
     _origin: Origin = field(repr=False)
     _names: Names = field(default=Names(), repr=False)
     _filling: Filling | None = field(default=None, repr=False)
+    # Only on its way through a user's wrapper, between a path and the model inside.
+    _path_state: Any = field(default=None, repr=False, metadata={"transient": True})
 
     def __post_init__(self) -> None:
         if self._names is None:

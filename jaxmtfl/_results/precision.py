@@ -23,9 +23,10 @@ class WarnsIfNarrowed(Labelled):
     """For dataclasses of JAX arrays, which unpickle as float32 where 64-bit types are off."""
 
     def __getstate__(self) -> dict[str, Any]:
-        leaves = jax.tree.leaves(list(vars(self).values()))
+        state = super().__getstate__()
+        leaves = jax.tree.leaves(list(state.values()))
         is_wide = any(isinstance(leaf, jax.Array) and leaf.dtype == np.float64 for leaf in leaves)
-        return {**vars(self), _MARK: is_wide}
+        return {**state, _MARK: is_wide}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

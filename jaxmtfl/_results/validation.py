@@ -1,11 +1,14 @@
 """What `cross_validate` returns."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
 import numpy as np
+from jax.tree_util import GetAttrKey
 
+from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted, in_lines
 
@@ -17,7 +20,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CrossValidation:
-    """The result of `cross_validate`. Arrays have one axis for each parameter of the grid.
+    """The result of `cross_validate`: a pytree, whose arrays have an axis for each parameter.
 
     `predict`, `refine` and the plots take it in place of its fit.
     """
@@ -27,13 +30,14 @@ class CrossValidation:
     parameters: dict[str, float]
     """The chosen parameters."""
     grid: dict[str, np.ndarray]
-    """The values tried."""
+    """The values tried. Under a trace, a default grid that ends early repeats its last value."""
     fold_errors: np.ndarray
-    """`(folds, *grid)` the mean over tasks of the mean held-out loss."""
+    """`(folds, *grid)` the mean over tasks of the mean held-out loss, above that of perfect
+    predictions."""
     error: np.ndarray
     """Its mean over the folds."""
     standard_error: np.ndarray
-    """The standard error of that mean."""
+    """The standard error of that mean; NaN for a single fold."""
     n_failed: np.ndarray
     """The folds that did not converge. A cell with one is chosen only if every cell has one."""
     out_of_fold: Any = None
@@ -67,10 +71,14 @@ class CrossValidation:
         return self.fit.to_frame()
 
     def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.error) != len(self.grid):
+            return f"CrossValidation(error of shape {np.shape(self.error)})"
         cell, (fit_title, *fit_lines) = chosen_cell(self), repr(self.fit).splitlines()
         lines = {
             "chosen": ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items()),
-            "error": f"{self.error[cell]:.4g} ± {self.standard_error[cell]:.2g}",
+            "error": f"{self.error[cell]:.4g} ± {self.standard_error[cell]:.2g}".removesuffix(
+                " ± nan"
+            ),
         }
         if n_failed := int(np.count_nonzero(self.n_failed)):
             lines["failed"] = f"a fold did not converge at {counted(n_failed, 'value')}"
@@ -79,6 +87,23 @@ class CrossValidation:
         sizes = f"{counted(len(self.fold_errors), 'fold')} x {counted(self.error.size, 'value')}"
         title = f"CrossValidation{fit_title.removeprefix(type(self.fit).__name__)}, {sizes}"
         return "\n".join([in_lines(title, lines), *fit_lines])
+
+
+def _flatten(result: CrossValidation) -> tuple[list[Any], tuple[str, ...]]:
+    """JAX sorts a dict, so the order of the grid's axes is part of the structure."""
+    return [(GetAttrKey(name), getattr(result, name)) for name in _FIELDS], tuple(result.grid)
+
+
+def _unflatten(order: tuple[str, ...], children: Iterable[Any]) -> CrossValidation:
+    held = dict(zip(_FIELDS, children, strict=True))
+    for name in ("parameters", "grid"):
+        if isinstance(held[name], dict):
+            held[name] = {axis: held[name][axis] for axis in order}
+    return CrossValidation(**held)
+
+
+_FIELDS = [field.name for field in fields(CrossValidation)]
+jax.tree_util.register_pytree_with_keys(CrossValidation, _flatten, _unflatten)
 
 
 def held_fit(result: "T | CrossValidation") -> "T | Fit":

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend import linalg
-from jaxmtfl._backend.arrays import on_host, padded, widened, xp
+from jaxmtfl._backend.arrays import padded, widened, xp
 from jaxmtfl._backend.batching import each
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._designs.base import Design
 from jaxmtfl._numerics import combine, divide, epsilon, outer, times

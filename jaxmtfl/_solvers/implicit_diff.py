@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from jaxmtfl._backend.compat import is_symbolic_zero
-from jaxmtfl._backend.dispatch import hosting, is_concrete, program, to_host
+from jaxmtfl._backend.dispatch import hosting, is_on_host, is_staging, program, to_host
 from jaxmtfl._backend.snapshots import renewed
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, minus
 from jaxmtfl._results.status import Status
@@ -56,7 +56,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer
     varied = [None if is_symbolic_zero(t) else t for t in jax.tree.leaves(tangents[:2])]
     answer = differentiable(*primals)
     on_host = None
-    if objective.is_lasso and is_concrete(primals):  # which leaves little to compile
+    if objective.is_lasso and is_on_host(primals) and not is_staging():  # little to compile
         with hosting():
             on_host = _prepare(*to_host((tasks, objective, solution)))
     return answer, _tangent(tasks, renewed(objective), solution, answer.weights, varied, on_host)

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import put_along, xp
+from jaxmtfl._backend.arrays import along, put, put_along, where_true, xp
 from jaxmtfl._backend.batching import for_any, pick, place, update_where
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.reducing import reduced
-from jaxmtfl._numerics import combine, epsilon, outer, times
+from jaxmtfl._numerics import combine, divide, epsilon, outer, times
+from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._solvers.unit_tasks import UnitTasks
 
 
@@ -30,37 +33,100 @@ class _Knot(NamedTuple):
     running: Array
 
 
-def follow(tasks: UnitTasks, max_steps: Array, grid: Array | None = None) -> tuple[Array, Array]:
-    """`(t, d)` the minimum, and the steps; 0 for a task with unpenalised columns.
+class LarsPath(NamedTuple):
+    """The Lasso at each of some falling λ."""
 
-    With a falling `grid` of multiples of the penalty, the minima are `(t, len(grid), d)`, and NaN
-    past the point at which a task had to stop.
-    """
-    (n_tasks, n_features), y = tasks.per_norm.shape, tasks.targets.y
+    lams: Array
+    weights: Array  # (m, len(lams), d)
+    is_reached: Array  # (m, len(lams)), until a task had to stop
+    violations: Array | None  # of the KKT conditions; the host checks all λ in one product
+
+    @classmethod
+    def of(cls, prepared: Prepared, objective: Objective, shares: Array) -> "LarsPath":
+        """At these multiples of the objective's λ."""
+        prepared = prepared.excluding(objective.excluded)
+        blocks = (
+            t.penalised(objective, prepared.shape[0]) for t in UnitTasks.of(prepared, objective)
+        )
+        weights, violations = prepared.join([_on_grid(tasks, shares) for tasks in blocks])
+        is_checked = on_host() and not objective.unpenalised(0).any()  # which needs `least_norm`
+        worst = xp.where(shares > 0, violations.max(axis=0), xp.nan) if is_checked else None
+        return cls(shares * objective.penalties[0].lam, weights, ~xp.isnan(violations), worst)
+
+    def start_at(self, lam: Array, otherwise: Point) -> tuple[Point, Array | None]:
+        """The weights at the nearest λ, and their violation if that is known at `lam`."""
+        index = xp.abs(self.lams - lam).argmin()
+        weights = xp.where(
+            self.is_reached[:, index, None], self.weights[:, index], otherwise.weights
+        )
+        start = otherwise._replace(parts=(weights,))
+        if self.violations is None or self.lams[index] != lam:
+            return start, None
+        return start, self.violations[index]
+
+
+def minimise(tasks: UnitTasks, max_steps: Array) -> tuple[Array, Array]:
+    """`(t, d)` the minimum, and the steps; 0 for a task with unpenalised columns."""
 
     def of_tasks(members: Any) -> tuple[Array, Array]:
-        # With the columns over their penalty weights, all have the weight 1.
-        scale, root = (
-            xp.where(tasks.per_norm[members] > 0, 1 / tasks.penalty.weight[members], 0),
-            tasks.design.root[members],
-        )
-        X = tasks.design.columns(members) * scale[..., None]
-        end = _descend(
-            X, root * y[members] / tasks.unit[members], tasks.free[members], max_steps, grid
-        )
-        feature, weights = end.on_grid or (end.feature, end.weights)
-        sides = put_along(
-            xp.zeros((*feature.shape[:-1], 2 * n_features + 1), y.dtype), feature, weights
-        )
-        x = sides[..., :n_features] - sides[..., n_features:-1]
-        if grid is None:
-            return xp.where(xp.isfinite(x * scale), x * scale, 0), end.n_steps
-        is_reached = grid >= end.lam[..., None] * (1 - epsilon(y) ** 0.5)
-        return xp.where(is_reached[..., None], x * scale[..., None, :], xp.nan), end.n_steps
+        X, y, scale = _scaled(tasks, members)
+        end = _descend(X, y, tasks.free[members], max_steps, None)
+        x = _signed(end.feature, end.weights, X.shape[-2]) * scale
+        return xp.where(xp.isfinite(x), x, 0), end.n_steps
 
-    shape = (n_tasks, n_features) if grid is None else (n_tasks, len(grid), n_features)
-    zeros = xp.zeros(shape, y.dtype), xp.zeros(n_tasks, "int32")
-    return update_where(xp.ones(n_tasks, bool), of_tasks, zeros, y.shape[1] * n_features)
+    zeros = xp.zeros_like(tasks.per_norm), xp.zeros(len(tasks.unit), "int32")
+    return _for_all(tasks, of_tasks, zeros)
+
+
+def _on_grid(tasks: UnitTasks, grid: Array) -> tuple[Array, Array]:
+    """Each task's weights at these multiples of the penalty, and their violations, or NaN."""
+
+    def of_tasks(members: Any) -> tuple[Array, Array]:
+        X, y, scale = _scaled(tasks, members)
+        end = _descend(X, y, tasks.free[members], xp.int32(2**30), grid)
+        assert end.on_grid is not None
+        x = _signed(*end.on_grid, X.shape[-2])
+        is_reached = grid >= end.lam[..., None] * (1 - epsilon(y) ** 0.5)
+        violation = _violation(X, y, x, end.on_grid[0], grid, scale) if on_host() else 0 * grid
+        x *= (scale * tasks.per_norm[members] * tasks.unit[members])[..., None, :]
+        return x, xp.where(is_reached, violation, xp.nan)
+
+    n_tasks, n_features = tasks.per_norm.shape
+    zeros = xp.zeros((n_tasks, len(grid), n_features), grid.dtype)
+    return _for_all(tasks, of_tasks, (zeros, zeros[..., 0]))
+
+
+def _violation(X: Array, y: Array, x: Array, feature: Array, grid: Array, scale: Array) -> Array:
+    """`(t, len(grid))` the largest of the KKT conditions, with the columns at length 1."""
+    correlation, per_scale, n_features = (y[:, None] - x @ X) @ X.mT, divide(1, scale), x.shape[-1]
+    places = feature % n_features
+    sign, active = xp.sign(along(x, places)), along(correlation, places)
+    on_support = xp.abs(sign * active - grid[:, None]) * xp.abs(sign)
+    on_support *= along(per_scale, places.reshape(len(x), -1)).reshape(places.shape)
+    excess = xp.abs(correlation, out=correlation)  # in place, as new arrays would cost the most
+    excess -= grid[:, None]
+    excess *= per_scale[:, None]
+    return xp.maximum(excess.max(axis=-1), on_support.max(axis=-1))
+
+
+def _for_all(tasks: UnitTasks, function: Any, zeros: tuple[Array, Array]) -> tuple[Array, Array]:
+    entries = tasks.targets.y.shape[1] * tasks.per_norm.shape[1]
+    return update_where(xp.ones(len(tasks.unit), bool), function, zeros, entries)
+
+
+def _scaled(tasks: UnitTasks, members: Any) -> tuple[Array, Array, Array]:
+    """X and y, with each column over its penalty weight so that all have 1, and those scales."""
+    scale = xp.where(tasks.per_norm[members] > 0, 1 / tasks.penalty.weight[members], 0)
+    y = tasks.design.root[members] * tasks.targets.y[members] / tasks.unit[members]
+    return tasks.design.columns(members) * scale[..., None], y, scale
+
+
+def _signed(feature: Array, weights: Array, n_features: int) -> Array:
+    """The weights of the slots, in the places of their features."""
+    zeros = xp.zeros((*feature.shape[:-1], n_features + 1), weights.dtype)
+    is_negative = feature >= n_features
+    places = xp.where(is_negative, feature - n_features, feature)
+    return put_along(zeros, places, xp.where(is_negative, -weights, weights))[..., :-1]
 
 
 def _descend(X: Array, y: Array, free: Array, max_steps: Array, grid: Array | None) -> _Knot:
@@ -120,18 +186,24 @@ def _step(X: Array, end: Any, max_steps: Array, grid: Array | None, knot: _Knot)
         xp.where(changes, 0, knot.weights + length[..., None] * growth),
         knot.correlation - length[..., None] * rate,
         knot.lam - length,
-        None if grid is None else _extend(knot, growth, grid),
+        None if grid is None else _extend(knot, growth, length, grid),
         n_steps,
         running & (n_steps < max_steps),
     )
 
 
-def _extend(knot: Any, growth: Array, grid: Array) -> tuple[Array, Array]:
-    """Extend the current piece of the path to every λ ahead. Later pieces correct their own."""
-    ahead = (knot.lam[..., None] - grid)[..., None]
+def _extend(knot: Any, growth: Array, length: Array, grid: Array) -> tuple[Array, Array]:
+    """Extend the current piece of the path to the λ ahead. Later pieces correct their own."""
+    ahead = knot.lam[..., None] - grid
     # So that no weight appears at λ_max by rounding, a λ at a knot keeps the piece before.
-    on_piece = ahead > 64 * epsilon(grid) * knot.lam[..., None, None]
-    here = knot.feature[..., None, :], knot.weights[..., None, :] + ahead * growth[..., None, :]
-    return xp.where(on_piece, here[0], knot.on_grid[0]), xp.where(
-        on_piece, here[1], knot.on_grid[1]
+    is_ahead = ahead > 64 * epsilon(grid) * knot.lam[..., None]
+    on_piece = is_ahead & (
+        ahead <= length[..., None] + 2 * epsilon(grid) ** 0.5 * knot.lam[..., None]
     )
+    some = ..., where_true(on_piece.reshape(-1, len(grid)).any(axis=0)), slice(None)
+    weights = knot.weights[..., None, :] + ahead[..., None][some] * growth[..., None, :]
+    feature, weights = (
+        put(old, some, xp.where(is_ahead[..., None][some], new, old[some]))
+        for old, new in zip(knot.on_grid, (knot.feature[..., None, :], weights), strict=True)
+    )
+    return feature, weights

@@ -50,6 +50,11 @@ class Objective:
         return is_plain and self.splits_by_task and self.datafit.is_quadratic
 
     @property
+    def scopes(self) -> tuple[str, ...]:
+        """Those of the penalties."""
+        return tuple(penalty.scope for penalty in self.penalties)
+
+    @property
     def acts_on_rows(self) -> bool:
         """Whether every penalty acts on one feature at a time, so that features can be left out."""
         return all(penalty.scope == "rows" for penalty in self.penalties)
@@ -172,6 +177,16 @@ class Engine(NamedTuple):
 
     begin: Callable[[Point | None], Any]
     solve: Callable[[Objective, Any], tuple[Solution, Any]]
+
+    @classmethod
+    def at_optimum(cls, violation: Array) -> "Engine":
+        """For a start that is known to be the only optimum, up to this KKT violation."""
+
+        def solve(_: Objective, start: Point) -> tuple[Solution, Point]:
+            zero, none = xp.int32(0), xp.zeros_like(start.intercept, bool)
+            return Solution(start, violation, zero, zero, none), start
+
+        return cls(lambda start: start, solve)
 
 
 def separation_ridge(n_samples: Array) -> Array:

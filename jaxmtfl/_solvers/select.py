@@ -5,7 +5,8 @@ import math
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, xp
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._designs.dense import Dense
 from jaxmtfl._penalties.l21 import L21

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, possibly, widened, xp
+from jaxmtfl._backend.arrays import possibly, widened, xp
 from jaxmtfl._backend.batching import update_together, update_where
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import branch
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._numerics import divide, epsilon
@@ -50,15 +51,18 @@ class _Iterate(NamedTuple):
         return self.check.violation
 
 
+def aim(objective: Objective, tol: Array) -> Array:
+    """The last digits cost at most one more round, so aim well below the tolerance."""
+    is_exact = objective.datafit.is_quadratic and objective.penalties[0].groups is None
+    return xp.maximum(tol / (1000 if is_exact else 10), xp.minimum(tol, 8 * epsilon(tol)))
+
+
 def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
     """The engine for an objective that `select.solves_by_task`."""
     n_tasks, blocks = prepared.shape[0], UnitTasks.of(prepared, objective)
     are_small = [select.starts_by_lars(block, objective) for block in prepared.blocks]
-    # The last digits cost at most one more round, so aim well below the tolerance.
-    is_exact = objective.datafit.is_quadratic and objective.penalties[0].groups is None
-    margin, tol = 1000 if is_exact else 10, limits.tol
     bounds = prepared.split(prepared.by_task(objective.penalties[0].bounds))
-    aims = limits._replace(tol=xp.maximum(tol / margin, xp.minimum(tol, 8 * epsilon(tol))))
+    aims = limits._replace(tol=aim(objective, limits.tol))
 
     def solve(objective: Objective, states: list[_State]) -> tuple[Solution, list[_State]]:
         answers, states = [], list(states)
@@ -76,7 +80,7 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
             )
             first = _begin(tasks, states[index], are_small[index])
             progress, found, *_ = working_set.solve(check, improve, first, aims, _PATIENCE)
-            end = progress, found.violation, tol
+            end = progress, found.violation, limits.tol
             answers.append(_read_off(block, tasks, objective, bounds[index], *end))
             measured = (progress.prediction, found.gradient) if on_host() else None
             states[index] = _State(progress.x, 0 * progress.n_steps, measured)
@@ -86,7 +90,7 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
 
     def first_state(tasks: UnitTasks, start: Point | None, is_small: bool) -> _State:
         if is_small and start is None:
-            x, n_steps = lars.follow(tasks.penalised(objective, n_tasks), limits.max_steps)
+            x, n_steps = lars.minimise(tasks.penalised(objective, n_tasks), limits.max_steps)
             return _State(widened(x), n_steps, None)
         x = _usable_start(tasks, start, objective.solves_for_intercept)
         return _State(widened(x), xp.zeros(len(x), "int32"), None)

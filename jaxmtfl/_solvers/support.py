@@ -6,8 +6,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, top_k, widened, xp
+from jaxmtfl._backend.arrays import top_k, widened, xp
 from jaxmtfl._backend.batching import for_any, opaque, pick, place, update_where
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import Size, branch
 from jaxmtfl._numerics import combine, count, divide, epsilon, times
 from jaxmtfl._solvers import select

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import library_for, to_host
+from jaxmtfl._backend.dispatch import to_host, using_numpy
 from jaxmtfl._results.covariates import on_all_columns
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.features import Named
@@ -35,7 +35,7 @@ def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -
         rows[match(known.features, names.features, "columns", "the fit", name)] = range(
             len(weights)
         )
-        with library_for(weights):
+        with using_numpy(weights):
             weights = xp.pad(weights, [(0, 1), (0, 0)])[rows]
     last = to_host(getattr(fit, "covariate_weights", None))
     if last is not None and known.covariates and names.covariates:

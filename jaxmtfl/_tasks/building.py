@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmtfl._backend.arrays import widened, xp
-from jaxmtfl._backend.dispatch import is_on_host, is_traced, library_for, to_device
+from jaxmtfl._backend.dispatch import is_on_host, is_traced, to_device, using_numpy
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples
@@ -196,7 +196,7 @@ def task_labels(members: tuple[int, ...], names: Names) -> list[Hashable]:
 
 def _row_weights(packing: Packing, targets: list[Any], weights: list[Any]) -> list[Any]:
     """For each design, the most that any task on it weighs each row."""
-    with library_for(targets, weights):
+    with using_numpy(targets, weights):
         pairs = zip(targets, weights, strict=True)
         stacks = [widened(xp.where(xp.isnan(y), 0, weight).max(axis=1)) for y, weight in pairs]
     return list(stacks[0]) if packing.layout == "shared" else packing.unpad(stacks)
@@ -211,7 +211,7 @@ def _pack_like_y(
         values = read_array(name, value)
     else:
         values = read_per_sample(name, value, packing.layout, packing.sizes, names.tasks)
-    with library_for(values):
+    with using_numpy(values):
         broadcast = xp.broadcast_to
     if packing.layout != "list":
         if values.ndim and len(values) not in (1, shape[0]):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import evaluate, library_for, to_device, to_host
+from jaxmtfl._backend.dispatch import evaluate, to_device, to_host, using_numpy
 from jaxmtfl._forking import require_own_process
 from jaxmtfl._results.features import Named
 from jaxmtfl._results.filling import Filling
@@ -52,7 +52,7 @@ class Group(NamedTuple):
     @property
     def labelled_weight(self) -> Array:
         """The sample weights, 0 where the label is missing."""
-        with library_for(self.y, self.weight):
+        with using_numpy(self.y, self.weight):
             return xp.where(xp.isnan(self.y), 0, self.weight)
 
     def predict(self, weights: Array, intercept: Array) -> Array:
@@ -266,7 +266,7 @@ def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
 
 def host_predictions(tasks: Tasks, weights: Any, intercept: Any) -> list[Any]:
     """The same, left in NumPy if that can read them."""
-    with library_for(tasks._groups, weights, intercept):
+    with using_numpy(tasks._groups, weights, intercept):
         groups, weights, intercept = to_host((tasks._groups, weights, intercept))
         split = tasks._packing.split
         return list(map(Group.predict, groups, split(weights.T), split(intercept)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import library_for
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import Table, is_dict
 from jaxmtfl._tasks.matching import Labels, in_order
@@ -39,14 +39,14 @@ def _read_covariates(Z: Any, X: Designs, wanted: Labels | None) -> Designs:
         )
     arrays = list(found.arrays) if X.layout == "list" else found.arrays
     if X.layout != "list" and isinstance(arrays, list):
-        with library_for(arrays):
+        with using_numpy(arrays):
             arrays = xp.stack(arrays)
     return Designs(X.layout, arrays, replace(X.names, features=found.names.features))
 
 
 def side_by_side(features: Any, covariates: Any) -> Any:
     """Two `(g, n, ...)` stacks of one dtype as one."""
-    with library_for(features, covariates):
+    with using_numpy(features, covariates):
         return xp.concatenate([features, covariates], axis=-1)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import library_for
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._numerics import divide
 from jaxmtfl._results.filling import Filling
 from jaxmtfl._tasks.reading import Designs, read_array
@@ -23,7 +23,7 @@ def read_code(missing: Any) -> Any:
 
 def learn_filling(X: Designs, code: Any, weights: Sequence[Any], dtype: Any) -> Filling:
     """Each design's means under its rows' weights. A column without a value takes the others'."""
-    with library_for(None if X.streamed else X.arrays, weights):
+    with using_numpy(None if X.streamed else X.arrays, weights):
         pairs = zip(X.arrays, weights, strict=True)
         sums = known_sums if X.streamed else _dense_sums
         totals, counts = xp.stack([sums(own, code, weight) for own, weight in pairs], axis=1)
@@ -36,7 +36,7 @@ def filled(X: Designs, code: Any, means: Any) -> Designs:
     pairs = list(zip(X.arrays, means, strict=True))
     if X.streamed:
         return X._replace(arrays=[filled_matrix(own, code, np.asarray(row)) for own, row in pairs])
-    with library_for(X.arrays, means):
+    with using_numpy(X.arrays, means):
         arrays = [xp.where(is_gap(own, code), row[None], own) for own, row in pairs]
         return X._replace(arrays=arrays if X.layout == "list" else xp.stack(arrays))
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import on_host, padded, xp
-from jaxmtfl._backend.dispatch import evaluate, library_for, to_host
+from jaxmtfl._backend.arrays import padded, xp
+from jaxmtfl._backend.dispatch import evaluate, on_host, to_host, using_numpy
 
 Layout = Literal["stacked", "list", "shared"]
 
@@ -52,14 +52,14 @@ class Packing:
             flat = [part.reshape(-1, *part.shape[2:]) for part in to_host(parts)]
             if len(flat) == 1:
                 return flat[0]
-            with library_for(flat):
+            with using_numpy(flat):
                 return xp.concatenate(flat)[np.argsort(np.concatenate(self.members))]
 
         return jax.tree.map(join_leaf, *per_group)
 
     def pad(self, per_task: Sequence[Any], dtype: Any) -> list[Any]:
         """Stack each group's arrays, padded with rows of zeros."""
-        with library_for(per_task):
+        with using_numpy(per_task):
             return [
                 self._stack([per_task[task] for task in group], dtype) for group in self.members
             ]

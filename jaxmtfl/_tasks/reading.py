@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import is_traced, library_for, to_host
+from jaxmtfl._backend.dispatch import is_traced, to_host, using_numpy
 from jaxmtfl._forking import require_own_process
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names, listed
@@ -113,7 +113,7 @@ def read_per_sample(
     if is_dict(value) and value:
         sizes = [sizes[0]] * len(value) if layout == "shared" else sizes
         vectors = _read_vector_list(name, in_order(name, value, tasks), sizes, tasks)
-        with library_for(vectors):
+        with using_numpy(vectors):
             return vectors if layout == "list" else xp.stack(vectors)
     if layout == "list":
         return _read_vector_list(name, value, sizes, tasks)

@@ -1,7 +1,14 @@
 """Giving each sample the number of the fold that holds it out."""
 
-import numpy as np
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmtfl._backend.arrays import widened, xp
+from jaxmtfl._backend.dispatch import program, using_numpy
 from jaxmtfl._results.failures import warn
 from jaxmtfl._tasks.container import Tasks, each_design, n_columns
 from jaxmtfl._tasks.streamed.design import Design
@@ -24,17 +31,42 @@ def assign_rows(tasks: Tasks, samples: Samples, n_folds: int, seed: int) -> np.n
     has_gaps = is_shared and np.ptp(unflat(tasks, used)[0].astype(int), axis=1).any()
     if has_gaps or _classes(samples) is not None:
         return _spare_lone_tasks(_balance(rows, samples, n_folds, seed), rows, samples)[0]
+    return _spare_lone_tasks(deal(rank.max() + 1, n_folds, seed)[rank], rows, samples)[0]
 
-    # Each hand of n_folds neighbours in y goes to n_folds different folds.
-    order = np.tile(np.arange(n_folds), (rank.max() // n_folds + 1, 1))
-    hands = np.random.default_rng(seed).permuted(order, axis=1).ravel()
-    return _spare_lone_tasks(hands[rank], rows, samples)[0]
+
+def deal(n_rows: int, n_folds: int, seed: int) -> np.ndarray:
+    """A fold for each rank. Each hand of `n_folds` neighbours goes to as many different folds."""
+    order = np.tile(np.arange(n_folds, dtype=np.int32), (-(-n_rows // n_folds), 1))
+    return np.random.default_rng(seed).permuted(order, axis=1).ravel()[:n_rows]
+
+
+@program
+def assign_traced_rows(tasks: Tasks, hands: Any) -> Any:
+    """The `deal` of `assign_rows`, whatever the values are. Its balancing cannot be traced."""
+    multipliers = _multipliers(tasks).astype(tasks.dtype)
+
+    def of_design(X: Array, y: Array) -> Array:
+        used = ~jnp.isnan(y)
+        rows = used.any(axis=0)
+        of_X = _digest(jnp.where(rows[:, None], X, jnp.nan), multipliers)
+        keys = jnp.stack([of_X, jnp.where(rows, _digest(y.T, 1), jnp.inf)])
+        order = jnp.lexsort(keys)
+        is_new = (keys[:, order] != jnp.roll(keys[:, order], 1, axis=1)).any(axis=0)
+        rank = jnp.cumsum(is_new.at[0].set(False), dtype="int32")[jnp.argsort(order)][None]
+        numbers = hands[rank]
+        first = jnp.where(used, rank, len(rows)).min(axis=1, keepdims=True)
+        is_lone = (~used | (numbers == hands[first])).all(axis=1, keepdims=True)
+        numbers = jnp.where((is_lone & (rank == first)).any(axis=0, keepdims=True), NEVER, numbers)
+        return jnp.where(used, numbers, NEVER)
+
+    pairs = zip(tasks._groups, _targets(tasks, Samples.of(tasks)), strict=True)
+    return flat(jax.vmap(of_design)(group.X, y) for group, y in pairs)
 
 
 def assign_groups(
-    groups: np.ndarray, tasks: Tasks, samples: Samples, n_folds: int, seed: int
+    groups: np.ndarray, tasks: Tasks | None, samples: Samples, n_folds: int, seed: int
 ) -> np.ndarray:
-    """Assign whole groups. Neither their names nor the order of the rows matter."""
+    """Assign whole groups. Their names do not matter, nor the order of the rows of any `tasks`."""
     used = samples.weight > 0
     n_groups = len(np.unique(groups[used]))
     if n_groups < n_folds:
@@ -42,9 +74,12 @@ def assign_groups(
             f"groups has {n_groups} different values on labelled rows, too few for "
             f"n_folds={n_folds}. Lower n_folds, which must be at least 2, or give finer groups."
         )
-    design, rank = _rank_rows(on_one_design(tasks), samples)
+    rows = np.arange(len(groups))
+    if tasks is not None:
+        design, rank = _rank_rows(on_one_design(tasks), samples)
+        rows = design * len(rank) + rank
     first_row = np.full(groups.max() + 1, np.iinfo(int).max)
-    np.minimum.at(first_row, groups[used], (design * len(rank) + rank)[used])
+    np.minimum.at(first_row, groups[used], rows[used])
     groups = np.argsort(np.argsort(first_row, kind="stable"))[groups]
     numbers, spared = _spare_lone_tasks(_balance(groups, samples, n_folds, seed), groups, samples)
     if len(np.unique(numbers[used & (numbers != NEVER)])) < 2:
@@ -104,8 +139,11 @@ def check_numbers(distinct: np.ndarray, places: np.ndarray, samples: Samples) ->
             "other labels, use groups."
         )
     numbers = whole[places]
-    if len(np.unique(numbers[(samples.weight > 0) & (numbers != NEVER)])) < 2:
-        raise ValueError("folds must name at least two folds among the labelled rows.")
+    if len(np.unique(numbers[samples.weight > 0])) < 2:
+        raise ValueError(
+            "folds must name at least two folds among the labelled rows, or one fold beside rows "
+            "of -1 to train on."
+        )
     for task, number in _lone_tasks(numbers, samples).items():
         raise ValueError(
             f"folds puts every labelled row of task {task} in fold {number}, which leaves it "
@@ -174,9 +212,8 @@ def _range_by_task(values: np.ndarray, samples: Samples) -> tuple[np.ndarray, np
 
 def _rank_rows(tasks: Tasks, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's design, and its row's place among that design's distinct rows, by y."""
-    multipliers = np.random.default_rng(0).random(n_columns(tasks))
     ranks = unflat(tasks, np.zeros(len(samples.y), int))
-    targets = unflat(tasks, np.where(samples.weight > 0, samples.y - samples.offset, np.nan))
+    multipliers, targets = _multipliers(tasks), _targets(tasks, samples)
     for group, group_y, group_ranks in zip(tasks._groups, targets, ranks, strict=True):
         for X, y, rank in zip(each_design(group), group_y, group_ranks, strict=True):
             rows = ~np.isnan(y).all(axis=0)
@@ -187,8 +224,18 @@ def _rank_rows(tasks: Tasks, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     return samples.task * (tasks._packing.layout != "shared"), flat(ranks)
 
 
-def _digest(values: np.ndarray, multipliers: np.ndarray | int) -> np.ndarray:
+def _multipliers(tasks: Tasks) -> np.ndarray:
+    return np.random.default_rng(0).random(n_columns(tasks))
+
+
+def _targets(tasks: Tasks, samples: Samples) -> list[Any]:
+    with using_numpy(samples):
+        return unflat(tasks, xp.where(samples.weight > 0, samples.y - samples.offset, np.nan))
+
+
+def _digest(values: Any, multipliers: np.ndarray | int) -> Any:
     """One number a row that does not depend on the columns' units."""
-    values = values.astype(float) - np.nanmin(values, axis=0)
-    spans = np.nanmax(values, axis=0)
-    return np.nansum(values * (multipliers / np.where(spans > 0, spans, 1)), axis=1)
+    with using_numpy(values):
+        values = widened(values) - xp.nanmin(values, axis=0, keepdims=True)
+        spans = xp.nanmax(values, axis=0)
+        return xp.nansum(values * (multipliers / xp.where(spans > 0, spans, 1))[None], axis=1)

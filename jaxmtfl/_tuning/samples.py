@@ -1,4 +1,4 @@
-"""All tasks' samples as flat NumPy vectors, whatever the layout, with nothing to compile."""
+"""All tasks' samples as flat vectors, whatever the layout; in NumPy if it can read them."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmtfl._backend.dispatch import is_traced, to_device
+from jaxmtfl._backend.arrays import widened, xp
+from jaxmtfl._backend.dispatch import to_device, to_host, using_numpy
 from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
 
@@ -22,44 +23,60 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, tasks: Tasks) -> "Samples":
-        """Read concrete tasks, in float64."""
+        """Read tasks. Concrete ones come in float64."""
         require_tasks(tasks)
-        if is_traced(tasks):
-            raise ValueError(
-                "Cross-validation runs on the host. Call it outside jit, vmap and grad."
-            )
         groups = tasks._groups
-        y = flat(group.y for group in groups).astype(float)
-        weight = np.where(np.isnan(y), 0, flat(group.weight for group in groups)).astype(float)
-        offset = flat(np.zeros(g.y.shape) if g.offset is None else g.offset for g in groups)
-        event = flat(np.zeros(g.y.shape) if g.event is None else g.event for g in groups)
-        members = zip(tasks._packing.members, groups, strict=True)
-        task = flat(np.repeat(numbers, group.y.shape[-1]) for numbers, group in members)
-        y, offset, event = (np.where(weight > 0, values, 0.0) for values in (y, offset, event))
-        return cls(task, y, weight, offset, event)
+
+        def joined(name: str) -> Any:
+            parts = ((getattr(group, name), group.y.shape) for group in groups)
+            return widened(
+                flat(np.zeros(shape, tasks.dtype) if a is None else a for a, shape in parts)
+            )
+
+        with using_numpy(tasks):
+            weight = xp.where(xp.isnan(joined("y")), 0, joined("weight"))
+            y, offset, event = (
+                xp.where(weight > 0, joined(k), 0) for k in ("y", "offset", "event")
+            )
+        return cls(_task_numbers(tasks), y, weight, offset, event)
+
+    @classmethod
+    def of_shape(cls, tasks: Tasks) -> "Samples":
+        """What can be said of traced tasks: every row has the weight 1, and a y of its own."""
+        task = _task_numbers(tasks)
+        weight = flat(tasks._packing.pad(list(map(np.ones, tasks._packing.sizes)), float))
+        return cls(task, np.arange(len(task)) * weight, weight, 0 * weight, 0 * weight)
 
     def totals(self, values: Any = 1.0) -> np.ndarray:
         """`(m,)` each task's weighted sum."""
         return np.bincount(self.task, self.weight * values)
 
-    def only(self, mask: np.ndarray) -> "Samples":
+    def only(self, mask: Any) -> "Samples":
         """The same entries, with weight inside `mask` only."""
-        return self._replace(weight=np.where(mask, self.weight, 0))
+        with using_numpy(mask, self.weight):
+            return self._replace(weight=xp.where(mask, self.weight, 0))
 
 
-def flat(per_group: Iterable[Any]) -> np.ndarray:
+def _task_numbers(tasks: Tasks) -> np.ndarray:
+    members = zip(tasks._packing.members, tasks._groups, strict=True)
+    return flat(np.repeat(numbers, group.y.shape[-1]) for numbers, group in members)
+
+
+def flat(per_group: Iterable[Any]) -> Any:
     """One vector from arrays shaped like the groups' targets."""
-    return np.concatenate([np.asarray(values).ravel() for values in per_group])
+    parts = [values.ravel() for values in to_host(list(per_group))]
+    with using_numpy(parts):
+        return xp.concatenate(parts)
 
 
-def unflat(tasks: Tasks, values: np.ndarray) -> list[Any]:
+def unflat(tasks: Tasks, values: Any) -> list[Any]:
     """Undo `flat`."""
     ends = accumulate(group.y.size for group in tasks._groups)
     pairs = zip(tasks._groups, ends, strict=True)
     return [values[end - group.y.size : end].reshape(group.y.shape) for group, end in pairs]
 
 
-def like_y(tasks: Tasks, values: np.ndarray) -> Any:
+def like_y(tasks: Tasks, values: Any) -> Any:
     """A flat vector as the user laid out y, in the dtype of the tasks."""
     return tasks._packing.like_y(unflat(tasks, values.astype(tasks.dtype)))
 

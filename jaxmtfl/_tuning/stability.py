@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_key, fraction, whole_number
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batching import take
-from jaxmtfl._backend.dispatch import evaluate, is_eager, is_on_host, is_traced, program
-from jaxmtfl._backend.loops import stack
-from jaxmtfl._backend.snapshots import run_afresh
-from jaxmtfl._models.calls import BoundModel, Model
+from jaxmtfl._backend.dispatch import (
+    evaluate,
+    is_traced,
+    on_host,
+    program,
+    to_host,
+)
+from jaxmtfl._backend.loops import scan, stack
+from jaxmtfl._models.any_path import init_any
+from jaxmtfl._models.calls import BoundModel, Model, check_options, run_with, runs_on_host
 from jaxmtfl._models.checking import parameter
-from jaxmtfl._models.following import Follower, calling, follow_traced
-from jaxmtfl._models.workspace import Workspace
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.features import Named, feature_table, nonzero_rows
 from jaxmtfl._results.fit import Fit
@@ -103,30 +106,12 @@ def stability_selection(
         if len(distinct) < 2:
             raise ValueError("groups has one value, so every subsample would be the whole.")
         places = unflat(tasks, flat_places.astype(np.int32))
-    used: Any
-    status: Any
-    if is_eager() and is_on_host(tasks):
-        subsamples = (_subsample(key, tasks, share, places) for key in keys)
-        with counting_failures():
-            used, status = stack([_on_host(model, own, lams, options) for own in subsamples])
-    else:
-        # The options are still concrete here, so a bad one raises rather than becoming a status.
-        jax.eval_shape(lambda: model(tasks, lams[0], **options))
-        bound = BoundModel.of(model, options, tasks._names)
-        used, status = run_afresh(Partial(_in_batches, bound), tasks, lams, share, keys, places)
+    if not runs_on_host(tasks, lams, keys):
+        check_options(model, tasks, lams[0], **options)
+    used, status = run_with(_selections, model, options, tasks, lams, share, keys, places)
     if not is_traced(status):
         warn_of_failures(status, "of the subsamples", "They are not counted.")
     return replace(evaluate(partial(_count, tasks.dtype), used, status), _names=tasks._names)
-
-
-def _on_host(model: Model, tasks: Tasks, lams: Array, options: dict[str, Any]) -> Any:
-    falling = -np.sort(-np.asarray(lams))
-
-    def fit_at(index: int, start: Any) -> Fit:  # with one λ, a model need not take a start
-        return model(tasks, falling[index], **options | ({"warm_start": start} if index else {}))
-
-    with calling(model, tasks):
-        return stack(list(map(_selected, Follower(fit_at, Workspace(tasks), falling))))
 
 
 def _selected(fit: Fit) -> tuple[Array, Array]:
@@ -145,22 +130,24 @@ def _count(dtype: np.dtype, used: Array, status: Array) -> Stability:
     )
 
 
-def _in_batches(
+def _selections(
     model: BoundModel, tasks: Tasks, lams: Array, share: Array, keys: Array, places: Any
 ) -> tuple[Array, Array]:
-    falling = -jnp.sort(-lams)
+    falling = -xp.sort(-lams)
 
     def selected(key: Array) -> tuple[Array, Array]:
         own = _subsample(key, tasks, share, places)
-        if len(lams) == 1:
-            return take(_selected(model(own, lams[0])), None)
-        return _selected(
-            follow_traced(lambda at, start: model(own, falling[at], warm_start=start), own, falling)
-        )
+        if len(lams) == 1:  # then a model need not take a start
+            return take(_selected(to_host(model(own, lams[0]))), None)
+        path, state = init_any(model, own, falling)
+        return _selected(scan(path.step, state, falling)[1])
 
-    # A last, smaller batch would be compiled by itself, so the batch size divides the count.
-    batch = max(size for size in range(1, _BATCH + 1) if len(keys) % size == 0)
-    return jax.lax.map(selected, keys, batch_size=batch)
+    with counting_failures():
+        if on_host():
+            return stack(list(map(selected, keys)))
+        # A last, smaller batch would be compiled by itself, so the batch size divides the count.
+        batch = max(size for size in range(1, _BATCH + 1) if len(keys) % size == 0)
+        return jax.lax.map(selected, keys, batch_size=batch)
 
 
 def _subsample(key: Array, tasks: Tasks, share: Array, places: Any) -> Tasks:

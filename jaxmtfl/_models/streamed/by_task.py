@@ -15,13 +15,14 @@ from jaxmtfl._backend.batching import take
 from jaxmtfl._backend.dispatch import hosting
 from jaxmtfl._backend.loops import stack
 from jaxmtfl._models.calls import progress_bar
-from jaxmtfl._models.problem import Problem, Result, build_fit
+from jaxmtfl._models.fit import Result, build_fit
+from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.together import Solve
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Engine, Objective, Point, Solution
-from jaxmtfl._stages import Staging, run_stages
+from jaxmtfl._stages import run_stages
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.design import Streamed
@@ -35,9 +36,9 @@ def suits_by_task(tasks: Tasks, problem: Problem) -> bool:
     return is_sparse and objective.splits_by_task and tasks.n_tasks > 1 and not has_released_ridge
 
 
-def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) -> Result:
+def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> Result:
     """Run the stages with an engine that calls `solve` on one task at a time."""
-    singles, (objective, rule, start, limits, _) = _singles(tasks), problem
+    singles, objective = _singles(tasks), problem.objective
     # The loss is a mean over the tasks.
     (penalty,) = objective.penalties
     lam, ridge = jax.tree.map(lambda value: tasks.n_tasks * value, (penalty.lam, penalty.ridge))
@@ -51,8 +52,9 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) 
         factor: Any = np.where(stage.excluded, np.inf, stage.relaxed(stage.penalty_factor))
         fits = []
         for task, single in enumerate(singles):
-            own = Problem(alone(task, factor), None, take(point, slice(task, task + 1)), limits)
-            fits.append(replace(solve(single, own, Staging())[0], history=None, _origin=None))  # type: ignore[arg-type]
+            own = Problem(alone(task, factor), None, problem.limits)
+            fit, _ = solve(single, own, take(point, slice(task, task + 1)))
+            fits.append(replace(fit, history=None, _origin=None))  # type: ignore[arg-type]
             bar.update()
         found = stack(fits)
         point = Point((found.weights[..., 0],), found.intercept[:, 0])
@@ -64,7 +66,7 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) 
     prepared = Prepared((), (), None, zero, np.asarray(tasks.n_samples), np.True_)  # type: ignore[arg-type]
     with progress_bar(None, "streaming X", " tasks", None) as bar, hosting():
         engine = Engine(lambda point: point, solve_stage)
-        stages = run_stages(engine, prepared, objective, rule, staging, start)
+        stages = run_stages(engine, prepared, objective, problem.rule, problem.staging, start)
         return build_fit(objective, stages, Answer.of(prepared, objective, stages.solution.point))
 
 

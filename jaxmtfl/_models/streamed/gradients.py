@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._backend.arrays import using_numpy
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks

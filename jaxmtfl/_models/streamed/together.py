@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmtfl._backend.arrays import put, using_numpy
-from jaxmtfl._models.problem import Problem, Result
+from jaxmtfl._backend.arrays import put
+from jaxmtfl._backend.dispatch import using_numpy
+from jaxmtfl._models.fit import Result
+from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.gradients import residuals_at
 from jaxmtfl._models.streamed.screening import Claim, Screen, screened
 from jaxmtfl._results.fit import Fit
@@ -19,13 +21,12 @@ from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._stages import Rule, Staging
 from jaxmtfl._tasks.container import Tasks, n_columns
 
-Solve = Callable[[Tasks, Problem, Staging], Result]
+Solve = Callable[[Tasks, Problem, Point], Result]
 
 
-def fit_together(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging) -> Result:
+def fit_together(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> Result:
     """Fit all tasks and stages on one set of columns, which grows until it suffices."""
-    n_features, (objective, rule, _, limits, _) = n_columns(tasks), problem
-    start: Any = problem.start
+    n_features, objective, staging = n_columns(tasks), problem.objective, problem.staging
 
     def attempt(screen: Screen) -> Result:
         nonlocal start
@@ -37,19 +38,13 @@ def fit_together(solve: Solve, tasks: Tasks, problem: Problem, staging: Staging)
         )
         with using_numpy():
             restricted = objective.restricted(columns)
-        on_columns = Problem(
-            restricted,
-            rule and Partial(_on_all_rows, rule, features, zeros),
-            start._replace(parts=tuple(part[:, columns] for part in start.parts)),
-            limits,
-        )
-        gathered = screen.gathered(objective.datafit)
-        narrow, parts = jax.device_get(
-            solve(gathered, on_columns, staging._replace(keep_weights=True))
-        )
+        rule = problem.rule and Partial(_on_all_rows, problem.rule, features, zeros)
+        on_columns = Problem(restricted, rule, problem.limits, staging._replace(keep_weights=True))
+        own = start._replace(parts=tuple(part[:, columns] for part in start.parts))
+        narrow, parts = jax.device_get(solve(screen.gathered(objective.datafit), on_columns, own))
         # A solver that gave up says so already, and its residuals vouch for nothing.
         if narrow.status <= Status.STALLED and np.isfinite(narrow.optimality):
-            screen.claims += _claims(screen, objective, narrow, float(limits.tol))
+            screen.claims += _claims(screen, objective, narrow, float(problem.limits.tol))
         parts = tuple(scatter(part, columns, n_features) for part in parts)
         first_stage = parts or (scatter(narrow.history.weights[0], columns, n_features),)
         start = Point(tuple(part.T for part in first_stage), narrow.history.intercept[0])

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import constant, on_host, widened, xp
-from jaxmtfl._backend.dispatch import dispatched, is_traced, library_for, to_device
+from jaxmtfl._backend.arrays import constant, widened, xp
+from jaxmtfl._backend.dispatch import dispatched, is_traced, on_host, to_device, using_numpy
 from jaxmtfl._memory import require_memory
 from jaxmtfl._numerics import divide, sqrt
 from jaxmtfl._results.names import Names
@@ -65,7 +65,7 @@ def tasks_from_moments(xtx: Any, xty: Any, yty: Any, n: Any) -> Tasks:
     require_memory(48 * len(grams) * len(products) ** 2, "xtx")
 
     dtype = floating_dtype(grams, products)
-    with library_for(grams):
+    with using_numpy(grams):
         group, faults = _from_moments(xp.stack(grams), products, squares, counts, dtype=dtype)
     if not is_traced(faults):
         for fault, task in np.argwhere(np.asarray(faults).reshape(len(_FAULTS), -1)):

@@ -5,8 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmtfl._backend.arrays import using_numpy
-from jaxmtfl._backend.dispatch import is_traced
+from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._backend.loops import stack
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.failures import warn

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import is_traced, library_for
+from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, is_dict, is_labelled
 from jaxmtfl._tasks.matching import Labels, are_disjoint, comparable, in_order, match, places_of
@@ -60,7 +60,7 @@ def read_by_task(name: str, value: Any, tasks: Labels | None, n_tasks: int) -> A
         raise ValueError(f"{name} has shape {array.shape}, but there are {n_tasks} tasks.")
     if labels and tasks and not are_disjoint(labels, tasks):
         array = array[np.array(match(tasks, labels, "tasks", "the data", name))]
-    with library_for(array):
+    with using_numpy(array):
         return xp.broadcast_to(array, (n_tasks,))
 
 
@@ -128,5 +128,5 @@ def _side_by_side(
         raise ValueError(
             f"The vectors in {name} differ in length. Give Series, indexed by feature."
         )
-    with library_for(arrays := [values for values, _ in columns]):
+    with using_numpy(arrays := [values for values, _ in columns]):
         return xp.hstack(arrays), Names(next(filter(None, labels), None), tasks)
