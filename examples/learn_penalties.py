@@ -1,4 +1,4 @@
-"""Learn a penalty for each feature by gradient descent on a validation loss."""
+"""Learn a penalty for each feature by gradient descent on the cross-validation error."""
 
 import jax
 import jax.numpy as jnp
@@ -7,20 +7,22 @@ import optax
 import jaxmtfl as mtfl
 
 tasks, truth = mtfl.datasets.synthetic(0, 10, 120, 60, 3.0, columns="normal", zero_entries=0.2)
-seen, test = mtfl.datasets.train_test_split(0, tasks, 0.5)
-train, validation = mtfl.datasets.train_test_split(1, seen, 0.4)
+train, test = mtfl.datasets.train_test_split(0, tasks, 0.5)
 optimizer = optax.adam(0.1)
 
 
-def loss(log_factor, held_out):
-    fit = mtfl.lasso(train, 0.2, penalty_factor=jnp.exp(log_factor))
-    return mtfl.losses.mean_loss(fit.weights, held_out)
+def error(log_factor):
+    factor = jnp.exp(log_factor)
+    tuned = mtfl.cross_validate(mtfl.lasso, train, {"lam": [0.2]}, penalty_factor=factor)
+    return tuned.error.min(), tuned.fit
 
 
 def step(carry, _):
     log_factor, state = carry
-    updates, state = optimizer.update(jax.grad(loss)(log_factor, validation), state)
-    return (optax.apply_updates(log_factor, updates), state), loss(log_factor, test)
+    gradient, fit = jax.grad(error, has_aux=True)(log_factor)
+    updates, state = optimizer.update(gradient, state)
+    test_loss = mtfl.losses.mean_loss(fit.weights, test)
+    return (optax.apply_updates(log_factor, updates), state), test_loss
 
 
 start = jnp.zeros(tasks.n_features)

@@ -89,13 +89,8 @@ def run_stages(
     def unfinished(carry: tuple[Stages, Any, Array]) -> Array:
         return carry[2] & (carry[0].history.n_stages < staging.max_stages)
 
-    first = (
-        _before_any(Point.zeros(objective, len(prepared.n_samples)), staging)._replace(
-            starts=starts
-        ),
-        engine.begin(start),
-        xp.array(True),
-    )
+    origin = Point.zeros(objective, len(prepared.n_samples))
+    first = _before_any(origin, staging, starts), engine.begin(start), xp.array(True)
     if rule is None:
         return next_stage(first)[0]
     last, _, is_changing = loop(unfinished, next_stage, first)
@@ -115,7 +110,7 @@ def apply_rule(rule: Rule, row_norms: Array, n_samples: Array) -> Array:
     return xp.where(theta <= 0, xp.where(row_norms > 0, row_norms, xp.inf).min(), theta)
 
 
-def _before_any(start: Point, staging: Staging) -> Stages:
+def _before_any(start: Point, staging: Staging, starts: StageStarts | None) -> Stages:
     (n_tasks, n_features), dtype, zero = start.parts[0].shape, start.intercept.dtype, xp.int32(0)
 
     def rows(*shape: int, dtype: Any = dtype) -> Array:
@@ -130,7 +125,7 @@ def _before_any(start: Point, staging: Staging) -> Stages:
         intercept=rows(n_tasks) if staging.keep_weights else None,
     )
     unsolved = Solution(start, xp.zeros((), dtype), zero, zero, xp.zeros(n_tasks, bool))
-    return Stages(unsolved, history.released[0], history)
+    return Stages(unsolved, history.released[0], history, starts)
 
 
 def _zero_if_broken(solution: Solution, valid: Array) -> Solution:
@@ -178,6 +173,8 @@ def _extend(history: History, entry: History) -> History:
     def write(rows: Array, row: Array) -> Array:
         if rows.ndim == 0:
             return rows + row
+        if len(rows) == 1:
+            return row[None]
         return xp.where(to_come.reshape(-1, *[1] * row.ndim), row[None], rows)
 
     return jax.tree.map(write, history, entry)

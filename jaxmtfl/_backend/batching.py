@@ -110,10 +110,12 @@ def pick(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def place(array: Array, index: Array, values: Array) -> Array:
-    """A copy of `array` from which `pick` gives `values`."""
+def place(array: Any, index: Array, values: Array, overwrite: bool = False) -> Array:
+    """`array`, such that `pick` gives `values`. The host copies it unless it may `overwrite`."""
     if on_host():
-        return put(array, _own(array, index), values)
+        array = array if overwrite else np.array(array)
+        array[_own(array, index)] = values
+        return array
     if index.ndim == 0:
         write = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
         return write(array, values, index, 0)

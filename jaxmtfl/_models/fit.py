@@ -108,9 +108,8 @@ def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
 def _solve(
     prepared: Prepared, problem: Problem, starts: Starts, lars: LarsPath | None
 ) -> tuple[Stages, Answer, Starts]:
-    start, violation = starts.predicted(problem.lam), None
-    if lars is not None:
-        start, violation = lars.start_at(problem.lam, start)
+    predict = partial(starts.predicted, problem.lam)
+    start, violation = (predict(), None) if lars is None else lars.start_at(problem.lam, predict)
     stages, answer = opaque(partial(_run, violation), prepared, problem, start, starts.stages)
     can_retry = on_host() and not problem.objective.datafit.is_built_in
     if can_retry and stages.solution.status == Status.STALLED:

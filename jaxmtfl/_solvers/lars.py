@@ -5,20 +5,31 @@ rank-one updates drift, and it stops at dependent columns, so the answer is only
 checked, and Newton steps go on from there if they have to.
 """
 
+from collections.abc import Callable
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import along, put, put_along, where_true, xp
+from jaxmtfl._backend.arrays import along, possibly, put_along, xp
 from jaxmtfl._backend.batching import for_any, pick, place, update_where
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.reducing import reduced
-from jaxmtfl._numerics import combine, divide, epsilon, outer, times
+from jaxmtfl._numerics import combine, count, divide, epsilon, outer, times
 from jaxmtfl._solvers.preparing import Prepared
 from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._solvers.unit_tasks import UnitTasks
+
+
+class _Piece(NamedTuple):
+    """The path is linear from one knot down to the next."""
+
+    lam: Array
+    feature: Array
+    weights: Array
+    growth: Array  # of the weights, as λ falls
 
 
 class _Knot(NamedTuple):
@@ -28,7 +39,7 @@ class _Knot(NamedTuple):
     weights: Array  # (slots,)
     correlation: Array  # (d,), with the residual
     lam: Array  # the multiple of the penalty that the weights are optimal for
-    on_grid: tuple[Array, Array] | None  # `feature` and `weights` at each λ of the grid
+    pieces: _Piece | None  # one for each step so far
     n_steps: Array
     running: Array
 
@@ -53,13 +64,13 @@ class LarsPath(NamedTuple):
         worst = xp.where(shares > 0, violations.max(axis=0), xp.nan) if is_checked else None
         return cls(shares * objective.penalties[0].lam, weights, ~xp.isnan(violations), worst)
 
-    def start_at(self, lam: Array, otherwise: Point) -> tuple[Point, Array | None]:
+    def start_at(self, lam: Array, otherwise: Callable[[], Point]) -> tuple[Point, Array | None]:
         """The weights at the nearest λ, and their violation if that is known at `lam`."""
         index = xp.abs(self.lams - lam).argmin()
-        weights = xp.where(
-            self.is_reached[:, index, None], self.weights[:, index], otherwise.weights
-        )
-        start = otherwise._replace(parts=(weights,))
+        weights, is_reached = self.weights[:, index], self.is_reached[:, index, None]
+        if possibly(~is_reached):
+            weights = xp.where(is_reached, weights, otherwise().weights)
+        start = Point((weights,), xp.zeros_like(weights[:, 0]))
         if self.violations is None or self.lams[index] != lam:
             return start, None
         return start, self.violations[index]
@@ -84,10 +95,10 @@ def _on_grid(tasks: UnitTasks, grid: Array) -> tuple[Array, Array]:
     def of_tasks(members: Any) -> tuple[Array, Array]:
         X, y, scale = _scaled(tasks, members)
         end = _descend(X, y, tasks.free[members], xp.int32(2**30), grid)
-        assert end.on_grid is not None
-        x = _signed(*end.on_grid, X.shape[-2])
+        feature, weights = _interpolated(end.pieces, grid)
+        x = _signed(feature, weights, X.shape[-2])
         is_reached = grid >= end.lam[..., None] * (1 - epsilon(y) ** 0.5)
-        violation = _violation(X, y, x, end.on_grid[0], grid, scale) if on_host() else 0 * grid
+        violation = _violation(X, y, x, feature, grid, scale) if on_host() else 0 * grid
         x *= (scale * tasks.per_norm[members] * tasks.unit[members])[..., None, :]
         return x, xp.where(is_reached, violation, xp.nan)
 
@@ -132,23 +143,21 @@ def _signed(feature: Array, weights: Array, n_features: int) -> Array:
 def _descend(X: Array, y: Array, free: Array, max_steps: Array, grid: Array | None) -> _Knot:
     """Lower λ in `‖X'w - y‖² / 2 + λ ‖w‖₁` to 1, or to the grid's end."""
     correlation, empty = times(X, y), xp.zeros_like(X[..., : min(X.shape[-2:]), :])
-    (lam, has_free), end = (
-        reduced(max=[xp.abs(correlation)], any=[free]),
-        1 if grid is None else grid[-1],
-    )
-    weights, on_grid = empty[..., 0], None
+    lam, has_free = reduced(max=[xp.abs(correlation)], any=[free])
+    end = 1 if grid is None else grid[-1]
+    weights, pieces, most_steps = xp.zeros_like(empty[..., 0]), None, 8 * empty.shape[-2]
     feature, n_steps = xp.full_like(weights, 2 * X.shape[-2], "int32"), xp.zeros_like(lam, "int32")
     if grid is not None:
-        on_grid = tuple(
-            each[..., None, :].repeat(len(grid), axis=-2) for each in (feature, weights)
-        )
+        shape = *lam.shape, most_steps + 1
+        like = lam, feature, weights, weights
+        pieces = _Piece(*(xp.zeros(shape + a.shape[lam.ndim :], a.dtype) for a in like))
     running = (lam > end * (1 + epsilon(X) ** 0.5)) & ~has_free & (max_steps > 0)
-    first = _Knot(feature, empty, empty, weights, correlation, lam, on_grid, n_steps, running)
-    step = partial(_step, X, end, xp.minimum(max_steps, 8 * weights.shape[-1]), grid)
+    first = _Knot(feature, empty, empty.copy(), weights, correlation, lam, pieces, n_steps, running)
+    step = partial(_step, X, end, xp.minimum(max_steps, most_steps))
     return loop(lambda knot: for_any(knot.running), step, first)
 
 
-def _step(X: Array, end: Any, max_steps: Array, grid: Array | None, knot: _Knot) -> _Knot:
+def _step(X: Array, end: Any, max_steps: Array, knot: _Knot) -> _Knot:
     n_features, negligible, lam = X.shape[-2], epsilon(X) ** 0.5, knot.lam[..., None]
     # Along this direction the correlations of all active columns fall at the rate 1.
     direction = combine(xp.ones_like(knot.weights), knot.inverse)
@@ -179,31 +188,24 @@ def _step(X: Array, end: Any, max_steps: Array, grid: Array | None, knot: _Knot)
     dual = xp.where(running[..., None], turn / turn_squared[..., None], 0)
     feature = xp.where(adds, xp.where(sign < 0, event + n_features, event), 2 * n_features)
     n_steps = knot.n_steps + knot.running.astype("int32")
+    piece, write = (knot.lam, knot.feature, knot.weights, growth), partial(place, overwrite=True)
     return _Knot(
         xp.where(changes, feature[..., None], knot.feature),
-        place(knot.columns, slot, column),
+        write(knot.columns, slot, column),
         knot.inverse - outer(shares, dual),
         xp.where(changes, 0, knot.weights + length[..., None] * growth),
         knot.correlation - length[..., None] * rate,
         knot.lam - length,
-        None if grid is None else _extend(knot, growth, length, grid),
+        knot.pieces and _Piece(*map(write, knot.pieces, repeat(knot.n_steps), piece)),
         n_steps,
         running & (n_steps < max_steps),
     )
 
 
-def _extend(knot: Any, growth: Array, length: Array, grid: Array) -> tuple[Array, Array]:
-    """Extend the current piece of the path to the λ ahead. Later pieces correct their own."""
-    ahead = knot.lam[..., None] - grid
+def _interpolated(pieces: Any, grid: Array) -> tuple[Array, Array]:
+    """The features and weights of the slots at each λ."""
     # So that no weight appears at λ_max by rounding, a λ at a knot keeps the piece before.
-    is_ahead = ahead > 64 * epsilon(grid) * knot.lam[..., None]
-    on_piece = is_ahead & (
-        ahead <= length[..., None] + 2 * epsilon(grid) ** 0.5 * knot.lam[..., None]
-    )
-    some = ..., where_true(on_piece.reshape(-1, len(grid)).any(axis=0)), slice(None)
-    weights = knot.weights[..., None, :] + ahead[..., None][some] * growth[..., None, :]
-    feature, weights = (
-        put(old, some, xp.where(is_ahead[..., None][some], new, old[some]))
-        for old, new in zip(knot.on_grid, (knot.feature[..., None, :], weights), strict=True)
-    )
-    return feature, weights
+    n_above = count(pieces.lam[..., None, :] * (1 - 64 * epsilon(grid)) > grid[:, None], axis=-1)
+    lam, feature, weights, growth = (pick(each, xp.maximum(n_above - 1, 0)) for each in pieces)
+    fall = xp.where(n_above > 0, lam - grid, 0)
+    return feature, weights + fall[..., None] * growth

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import possibly, xp
 from jaxmtfl._backend.batching import take
 from jaxmtfl._backend.reducing import reduced
 from jaxmtfl._datafits.base import Datafit, Targets
@@ -90,6 +90,8 @@ class Prepared:
 
     def excluding(self, features: Array) -> "Prepared":
         """With the norm 0 for these `(d,)` features, so that they are never selected."""
+        if not possibly(features):
+            return self
         designs = (block.design for block in self.blocks)
         return self.with_designs(
             [each._replace(norm=xp.where(features[None], 0, each.norm)) for each in designs]

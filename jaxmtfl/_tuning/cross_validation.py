@@ -144,11 +144,8 @@ def _tune(
         top = replace(model.given(**largest | whole.options), followed=plan.lam)
         axes = OrderedDict({plan.lam: default_lams(top, whole.tasks)} | axes)
 
-    folds, least = (
-        Fold(*map(xp.stack, zip(*splits, strict=True))),
-        least_losses(loss, samples, tasks),
-    )
-    held_out = each(partial(HeldOut.of, loss, tasks, least), folds)
+    folds = Fold(*map(xp.stack, zip(*splits, strict=True)))
+    held_out = each(partial(HeldOut.of, loss, tasks, least_losses(loss, samples, tasks)), folds)
     paths = FoldPaths(tasks, folds, held_out, loss, units, plan.on_fit)
     with counting_failures():
         axes, scores = _score_grid(paths, model, axes, plan)

@@ -10,10 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batching import take
-from jaxmtfl._backend.dispatch import (
-    for_caller,
-    is_traced,
-)
+from jaxmtfl._backend.dispatch import for_caller, is_traced
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.any_path import init_any
