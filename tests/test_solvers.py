@@ -194,7 +194,8 @@ def test_a_path_needs_no_step_while_the_supports_stay_the_same(model, transform,
     fits = transform(partial(mtfl.path, model, **problem.options))(problem.tasks(), lams)
     assert fits.converged.all()
     assert np.mean(fits.n_steps == 0) > 0.5  # none, if each starts from the last solution
-    assert len(preparations) <= 2  # a trace first checks the options in a call of its own
+    # Not once for each λ. A trace also calls a wrapper to check its options and to find shapes.
+    assert len(preparations) <= 3
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "traced"])
