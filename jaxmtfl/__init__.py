@@ -10,7 +10,7 @@ from types import ModuleType
 from jaxmtfl import _moved, datasets, losses, metrics, penalties, thresholds
 from jaxmtfl._autofit.autofit import autofit
 from jaxmtfl._autofit.report import AutoFit, Candidate
-from jaxmtfl._files.saving import load, save
+from jaxmtfl._files.save_and_load import load, save
 from jaxmtfl._inclusion.inclusion import inclusion
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
@@ -18,14 +18,14 @@ from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
 from jaxmtfl._models.prediction import predict
 from jaxmtfl._models.refine import refine
+from jaxmtfl._results.cross_validation import CrossValidation
 from jaxmtfl._results.failures import ConvergenceWarning
 from jaxmtfl._results.fit import DirtyFit, Fit, History, RobustFit
 from jaxmtfl._results.status import Status
-from jaxmtfl._results.validation import CrossValidation
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.study import study
-from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl._tasks.summaries.moments import tasks_from_moments
 from jaxmtfl._tasks.summaries.scores import tasks_from_scores
 from jaxmtfl._tuning.cross_validation import cross_validate

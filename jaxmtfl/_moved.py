@@ -8,12 +8,17 @@ _TODAY = {
     "_base": [],
     "_base.memory": ["_memory"],
     "_base.results": ["_results.failures", "_results.fit", "_results.status"],
+    "_files.saving": ["_files.save_and_load"],
+    "_results.filling": ["_results.imputation"],
+    "_results.validation": ["_results.cross_validation"],
     "_selection": [],
     "_selection.cross_validation": ["_tuning.cross_validation"],
     "_selection.report": ["_autofit.report"],
     "_selection.stability": ["_tuning.stability"],
     "_selection.autofit": ["_autofit.autofit"],
     "_selection.path": ["_tuning.path"],
+    "_tasks.building": ["_tasks.make_tasks"],
+    "_tasks.splitting": ["_tasks.row_splits"],
 }
 
 

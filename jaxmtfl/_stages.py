@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import possibly, put, xp
-from jaxmtfl._backend.batching import take
+from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.loops import branch, loop
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._results.fit import History
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers.implicit_diff import Answer
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Engine, Objective, Point, Solution, status_code
 
 Rule = Callable[[Array, Array], Any]

@@ -16,11 +16,11 @@ from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.dispatch import is_traced, program
 from jaxmtfl._datafits.checks import check_layout
 from jaxmtfl._datafits.cox import Cox
-from jaxmtfl._datafits.declaring import as_datafit, declares, is_declared
 from jaxmtfl._datafits.huber import Huber
 from jaxmtfl._datafits.logistic import Logistic
 from jaxmtfl._datafits.multinomial import Multinomial
 from jaxmtfl._datafits.poisson import Poisson
+from jaxmtfl._datafits.registry import as_datafit, declares, is_declared
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._results.covariates import on_all_columns

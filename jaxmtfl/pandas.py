@@ -12,8 +12,8 @@ import numpy as np
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._results.covariates import require_same_covariates
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.aligning import coefficients_for
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.name_order import coefficients_for
 
 with needs_extra("pandas"):
     import pandas as pd

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from jaxmtfl._arguments import one_of, require_result
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._inclusion.result import Inclusion
+from jaxmtfl._results.cross_validation import CrossValidation, chosen_cell, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted
-from jaxmtfl._results.validation import CrossValidation, chosen_cell, held_fit
 from jaxmtfl._studies.results import Study
-from jaxmtfl._tasks.aligning import names_of
+from jaxmtfl._tasks.name_order import names_of
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes

@@ -25,7 +25,7 @@ from jaxmtfl._inclusion.effect import fit_effect
 from jaxmtfl._inclusion.noise import Coupling
 from jaxmtfl._inclusion.prior import Prior
 from jaxmtfl._inclusion.problem import UnitProblem
-from jaxmtfl._solvers.preparing import prepare
+from jaxmtfl._solvers.preprocess import prepare
 from tests.problems import assert_close
 
 FIELDS = ("features", "entries", "weights", "weights_std", "intercept", "noise_std")

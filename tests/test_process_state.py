@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmtfl as mtfl
 from jaxmtfl._backend import threads
-from jaxmtfl._models import calls
+from jaxmtfl._models import progress
 from tests.problems import LAM, assert_close, assert_same_fit, draw, output_of, python
 
 TASKS = mtfl.make_tasks(*draw()[:2])
@@ -125,7 +125,7 @@ def test_a_bar_that_nobody_asked_for_stays_out_of_logs(place, asked, shown, monk
     shell = SimpleNamespace(kernel=object()) if place == "notebook" else None
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
-    monkeypatch.setattr(calls, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     mtfl.cross_validate(mtfl.lasso, TASKS, {"lam": [LAM]}, progress=asked)
     assert ("cross_validate" in capsys.readouterr().err) == shown
 

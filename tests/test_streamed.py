@@ -15,10 +15,10 @@ from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
 from jaxmtfl._backend import threads
-from jaxmtfl._models import calls
-from jaxmtfl._models.streamed import refining, screening
-from jaxmtfl._tasks import origins
-from jaxmtfl._tasks.streamed import choosing, matrices
+from jaxmtfl._models import progress
+from jaxmtfl._models.streamed import refine, screening
+from jaxmtfl._tasks import column_shifts
+from jaxmtfl._tasks.streamed import matrices, size_limit
 from tests.problems import assert_close, assert_same_fit
 
 N, D, M = 90, 300, 3
@@ -39,8 +39,8 @@ def _small_steps(monkeypatch):
     monkeypatch.setattr(screening, "DENSE", screening.Thrift(8, 20))
     monkeypatch.setattr(screening, "SPARSE", screening.Thrift(8, 0))
     monkeypatch.setattr(matrices, "_TILE", (32, 64))
-    monkeypatch.setattr(refining, "_N_ADDED", 24)
-    monkeypatch.setattr(refining, "_N_REQUIRED", 8)
+    monkeypatch.setattr(refine, "_N_ADDED", 24)
+    monkeypatch.setattr(refine, "_N_REQUIRED", 8)
 
 
 def memory_map(values, folder, order="C"):
@@ -240,8 +240,8 @@ def test_the_estimators(form, kind, monkeypatch, tmp_path):
         estimator.task_column, features = 3, np.insert(X, 3, np.arange(N) % 2, axis=1)
     dense, held = clone(estimator).fit(features, y), FORMS[form](features, tmp_path)
     expected, selected = dense.predict(features), dense.transform(features)
-    monkeypatch.setattr(choosing, "MAX_DENSE_BYTES", 0)
-    monkeypatch.setattr(origins, "_take_out_origins", only_few_columns)
+    monkeypatch.setattr(size_limit, "MAX_DENSE_BYTES", 0)
+    monkeypatch.setattr(column_shifts, "_take_out_origins", only_few_columns)
     assert dense.coef_.any()
     assert_close(estimator.fit(held, y).coef_, dense.coef_)
     assert_close(estimator.predict(held), expected)
@@ -290,7 +290,7 @@ def test_large_compact_designs_are_kept_and_others_copied(monkeypatch, tmp_path)
 
     compact = [X, X > 0, scipy.sparse.csr_array(X), np.asarray(memory_map(X / 2, tmp_path))]
     assert not any(map(is_kept, compact))
-    monkeypatch.setattr(choosing, "MAX_DENSE_BYTES", 8 * X.size - 1)
+    monkeypatch.setattr(size_limit, "MAX_DENSE_BYTES", 8 * X.size - 1)
     assert all(map(is_kept, compact))
     assert not is_kept(X / 2)
     assert not any(is_kept(values, stream=False) for values in compact)
@@ -369,7 +369,7 @@ def test_a_long_run_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     mtfl.lasso(tasks, 30.0)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(calls, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     mtfl.lasso(tasks, 30.0)
     assert "streaming X" in capsys.readouterr().err
 

@@ -9,11 +9,11 @@ from scipy.stats import multivariate_normal
 from sklearn.linear_model import ElasticNet, Ridge
 
 import jaxmtfl as mtfl
-from jaxmtfl._autofit.averaging import averaged
 from jaxmtfl._autofit.coupled import Prior, coupled_ridge
-from jaxmtfl._autofit.filling import filled
+from jaxmtfl._autofit.expectation_propagation import averaged
 from jaxmtfl._autofit.host_fit import host_fit
-from jaxmtfl._autofit.pooling import pooled_elastic_net
+from jaxmtfl._autofit.impute_targets import filled
+from jaxmtfl._autofit.pooled_models import pooled_elastic_net
 from jaxmtfl._autofit.priors import common_ridge
 from jaxmtfl._autofit.ridge import tuned_ridge
 from tests.problems import D, M, N, assert_close, assert_same_fit, draw

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmtfl as mtfl
-from jaxmtfl._studies.chunking import plan_chunks
+from jaxmtfl._studies.chunks import plan_chunks
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
 
 TASKS = mtfl.make_tasks(*draw()[:2])

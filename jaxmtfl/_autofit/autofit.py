@@ -9,19 +9,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl import losses
-from jaxmtfl._autofit.blending import blended, find_shares
-from jaxmtfl._autofit.contest import run_contest
+from jaxmtfl._autofit.blend import blended, find_shares
+from jaxmtfl._autofit.model_search import run_contest
 from jaxmtfl._autofit.report import AutoFit, Candidate
-from jaxmtfl._autofit.validation import Trial, Validator
+from jaxmtfl._autofit.trials import Trial, Validator
 from jaxmtfl._backend.dispatch import hosting, is_traced, to_device
 from jaxmtfl._memory import require_memory
-from jaxmtfl._models.calls import progress_bar
-from jaxmtfl._models.checking import make_objective
 from jaxmtfl._models.options import check_keywords
+from jaxmtfl._models.progress import progress_bar
+from jaxmtfl._models.validation import make_objective
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks
-from jaxmtfl._tasks.streamed.gathering import in_memory
+from jaxmtfl._tasks.streamed.dense_subset import in_memory
 from jaxmtfl._tuning.folds import make_folds
 from jaxmtfl._tuning.samples import Samples, like_y, on_one_design, with_samples
 

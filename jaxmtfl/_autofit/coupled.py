@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
 from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._datafits.declaring import as_datafit
+from jaxmtfl._datafits.registry import as_datafit
 from jaxmtfl._results.fit import Fit, Origin
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.line_search import armijo

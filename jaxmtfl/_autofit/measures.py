@@ -7,7 +7,12 @@ import numpy as np
 from jaxmtfl._backend.dispatch import to_host, using_numpy
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, unflat
-from jaxmtfl._tuning.scaling import Scaling, design_weights, feature_scaling, typical_where_zero
+from jaxmtfl._tuning.standardization import (
+    Scaling,
+    design_weights,
+    feature_scaling,
+    typical_where_zero,
+)
 
 _UNSEEN_ROWS = 5
 

@@ -10,10 +10,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxmtfl._autofit import priors
-from jaxmtfl._autofit.averaging import averaged
-from jaxmtfl._autofit.filling import filled
+from jaxmtfl._autofit.expectation_propagation import averaged
 from jaxmtfl._autofit.host_fit import on_all_columns
-from jaxmtfl._autofit.pooling import common_sparse, pooled_elastic_net
+from jaxmtfl._autofit.impute_targets import filled
+from jaxmtfl._autofit.pooled_models import common_sparse, pooled_elastic_net
 from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.convex import l21

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxmtfl._autofit.measures import Units
-from jaxmtfl._autofit.validation import Trial, Validator
+from jaxmtfl._autofit.trials import Trial, Validator
+from jaxmtfl._tuning.held_out_loss import summed_losses
 from jaxmtfl._tuning.samples import unflat
-from jaxmtfl._tuning.scoring import summed_losses
 
 _ALIKE = 1.25  # noise levels within this factor of each other are not worth a trial of their own
 _LEAST_ROWS = 50  # of the mean task, for its noise to be measured

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._backend.varying import varying
+from jaxmtfl._backend.varying_axes import varying
 
 T = TypeVar("T")
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._tasks.building import task_labels
 from jaxmtfl._tasks.checks import reject
 from jaxmtfl._tasks.container import Tasks, has_events, require_rows
+from jaxmtfl._tasks.make_tasks import task_labels
 
 
 def check_layout(tasks: Tasks, datafit: Datafit) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import along, constant, segment_sums, xp
 from jaxmtfl._backend.pytrees import register_by_class
-from jaxmtfl._backend.reducing import running
+from jaxmtfl._backend.reductions import running
 from jaxmtfl._datafits.base import (
     NEGLIGIBLE_MARGIN,
     Curvature,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import padded, xp
-from jaxmtfl._backend.batching import pick, update_where
+from jaxmtfl._backend.batch import pick, update_where
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._designs.dense import Dense
 from jaxmtfl._numerics import combine, count, divide, epsilon, sqrt, times

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmtfl._backend import linalg
 from jaxmtfl._backend.arrays import contiguous, widened, xp
-from jaxmtfl._backend.batching import pick, update_where
+from jaxmtfl._backend.batch import pick, update_where
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._numerics import divide

@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxmtfl._autofit.report import AutoFit, Candidate
 from jaxmtfl._inclusion.result import Inclusion
+from jaxmtfl._results.cross_validation import CrossValidation
 from jaxmtfl._results.failures import warn
-from jaxmtfl._results.filling import Filling
 from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
+from jaxmtfl._results.imputation import Filling
 from jaxmtfl._results.labelled import lasting_fields
 from jaxmtfl._results.names import Names
-from jaxmtfl._results.validation import CrossValidation
 from jaxmtfl._studies.results import Study
 from jaxmtfl._tasks.values import plain
 from jaxmtfl._tuning.stability import Stability

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import put, top_k, where_true, xp
-from jaxmtfl._backend.batching import as_members
+from jaxmtfl._backend.batch import as_members
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import branch, scan
 from jaxmtfl._inclusion.noise import Coupling

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmtfl._arguments import whole_number
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import opaque
+from jaxmtfl._backend.batch import opaque
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_traced
 from jaxmtfl._backend.loops import branch, loop, switch
 from jaxmtfl._datafits.checks import check_layout
@@ -26,9 +26,9 @@ from jaxmtfl._models.options import check_keywords
 from jaxmtfl._numerics import divide, either
 from jaxmtfl._results.failures import warn, warn_of_failure
 from jaxmtfl._results.status import FIRST_FAILURE, Status
-from jaxmtfl._solvers.preparing import Prepared, prepare
+from jaxmtfl._solvers.preprocess import Prepared, prepare
 from jaxmtfl._tasks.container import Tasks, has_rows, require_tasks
-from jaxmtfl._tasks.streamed.gathering import in_memory
+from jaxmtfl._tasks.streamed.dense_subset import in_memory
 
 _BETTER = 0.5  # nats by which a later start must win, so that rounding never decides
 _PANEL_ADVICE = " If the correlations are from other people, give reference_size."

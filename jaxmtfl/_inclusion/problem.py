@@ -9,7 +9,7 @@ from jax import Array
 from jaxmtfl._backend.arrays import padded, xp
 from jaxmtfl._designs.adjusted import Adjusted
 from jaxmtfl._numerics import divide, epsilon, root_mean_square
-from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._solvers.preprocess import Block, Prepared
 from jaxmtfl._tasks.container import Summary, Tasks
 
 ByRow = list[Array]

@@ -4,12 +4,12 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import put, xp
-from jaxmtfl._backend.batching import as_members
+from jaxmtfl._backend.batch import as_members
 from jaxmtfl._backend.linalg import gram
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._inclusion.slots import Slots
 from jaxmtfl._numerics import count
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 
 _CLOSE = 0.5
 _N_COMPARED = 128

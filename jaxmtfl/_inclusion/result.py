@@ -11,7 +11,7 @@ from jax import Array
 from jaxmtfl._arguments import fraction, whole_number
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._results.features import Named, feature_table
-from jaxmtfl._results.filling import Filling
+from jaxmtfl._results.imputation import Filling
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import counted

@@ -13,7 +13,7 @@ from jaxmtfl._models.multistage import msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._results.failures import counting_failures
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._tasks.container import Group, Tasks
 
 _SHORT = 20  # samples for each nat that it takes to name a feature

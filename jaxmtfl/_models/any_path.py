@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.dispatch import on_host, to_host
-from jaxmtfl._models.calls import BoundModel, Model
-from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.bound_model import BoundModel, Model
 from jaxmtfl._models.path import Path, PathState, init
 from jaxmtfl._models.problem import is_built_in
 from jaxmtfl._models.streamed.screening import in_turn
+from jaxmtfl._models.validation import parameter
 from jaxmtfl._numerics import divide
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, is_streamed

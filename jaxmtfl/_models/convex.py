@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.snapshots import smooth_snapshot
-from jaxmtfl._models.checking import parameter, read_ridge
 from jaxmtfl._models.options import GroupOptions, Options, check_keywords
 from jaxmtfl._models.path import fit_model
 from jaxmtfl._models.problem import Problem, solves
+from jaxmtfl._models.validation import parameter, read_ridge
 from jaxmtfl._penalties.custom import CustomPenalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, possibly, xp
-from jaxmtfl._backend.batching import opaque, take
+from jaxmtfl._backend.batch import opaque, take
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_eager, is_traced, on_host, to_host
 from jaxmtfl._datafits.squared import Squared
-from jaxmtfl._models.checking import FITS_IN_PARTS
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import Starts
+from jaxmtfl._models.validation import FITS_IN_PARTS
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._results.covariates import split_covariates
 from jaxmtfl._results.failures import warn_of_failure
@@ -24,7 +24,7 @@ from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers import coupled, select, separable
 from jaxmtfl._solvers.implicit_diff import Answer, differentiable
 from jaxmtfl._solvers.lars import LarsPath
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point
 from jaxmtfl._stages import Stages, StageStarts, run_stages
 from jaxmtfl._tasks.container import Tasks

@@ -18,11 +18,11 @@ from jaxmtfl._penalties.groups import Groups
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l21 import L21
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.aligning import by_feature
 from jaxmtfl._tasks.container import Tasks, n_columns
 from jaxmtfl._tasks.frames import as_numpy, is_labelled
-from jaxmtfl._tasks.matching import comparable
-from jaxmtfl._tasks.reading import read_columns, task_title
+from jaxmtfl._tasks.input_arrays import read_columns, task_title
+from jaxmtfl._tasks.name_match import comparable
+from jaxmtfl._tasks.name_order import by_feature
 from jaxmtfl._tasks.values import is_missing
 
 GROUPS_AND_BOUNDS = "feature_groups", "bounds"

@@ -20,10 +20,10 @@ from jaxmtfl._backend.dispatch import (
     is_traced,
     using_numpy,
 )
-from jaxmtfl._models.checking import make_limits, make_objective, parameter
 from jaxmtfl._models.path import init
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.gradients import gradient_at
+from jaxmtfl._models.validation import make_limits, make_objective, parameter
 from jaxmtfl._numerics import divide
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf
@@ -31,7 +31,7 @@ from jaxmtfl._penalties.l21 import L21, TaskL21
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._solvers.preparing import prepare
+from jaxmtfl._solvers.preprocess import prepare
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 

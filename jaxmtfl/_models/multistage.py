@@ -12,10 +12,10 @@ from jaxmtfl import thresholds
 from jaxmtfl._arguments import as_pytree, one_of, whole_number
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
-from jaxmtfl._models.checking import parameter, read_ridge
 from jaxmtfl._models.options import LassoOptions, StageOptions, check_keywords
 from jaxmtfl._models.path import fit_model
 from jaxmtfl._models.problem import Problem, solves
+from jaxmtfl._models.validation import parameter, read_ridge
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l21 import L21

@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
-from jaxmtfl._backend.batching import opaque
+from jaxmtfl._backend.batch import opaque
 from jaxmtfl._backend.dispatch import (
     dispatched,
     is_eager,
@@ -24,20 +24,20 @@ from jaxmtfl._backend.dispatch import (
 )
 from jaxmtfl._backend.snapshots import closes_over_tracers
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._models.checking import read_warm_start, require_memory_for
 from jaxmtfl._models.fit import Result, finish, fit_prepared
-from jaxmtfl._models.posing import Posed, announce
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import Starts
-from jaxmtfl._models.streamed.fitting import fit_streamed
+from jaxmtfl._models.streamed.fit import fit_streamed
+from jaxmtfl._models.validation import read_warm_start, require_memory_for
+from jaxmtfl._models.wrapper_probe import Posed, announce
 from jaxmtfl._numerics import divide
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers import select
 from jaxmtfl._solvers.lars import LarsPath
-from jaxmtfl._solvers.preparing import Prepared, prepare, without_unused_rows
+from jaxmtfl._solvers.preprocess import Prepared, prepare, without_unused_rows
 from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._tasks.container import Tasks, is_streamed, n_columns
-from jaxmtfl._tasks.streamed.gathering import in_memory
+from jaxmtfl._tasks.streamed.dense_subset import in_memory
 
 
 @jax.tree_util.register_dataclass

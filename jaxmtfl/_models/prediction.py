@@ -10,10 +10,8 @@ from jaxmtfl._arguments import require_result
 from jaxmtfl._backend.dispatch import is_traced, to_host
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._results.covariates import require_same_covariates
+from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.names import listed
-from jaxmtfl._results.validation import CrossValidation, held_fit
-from jaxmtfl._tasks.aligning import coefficients_for, names_of
-from jaxmtfl._tasks.building import pack_designs, pack_offset, warn_of_rows
 from jaxmtfl._tasks.container import (
     Group,
     Tasks,
@@ -23,11 +21,13 @@ from jaxmtfl._tasks.container import (
     require_tasks,
 )
 from jaxmtfl._tasks.covariates import with_covariates
-from jaxmtfl._tasks.filling import filled, read_code
 from jaxmtfl._tasks.frames import is_dict
-from jaxmtfl._tasks.matching import match
+from jaxmtfl._tasks.impute import filled, read_code
+from jaxmtfl._tasks.input_arrays import Designs, floating_dtype, read_designs
+from jaxmtfl._tasks.make_tasks import pack_designs, pack_offset, warn_of_rows
+from jaxmtfl._tasks.name_match import match
+from jaxmtfl._tasks.name_order import coefficients_for, names_of
 from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.reading import Designs, floating_dtype, read_designs
 from jaxmtfl._tasks.streamed.filled import is_gap
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._models.checking import make_limits, make_objective
+from jaxmtfl._models.validation import make_limits, make_objective
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._solvers.problem import Limits, Objective
 from jaxmtfl._stages import Rule, Staging

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import loop_each, pick, place
+from jaxmtfl._backend.batch import loop_each, pick, place
 from jaxmtfl._numerics import combine, count, divide, epsilon, outer, times
 
 _LOOK_AHEAD = 5  # steps that may lose before a sweep gives up

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import pick
+from jaxmtfl._backend.batch import pick
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._penalties.l1 import L1

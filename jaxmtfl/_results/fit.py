@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmtfl._backend.dispatch import evaluate
 from jaxmtfl._results.features import Named, feature_table, nonzero_rows
-from jaxmtfl._results.filling import Filling
+from jaxmtfl._results.imputation import Filling
 from jaxmtfl._results.labelled import Labelled, register_labelled
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import for_any, loop_each
+from jaxmtfl._backend.batch import for_any, loop_each
 from jaxmtfl._backend.loops import branch
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import count, divide, epsilon
 from jaxmtfl._penalties.weighted import Polar, WeightedNorm
 from jaxmtfl._solvers import line_search

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import possibly, xp
-from jaxmtfl._backend.batching import loop_each
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.batch import loop_each
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import epsilon
 from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers.hessian import GramHessian, least_pivot

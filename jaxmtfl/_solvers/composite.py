@@ -8,10 +8,10 @@ import jax
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._datafits.base import Curvature
 from jaxmtfl._numerics import divide, root_mean_square
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Objective, Point, separation_ridge
 
 Unknowns = tuple[Array, ...]

@@ -11,7 +11,7 @@ from jaxmtfl._numerics import count, either, minus
 from jaxmtfl._solvers import fista, select, semismooth, variational, working_set
 from jaxmtfl._solvers.composite import Composite, Predictions, Unknowns
 from jaxmtfl._solvers.least_norm import least_norm
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
 
 _PATIENCE = 20  # idle rounds; one that ends within as many steps can be idle

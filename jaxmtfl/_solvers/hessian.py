@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmtfl._backend import linalg
 from jaxmtfl._backend.arrays import padded, widened, xp
-from jaxmtfl._backend.batching import each
+from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._designs.base import Design

@@ -16,9 +16,9 @@ from jaxmtfl._backend.snapshots import renewed
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, minus
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.composite import Composite, Unknowns, gradient_step
-from jaxmtfl._solvers.preparing import Prepared, prepare
+from jaxmtfl._solvers.normal_equations import gram_product, solve_normal_equations
+from jaxmtfl._solvers.preprocess import Prepared, prepare
 from jaxmtfl._solvers.problem import Objective, Point, Solution
-from jaxmtfl._solvers.support import gram_product, solve_normal_equations
 from jaxmtfl._tasks.container import Tasks
 
 _MAX_CG_STEPS = 10_000

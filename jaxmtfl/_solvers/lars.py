@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import along, possibly, put_along, xp
-from jaxmtfl._backend.batching import for_any, pick, place, update_where
+from jaxmtfl._backend.batch import for_any, pick, place, update_where
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import combine, count, divide, epsilon, outer, times
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Objective, Point
 from jaxmtfl._solvers.unit_tasks import UnitTasks
 

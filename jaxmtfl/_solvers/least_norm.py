@@ -6,15 +6,15 @@ from typing import Any
 from jax import Array
 
 from jaxmtfl._backend.arrays import possibly, top_k, widened, xp
-from jaxmtfl._backend.batching import pick, place, update_where
+from jaxmtfl._backend.batch import pick, place, update_where
 from jaxmtfl._backend.linalg import gram, is_definite
 from jaxmtfl._backend.loops import Size
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._designs.dense import Dense
 from jaxmtfl._numerics import combine, count, epsilon, times
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._solvers import select
-from jaxmtfl._solvers.preparing import Block
+from jaxmtfl._solvers.preprocess import Block
 
 
 def least_norm(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import for_any
+from jaxmtfl._backend.batch import for_any
 from jaxmtfl._backend.loops import loop
 
 _SUFFICIENT_DECREASE = 0.01

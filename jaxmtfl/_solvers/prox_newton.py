@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import top_k, widened, xp
-from jaxmtfl._backend.batching import pick, place, take
+from jaxmtfl._backend.batch import pick, place, take
 from jaxmtfl._backend.loops import Size
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers import active_groups, active_set, line_search, working_set

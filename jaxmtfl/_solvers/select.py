@@ -10,7 +10,7 @@ from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._designs.dense import Dense
 from jaxmtfl._penalties.l21 import L21
-from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._solvers.preprocess import Block, Prepared
 from jaxmtfl._solvers.problem import Objective
 
 # Up to this size a step costs little more than its dispatch, and a step of LARS costs least.

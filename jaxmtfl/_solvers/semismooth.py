@@ -25,7 +25,7 @@ from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.groups import Groups
 from jaxmtfl._solvers import line_search
 from jaxmtfl._solvers.composite import Composite, Predictions, Unknowns, gradient_step
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Limits
 
 _FIRST_SIGMA = 100.0

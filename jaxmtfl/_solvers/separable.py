@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import possibly, widened, xp
-from jaxmtfl._backend.batching import update_together, update_where
+from jaxmtfl._backend.batch import update_together, update_where
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import branch
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._solvers import lars, prox_newton, select, working_set
 from jaxmtfl._solvers.least_norm import least_norm
-from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._solvers.preprocess import Block, Prepared
 from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
 from jaxmtfl._solvers.prox_newton import UNPENALISED, Check, Progress
 from jaxmtfl._solvers.unit_tasks import UnitTasks

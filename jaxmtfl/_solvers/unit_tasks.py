@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import padded, possibly, xp
-from jaxmtfl._backend.batching import take
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.batch import take
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._datafits.base import Datafit, Scales, Targets
 from jaxmtfl._datafits.joined import JoinedDatafit
 from jaxmtfl._designs.base import Design
@@ -20,7 +20,7 @@ from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._penalties.groups import Groups
 from jaxmtfl._penalties.weighted import WeightedNorm
-from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._solvers.preprocess import Block, Prepared
 from jaxmtfl._solvers.problem import Objective, separation_ridge
 
 # Larger penalties act like these, as no gradient comes near them, and cannot overflow.

@@ -20,7 +20,7 @@ from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers import active_set, line_search
 from jaxmtfl._solvers.composite import Composite
 from jaxmtfl._solvers.hessian import GramHessian
-from jaxmtfl._solvers.preparing import Block
+from jaxmtfl._solvers.preprocess import Block
 from jaxmtfl._solvers.problem import Limits
 
 _ENTRY_SHARE = 0.2  # of the worst violation: weaker ones mostly vanish with the first step

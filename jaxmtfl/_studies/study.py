@@ -14,13 +14,15 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jaxmtfl._arguments import as_pytree, whole_number
-from jaxmtfl._backend.batching import each
+from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
-from jaxmtfl._models.calls import BoundModel, Model, progress_bar, read_grid
+from jaxmtfl._models.bound_model import BoundModel, Model
+from jaxmtfl._models.parameter_grid import read_grid
+from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._results.failures import warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._studies.chunking import plan_chunks
+from jaxmtfl._studies.chunks import plan_chunks
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.sharding import fetch, place, spread
 from jaxmtfl._tasks.container import Tasks

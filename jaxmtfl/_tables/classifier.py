@@ -15,7 +15,7 @@ from jaxmtfl import losses
 from jaxmtfl._arguments import one_of, unmasked
 from jaxmtfl._tables.estimator import TaskEstimator
 from jaxmtfl._tasks.frames import Table, as_numpy
-from jaxmtfl._tasks.matching import task_columns, warn_of_row_order
+from jaxmtfl._tasks.name_match import task_columns, warn_of_row_order
 
 
 class TaskClassifier(ClassifierMixin, TaskEstimator):

@@ -22,13 +22,13 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._tables.columns import as_labels, as_names, feature_matrix, label_column
 from jaxmtfl._tables.long import LongRows, predict_rows, table_names, task_numbers
-from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import Table
-from jaxmtfl._tasks.matching import warn_of_row_order
+from jaxmtfl._tasks.input_arrays import read_array, read_columns, read_task_names
+from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
-from jaxmtfl._tasks.reading import read_array, read_columns, read_task_names
-from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
+from jaxmtfl._tasks.name_match import warn_of_row_order
+from jaxmtfl._tasks.streamed.size_limit import is_worth_streaming
 
 
 class _Rows(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.checks import check_samples
 from jaxmtfl._tasks.container import Tasks, with_row_indexes
+from jaxmtfl._tasks.input_arrays import read_array
+from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
-from jaxmtfl._tasks.reading import read_array
 from jaxmtfl._tasks.values import plain
 
 

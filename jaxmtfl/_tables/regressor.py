@@ -10,8 +10,8 @@ from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
 from jaxmtfl._tables.estimator import TaskEstimator
 from jaxmtfl._tables.long import LongRows
-from jaxmtfl._tasks.matching import warn_of_row_order
-from jaxmtfl._tasks.reading import read_columns
+from jaxmtfl._tasks.input_arrays import read_columns
+from jaxmtfl._tasks.name_match import warn_of_row_order
 
 
 class TaskRegressor(RegressorMixin, TaskEstimator):

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._results.names import Names
+from jaxmtfl._tasks.input_arrays import task_title
 from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.reading import task_title
 from jaxmtfl._tasks.streamed.design import Streamed
 from jaxmtfl._tasks.values import plain
 

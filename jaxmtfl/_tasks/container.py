@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, to_device, to_host, using_numpy
-from jaxmtfl._forking import require_own_process
+from jaxmtfl._fork_guard import require_own_process
 from jaxmtfl._results.features import Named
-from jaxmtfl._results.filling import Filling
+from jaxmtfl._results.imputation import Filling
 from jaxmtfl._results.names import Names, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import counted

@@ -9,8 +9,8 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import Table, is_dict
-from jaxmtfl._tasks.matching import Labels, in_order
-from jaxmtfl._tasks.reading import Designs, is_sequence, read_array, read_designs
+from jaxmtfl._tasks.input_arrays import Designs, is_sequence, read_array, read_designs
+from jaxmtfl._tasks.name_match import Labels, in_order
 
 
 def with_covariates(

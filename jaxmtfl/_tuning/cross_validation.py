@@ -14,33 +14,33 @@ from jax import Array
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of, unbind
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import each
+from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import is_traced, on_host, to_host
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._datafits.declaring import as_datafit
-from jaxmtfl._models.calls import (
+from jaxmtfl._datafits.registry import as_datafit
+from jaxmtfl._models.bound_model import (
     BoundModel,
     Model,
     check_options,
     plain,
-    progress_bar,
-    read_grid,
     run_with,
     runs_on_host,
 )
+from jaxmtfl._models.parameter_grid import read_grid
+from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._numerics import divide, sqrt
+from jaxmtfl._results.cross_validation import CrossValidation, remark_on_ends
 from jaxmtfl._results.failures import counting_failures, warn, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._results.validation import CrossValidation, remark_on_ends
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.early_stopping import first_least, most_promising
 from jaxmtfl._tuning.fold_paths import FoldPaths, Scores
 from jaxmtfl._tuning.folds import Fold, make_folds
 from jaxmtfl._tuning.grids import N_LAMS, default_lams, lam_parameter
+from jaxmtfl._tuning.held_out_loss import HeldOut, least_losses
 from jaxmtfl._tuning.samples import Samples, like_y, unflat
-from jaxmtfl._tuning.scoring import HeldOut, least_losses
-from jaxmtfl._tuning.standardizing import Standardizer
+from jaxmtfl._tuning.standardizer import Standardizer
 
 Grid = OrderedDict[str, Any]  # JAX would sort a plain dict
 

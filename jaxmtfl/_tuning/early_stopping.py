@@ -10,9 +10,9 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._numerics import divide
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.held_out_loss import loss_gradient
 from jaxmtfl._tuning.samples import Samples, unflat
-from jaxmtfl._tuning.scaling import column_stats
-from jaxmtfl._tuning.scoring import loss_gradient
+from jaxmtfl._tuning.standardization import column_stats
 
 _PATIENCE = 5  # values of λ, which is a factor of 3 or more on the default grid
 

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, put, widened, xp
-from jaxmtfl._backend.batching import each, take
+from jaxmtfl._backend.batch import each, take
 from jaxmtfl._backend.dispatch import on_host, to_host
 from jaxmtfl._backend.loops import branch, scan
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.any_path import init_any
-from jaxmtfl._models.calls import BoundModel
+from jaxmtfl._models.bound_model import BoundModel
 from jaxmtfl._numerics import count
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._tasks.container import Tasks, host_predictions, is_streamed, keep_rows
 from jaxmtfl._tuning.early_stopping import is_past_the_best, most_promising
 from jaxmtfl._tuning.folds import Fold
+from jaxmtfl._tuning.held_out_loss import HeldOut
 from jaxmtfl._tuning.samples import flat, unflat
-from jaxmtfl._tuning.scoring import HeldOut
-from jaxmtfl._tuning.standardizing import Standardizer
+from jaxmtfl._tuning.standardizer import Standardizer
 
 _MAX_BYTES_AT_ONCE = 2**30  # of the folds' designs, each of which may be copied
 

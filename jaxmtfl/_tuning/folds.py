@@ -8,7 +8,7 @@ from jaxmtfl._arguments import whole_number
 from jaxmtfl._backend.arrays import constant
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._tasks.container import Tasks, require_rows, require_tasks
-from jaxmtfl._tuning.assignment import (
+from jaxmtfl._tuning.fold_assignment import (
     NEVER,
     assign_groups,
     assign_rows,

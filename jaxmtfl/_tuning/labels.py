@@ -11,7 +11,7 @@ from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import as_numpy
-from jaxmtfl._tasks.matching import in_order, indexes_of, series_as_dict, warn_of_index_order
+from jaxmtfl._tasks.name_match import in_order, indexes_of, series_as_dict, warn_of_index_order
 from jaxmtfl._tasks.values import is_missing
 from jaxmtfl._tuning.samples import flat
 

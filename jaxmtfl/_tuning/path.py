@@ -9,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import take
+from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import for_caller, is_traced
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.any_path import init_any
-from jaxmtfl._models.calls import BoundModel, Model, check_options, run_with, runs_on_host
-from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.bound_model import BoundModel, Model, check_options, run_with, runs_on_host
+from jaxmtfl._models.validation import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks

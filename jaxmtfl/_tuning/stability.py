@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_key, fraction, whole_number
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batching import take
+from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import (
     evaluate,
     is_traced,
@@ -22,8 +22,8 @@ from jaxmtfl._backend.dispatch import (
 )
 from jaxmtfl._backend.loops import scan, stack
 from jaxmtfl._models.any_path import init_any
-from jaxmtfl._models.calls import BoundModel, Model, check_options, run_with, runs_on_host
-from jaxmtfl._models.checking import parameter
+from jaxmtfl._models.bound_model import BoundModel, Model, check_options, run_with, runs_on_host
+from jaxmtfl._models.validation import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.features import Named, feature_table, nonzero_rows
 from jaxmtfl._results.fit import Fit
@@ -32,7 +32,7 @@ from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import counted, in_lines
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, keep_rows, require_rows, without_features
-from jaxmtfl._tasks.splitting import shuffled_ranks
+from jaxmtfl._tasks.row_splits import shuffled_ranks
 from jaxmtfl._tuning.labels import read_labels
 from jaxmtfl._tuning.path import read_lams
 from jaxmtfl._tuning.samples import unflat

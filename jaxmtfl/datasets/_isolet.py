@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl.datasets._download import download
 
 _URL = (

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxmtfl._arguments import as_key, nonnegative, one_of, whole_number
 from jaxmtfl._backend.dispatch import program
-from jaxmtfl._tasks.building import make_tasks
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.make_tasks import make_tasks
 
 
 class Synthetic(NamedTuple):

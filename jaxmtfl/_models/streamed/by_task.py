@@ -11,22 +11,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.batching import take
+from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import hosting
 from jaxmtfl._backend.loops import stack
-from jaxmtfl._models.calls import progress_bar
 from jaxmtfl._models.fit import Result, build_fit
 from jaxmtfl._models.problem import Problem
-from jaxmtfl._models.streamed.together import Solve
+from jaxmtfl._models.progress import progress_bar
+from jaxmtfl._models.streamed.joint_fit import Solve
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.implicit_diff import Answer
-from jaxmtfl._solvers.preparing import Prepared
+from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Engine, Objective, Point, Solution
 from jaxmtfl._stages import run_stages
 from jaxmtfl._tasks.container import Group, Tasks
 from jaxmtfl._tasks.packing import Packing
+from jaxmtfl._tasks.streamed.dense_subset import blocks
 from jaxmtfl._tasks.streamed.design import Streamed
-from jaxmtfl._tasks.streamed.gathering import blocks
 
 
 def suits_by_task(tasks: Tasks, problem: Problem) -> bool:

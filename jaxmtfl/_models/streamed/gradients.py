@@ -9,7 +9,7 @@ from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.streamed.gathering import DesignTasks, blocks
+from jaxmtfl._tasks.streamed.dense_subset import DesignTasks, blocks
 
 _MAX_ENTRIES = 2**24  # of the gradients that one pass makes
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxmtfl._backend.dispatch import hosting
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._models.calls import progress_bar
+from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._models.streamed.gradients import Residuals, gradients
 from jaxmtfl._solvers.problem import Objective
 from jaxmtfl._tasks.container import Tasks, is_streamed, n_columns
-from jaxmtfl._tasks.streamed.gathering import blocks, gather
-from jaxmtfl._tasks.streamed.shortening import same_classes, same_moments
+from jaxmtfl._tasks.streamed.dense_subset import blocks, gather
+from jaxmtfl._tasks.streamed.row_compression import same_classes, same_moments
 
 T = TypeVar("T")
 

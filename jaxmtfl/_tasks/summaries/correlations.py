@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._results.failures import warn
-from jaxmtfl._tasks.matching import Labels
-from jaxmtfl._tasks.summaries.factoring import Spectrum
+from jaxmtfl._tasks.name_match import Labels
+from jaxmtfl._tasks.summaries.pseudo_rows import Spectrum
 
 _ROUNDING = 0.011  # two digits, and a little more
 # Of the least eigenvalue, over the root of d. Rounding to two digits gives about -0.006.

@@ -13,10 +13,10 @@ from jaxmtfl._memory import require_memory
 from jaxmtfl._numerics import divide, sqrt
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.container import Group, Summary, Tasks
+from jaxmtfl._tasks.input_arrays import floating_dtype, task_title
 from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.reading import floating_dtype, task_title
 from jaxmtfl._tasks.summaries import tables
-from jaxmtfl._tasks.summaries.factoring import Factors, Spectrum, as_group, traced_factors
+from jaxmtfl._tasks.summaries.pseudo_rows import Factors, Spectrum, as_group, traced_factors
 
 _TOLERANCE = 1e-3  # in a correlation, by which rounded sums may contradict each other
 _FAULTS = (

@@ -11,11 +11,11 @@ from jaxmtfl._memory import require_memory
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.container import Summary, Tasks
-from jaxmtfl._tasks.matching import Labels
-from jaxmtfl._tasks.reading import floating_dtype, task_title
+from jaxmtfl._tasks.input_arrays import floating_dtype, task_title
+from jaxmtfl._tasks.name_match import Labels
 from jaxmtfl._tasks.summaries import correlations, diagnostics, tables
-from jaxmtfl._tasks.summaries.factoring import as_group
 from jaxmtfl._tasks.summaries.moments import as_tasks
+from jaxmtfl._tasks.summaries.pseudo_rows import as_group
 
 _TOO_MUCH = 1.1
 

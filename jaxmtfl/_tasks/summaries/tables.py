@@ -9,8 +9,8 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, is_dict, is_labelled
-from jaxmtfl._tasks.matching import Labels, are_disjoint, comparable, in_order, match, places_of
-from jaxmtfl._tasks.reading import is_sequence, read_array, task_title
+from jaxmtfl._tasks.input_arrays import is_sequence, read_array, task_title
+from jaxmtfl._tasks.name_match import Labels, are_disjoint, comparable, in_order, match, places_of
 from jaxmtfl._tasks.values import plain
 
 

@@ -11,18 +11,18 @@ from jaxmtfl._arguments import nonnegative, whole_number
 from jaxmtfl._backend.arrays import padded
 from jaxmtfl._backend.dispatch import to_host, using_numpy
 from jaxmtfl._datafits.checks import check_targets
-from jaxmtfl._datafits.declaring import as_datafit
+from jaxmtfl._datafits.registry import as_datafit
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.groups_and_bounds import factor_by_group, with_groups_and_bounds
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._results.covariates import on_all_columns
+from jaxmtfl._results.cross_validation import held_fit
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
-from jaxmtfl._results.validation import held_fit
 from jaxmtfl._solvers.problem import Limits, Objective, Point
 from jaxmtfl._stages import Staging
-from jaxmtfl._tasks.aligning import by_feature, warn_of_other_order
 from jaxmtfl._tasks.container import Tasks, n_columns, require_tasks
-from jaxmtfl._tasks.reading import read_array
+from jaxmtfl._tasks.input_arrays import read_array
+from jaxmtfl._tasks.name_order import by_feature, warn_of_other_order
 
 DEFAULT_MAX_STEPS = 50_000
 FITS_IN_PARTS: dict[tuple[str, ...], Any] = {  # by the scopes of the penalties

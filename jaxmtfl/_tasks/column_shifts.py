@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmtfl._tasks.reading import Designs
+from jaxmtfl._tasks.input_arrays import Designs
 
 _FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when it is rounded
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, possibly, xp
-from jaxmtfl._backend.batching import update_where
+from jaxmtfl._backend.batch import update_where
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._designs.dense import Dense

@@ -10,7 +10,7 @@ from jaxmtfl._models.fit import Result
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import Starts
 from jaxmtfl._models.streamed.by_task import fit_by_task, suits_by_task
-from jaxmtfl._models.streamed.together import Solve, fit_together
+from jaxmtfl._models.streamed.joint_fit import Solve, fit_together
 from jaxmtfl._solvers.problem import Point
 from jaxmtfl._tasks.container import Tasks
 

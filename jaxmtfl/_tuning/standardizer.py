@@ -13,7 +13,7 @@ from jaxmtfl._models.groups_and_bounds import read_bounds
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.scaling import Scaling, feature_scaling, in_user_units, standardised
+from jaxmtfl._tuning.standardization import Scaling, feature_scaling, in_user_units, standardised
 
 
 class Scaled(NamedTuple):

@@ -13,7 +13,7 @@ from jaxmtfl._results.failures import warn
 from jaxmtfl._results.features import Named
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import is_labelled
-from jaxmtfl._tasks.matching import are_disjoint, comparable, match
+from jaxmtfl._tasks.name_match import are_disjoint, comparable, match
 from jaxmtfl._tasks.values import plain
 
 

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from jaxmtfl._autofit.measures import Units
 from jaxmtfl._autofit.structures import Structure, selects_features
-from jaxmtfl._autofit.training import training_sets
+from jaxmtfl._autofit.training_set import training_sets
 from jaxmtfl._autofit.variances import task_variances
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._datafits.base import Datafit
@@ -23,9 +23,9 @@ from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, host_predictions
 from jaxmtfl._tuning.folds import Fold
+from jaxmtfl._tuning.held_out_loss import least_losses, summed_losses
 from jaxmtfl._tuning.samples import Samples, flat
-from jaxmtfl._tuning.scaling import in_user_units
-from jaxmtfl._tuning.scoring import least_losses, summed_losses
+from jaxmtfl._tuning.standardization import in_user_units
 
 T = TypeVar("T")
 

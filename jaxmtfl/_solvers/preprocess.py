@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import possibly, xp
-from jaxmtfl._backend.batching import take
-from jaxmtfl._backend.reducing import reduced
+from jaxmtfl._backend.batch import take
+from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._datafits.base import Datafit, Targets
+from jaxmtfl._designs.column_stats import measure
 from jaxmtfl._designs.dense import MAX_COPIED_ENTRIES, Dense
-from jaxmtfl._designs.measuring import measure
 from jaxmtfl._numerics import centred, divide
 from jaxmtfl._tasks.container import Group, Tasks
 

@@ -7,13 +7,13 @@ import jax
 from jax import Array
 
 from jaxmtfl._backend.arrays import top_k, widened, xp
-from jaxmtfl._backend.batching import for_any, opaque, pick, place, update_where
+from jaxmtfl._backend.batch import for_any, opaque, pick, place, update_where
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import Size, branch
 from jaxmtfl._numerics import combine, count, divide, epsilon, times
 from jaxmtfl._solvers import select
 from jaxmtfl._solvers.hessian import DesignHessian
-from jaxmtfl._solvers.preparing import Block, Prepared
+from jaxmtfl._solvers.preprocess import Block, Prepared
 
 
 def gram_product(prepared: Prepared, support: Array, weights: Array) -> Array:

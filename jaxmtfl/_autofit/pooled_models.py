@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
 from jaxmtfl._backend.dispatch import to_device
-from jaxmtfl._datafits.declaring import as_datafit
-from jaxmtfl._models.calls import Model
+from jaxmtfl._datafits.registry import as_datafit
+from jaxmtfl._models.bound_model import Model
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Group, Tasks, predictions

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmtfl._backend.batching import runs_wide
+from jaxmtfl._backend.batch import runs_wide
 from jaxmtfl._memory import TooLargeError, format_bytes
 
 _MAX_FITS = 400  # for each device in a chunk, so that the progress bar moves

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import widened, xp
-from jaxmtfl._backend.batching import each
+from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import to_device, to_host
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._designs.measuring import measure
+from jaxmtfl._designs.column_stats import measure
 from jaxmtfl._numerics import divide, root_mean_square
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit

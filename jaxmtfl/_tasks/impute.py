@@ -8,8 +8,8 @@ import numpy as np
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._numerics import divide
-from jaxmtfl._results.filling import Filling
-from jaxmtfl._tasks.reading import Designs, read_array
+from jaxmtfl._results.imputation import Filling
+from jaxmtfl._tasks.input_arrays import Designs, read_array
 from jaxmtfl._tasks.streamed.filled import filled_matrix, is_gap, known_sums
 
 

@@ -9,7 +9,7 @@ from jaxmtfl._autofit.measures import Measures, Units, measure
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
-from jaxmtfl._tuning.scaling import Scaling, standardised
+from jaxmtfl._tuning.standardization import Scaling, standardised
 
 _MAX_KEPT_BYTES = 2**28  # of the standardised copies of X
 

@@ -20,7 +20,7 @@ from jaxmtfl._backend.arrays import put
 from jaxmtfl._backend.compat import captured_tracers, sequential_vmap
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import branch, loop, stack
-from jaxmtfl._backend.varying import varying_like
+from jaxmtfl._backend.varying_axes import varying_like
 
 T = TypeVar("T")
 

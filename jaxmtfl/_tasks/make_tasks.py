@@ -12,15 +12,12 @@ from jaxmtfl._backend.dispatch import is_on_host, is_traced, to_device, using_nu
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples
+from jaxmtfl._tasks.column_shifts import near_zero
 from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
 from jaxmtfl._tasks.covariates import side_by_side, with_covariates
-from jaxmtfl._tasks.filling import filled, learn_filling, read_code
 from jaxmtfl._tasks.frames import is_dict
-from jaxmtfl._tasks.matching import in_order, indexes_of, warn_of_index_order
-from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
-from jaxmtfl._tasks.origins import near_zero
-from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.reading import (
+from jaxmtfl._tasks.impute import filled, learn_filling, read_code
+from jaxmtfl._tasks.input_arrays import (
     Designs,
     floating_dtype,
     read_array,
@@ -28,6 +25,9 @@ from jaxmtfl._tasks.reading import (
     read_per_sample,
     read_task_names,
 )
+from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
+from jaxmtfl._tasks.name_match import in_order, indexes_of, warn_of_index_order
+from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.design import Design, Streamed
 from jaxmtfl._tasks.streamed.matrices import as_matrix
 

@@ -12,7 +12,7 @@ import jax
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._files.archive import read_header, read_member, write_archive
 from jaxmtfl._files.encoding import RESULTS, VERSION, decode, encode
-from jaxmtfl._forking import require_own_process
+from jaxmtfl._fork_guard import require_own_process
 from jaxmtfl._results.precision import warn_of_narrowing
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmtfl._autofit.choosing import best_of, best_trial
+from jaxmtfl._autofit.selection_rule import best_of, best_trial
 from jaxmtfl._autofit.structures import Structure
-from jaxmtfl._autofit.validation import Trial, Validator
+from jaxmtfl._autofit.trials import Trial, Validator
 
 _SPARSITY = 0.8  # a sparse fit must lower the ridge's error to this, to be refined
 _SOME_SPARSITY = 0.85  # and the Lasso to this, for stages to be tried

@@ -1,34 +1,28 @@
-"""A model call that can pass through `jit`, and progress reports from outside it."""
+"""A model with its options, as a value that can pass through `jit`."""
 
-import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxmtfl._arguments import as_pytree, unbind, unmasked
-from jaxmtfl._backend.dispatch import hosting, is_eager, is_on_host, is_traced, using_jax
+from jaxmtfl._backend.dispatch import hosting, is_eager, is_on_host, using_jax
 from jaxmtfl._backend.snapshots import run_afresh
 from jaxmtfl._models.groups_and_bounds import bound_arrays, group_numbers
 from jaxmtfl._models.problem import Problem, is_built_in, problem_of
+from jaxmtfl._results.cross_validation import held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
-from jaxmtfl._results.validation import held_fit
-from jaxmtfl._tasks.aligning import by_feature
 from jaxmtfl._tasks.container import Tasks, is_streamed
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
+from jaxmtfl._tasks.name_order import by_feature
 
 T = TypeVar("T")
 Model = Callable[..., Fit]
 
-_QUIET_SECONDS = 2
 _NO_NAMES = Names()
 _READERS: dict[str, Any] = {"feature_groups": group_numbers, "bounds": bound_arrays}
 
@@ -124,38 +118,6 @@ def check_options(model: Model, /, *arguments: Any, **options: Any) -> None:
 def plain(number: Any) -> Any:
     """A Python number in place of NumPy's."""
     return number.item() if isinstance(number, np.generic | np.ndarray) else number
-
-
-def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> "tqdm":
-    """A bar on standard error. By default only a long run has one, and only if someone watches."""
-    from tqdm import tqdm  # slow to import, and most calls show no bar
-
-    # Unless `disable` is given, tqdm takes it from $TQDM_DISABLE.
-    by_default = show is None and _is_watched()
-    when: dict[str, Any] = {"delay": _QUIET_SECONDS} if by_default else {"disable": not show}
-    return tqdm(total=total, desc=label, unit=unit, leave=False, **when)
-
-
-def _is_watched() -> bool:
-    """Whether standard error is a terminal, or the output of a notebook's cell."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
-
-
-def read_grid(grid: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:
-    """Each parameter's values as a vector."""
-    if not isinstance(grid, Mapping) or not grid:
-        raise ValueError("grid must map parameter names to values, like {'lam': [0.1, 0.01]}.")
-    axes = {name: _as_vector(values) for name, values in grid.items()}
-    for name, values in axes.items():
-        if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "fiu":
-            raise ValueError(f"grid[{name!r}] must be a flat, non-empty list of numbers.")
-    return axes
-
-
-def _as_vector(values: Any) -> Any:
-    library: Any = jnp if is_traced(values) else np
-    return library.atleast_1d(library.asarray(unmasked(values, np.nan)))
 
 
 def _as_array(value: Any) -> Any:

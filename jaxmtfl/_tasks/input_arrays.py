@@ -12,16 +12,23 @@ import numpy as np
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import is_traced, to_host, using_numpy
-from jaxmtfl._forking import require_own_process
+from jaxmtfl._fork_guard import require_own_process
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, as_numpy, is_dict, is_labelled
 from jaxmtfl._tasks.genotypes import Genotypes, require_same_alleles
-from jaxmtfl._tasks.matching import Labels, in_order, match, places_of, series_as_dict, task_columns
+from jaxmtfl._tasks.name_match import (
+    Labels,
+    in_order,
+    match,
+    places_of,
+    series_as_dict,
+    task_columns,
+)
 from jaxmtfl._tasks.packing import Layout
-from jaxmtfl._tasks.streamed.choosing import is_worth_streaming
 from jaxmtfl._tasks.streamed.design import require_eager
 from jaxmtfl._tasks.streamed.matrices import is_sparse
+from jaxmtfl._tasks.streamed.size_limit import is_worth_streaming
 from jaxmtfl._tasks.values import plain, real_numbers
 
 

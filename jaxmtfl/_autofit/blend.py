@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._autofit.host_fit import host_fit
-from jaxmtfl._autofit.validation import Trial, Validator
+from jaxmtfl._autofit.trials import Trial, Validator
 from jaxmtfl._results.covariates import join_covariates, split_covariates
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tuning.scoring import loss_gradient
+from jaxmtfl._tuning.held_out_loss import loss_gradient
 
 # The penalty on the shares' squared length, in held-out rows. It spreads them over trials that the
 # rows cannot tell apart.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._autofit.choosing import best_of, best_trial, choose, staged_or
-from jaxmtfl._autofit.filling import has_gaps
+from jaxmtfl._autofit.compass_search import tune
+from jaxmtfl._autofit.impute_targets import has_gaps
 from jaxmtfl._autofit.measures import Units
-from jaxmtfl._autofit.prospects import is_promising
-from jaxmtfl._autofit.search import tune
+from jaxmtfl._autofit.pruning import is_promising
+from jaxmtfl._autofit.selection_rule import best_of, best_trial, choose, staged_or
 from jaxmtfl._autofit.structures import (
     Structure,
     selects_features,
@@ -17,8 +17,8 @@ from jaxmtfl._autofit.structures import (
     with_labels_filled,
     with_stages,
 )
+from jaxmtfl._autofit.trials import Setting, Trial, Validator
 from jaxmtfl._autofit.units import by_noise, is_coded, other_features
-from jaxmtfl._autofit.validation import Setting, Trial, Validator
 
 _SPARSE_COMMON_REACH = 1.1  # as a multiple of the error of common+ridge
 _AGAINST_CODES = 0.02  # the gain for which codes such as 0/1 are standardised

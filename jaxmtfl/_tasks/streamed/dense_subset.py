@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxmtfl._memory import TooLargeError, capacity, format_bytes
-from jaxmtfl._tasks.building import build_tasks
 from jaxmtfl._tasks.container import Tasks, is_streamed, with_row_indexes
-from jaxmtfl._tasks.streamed.choosing import MAX_DENSE_BYTES
+from jaxmtfl._tasks.make_tasks import build_tasks
 from jaxmtfl._tasks.streamed.design import Design, require_eager
-from jaxmtfl._tasks.streamed.shortening import COPIES, Rows, Shorten, require_room
+from jaxmtfl._tasks.streamed.row_compression import COPIES, Rows, Shorten, require_room
+from jaxmtfl._tasks.streamed.size_limit import MAX_DENSE_BYTES
 
 
 class DesignTasks(NamedTuple):

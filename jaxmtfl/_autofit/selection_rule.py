@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxmtfl._autofit.structures import is_staged
-from jaxmtfl._autofit.validation import Trial, Validator
+from jaxmtfl._autofit.trials import Trial, Validator
 
 _STABLE, _DENSE = 0.6, 0.95  # agreements between the folds' supports
 _PRICE_OF_STAGES = 1.01  # the error that fewer features are worth

@@ -1,6 +1,6 @@
 """Finding a structure's parameters by a compass search on its validation error."""
 
-from jaxmtfl._autofit.validation import Setting, Trial, Validator
+from jaxmtfl._autofit.trials import Setting, Trial, Validator
 
 _FINE_WITHIN = 1.04  # only a structure within this factor of the best error takes fine strides
 _ANOTHER_SWEEP = 0.01  # the relative gain after which the axes are walked again
