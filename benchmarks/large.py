@@ -42,7 +42,7 @@ def _outcome(fit):
 
 
 def _passes(tasks):
-    return tasks._groups[0].X.designs[0].matrix.n_passes
+    return tasks._buckets[0].X.designs[0].matrix.n_passes
 
 
 def sparse_fit(*shape):

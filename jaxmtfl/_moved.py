@@ -1,4 +1,4 @@
-"""The modules that old pickles name, each standing for those that hold its classes today."""
+"""The modules and classes that old pickles name, and what stands for each today."""
 
 import importlib
 import sys
@@ -20,6 +20,10 @@ _TODAY = {
     "_tasks.building": ["_tasks.make_tasks"],
     "_tasks.splitting": ["_tasks.row_splits"],
 }
+_RENAMED = {
+    "_tasks.container": {"Group": "Bucket"},
+    "_tasks.streamed.design": {"Design": "StreamedDesign"},
+}
 
 
 def register() -> None:
@@ -29,3 +33,6 @@ def register() -> None:
         for successor in successors:
             contents = vars(importlib.import_module(f"jaxmtfl.{successor}"))
             vars(module).update({k: v for k, v in contents.items() if not k.startswith("__")})
+    for name, classes in _RENAMED.items():
+        module = importlib.import_module(f"jaxmtfl.{name}")
+        vars(module).update({old: getattr(module, new) for old, new in classes.items()})

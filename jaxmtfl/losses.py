@@ -24,7 +24,7 @@ from jaxmtfl._datafits.registry import as_datafit, declares, is_declared
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._results.covariates import on_all_columns
-from jaxmtfl._tasks.container import Group, Tasks, has_events, has_rows, predictions
+from jaxmtfl._tasks.container import Bucket, Tasks, has_events, has_rows, predictions
 
 __all__ = ["cox", "huber", "logistic", "mean_loss", "multinomial", "poisson", "squared"]
 
@@ -118,14 +118,14 @@ def _mean_loss(
     intercept = jnp.broadcast_to(jnp.asarray(intercept, tasks.dtype), (tasks.n_tasks,))
     predicted = predictions(tasks, jnp.asarray(weights, tasks.dtype), intercept)
 
-    def summed(group: Group, values: Array) -> Array:
-        y, weight = jnp.nan_to_num(group.y), group.labelled_weight
+    def summed(bucket: Bucket, values: Array) -> Array:
+        y, weight = jnp.nan_to_num(bucket.y), bucket.labelled_weight
         if not is_declared(loss):
             return (weight * loss(values, y)).sum(-1)
         datafit = as_datafit(loss, tasks.dtype)
-        return datafit.value(values, datafit.targets(y, weight, None, group.event))
+        return datafit.value(values, datafit.targets(y, weight, None, bucket.event))
 
-    sums = list(map(summed, tasks._groups, predicted))
+    sums = list(map(summed, tasks._buckets, predicted))
     return jnp.mean(tasks._packing.join(sums) / tasks.n_samples)
 
 

@@ -176,8 +176,8 @@ def test_a_traced_path_in_float32_on_working_sets_of_several_sizes():
 @pytest.mark.parametrize("model", [mtfl.msmtfl_at, mtfl.l21])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_streamed_designs_give_the_same_fits(loss, model, hold, monkeypatch):
-    monkeypatch.setattr(screening, "DENSE", screening.Thrift(4, 20))
-    monkeypatch.setattr(screening, "SPARSE", screening.Thrift(4, 0))
+    monkeypatch.setattr(screening, "DENSE", screening.PassBudget(4, 20))
+    monkeypatch.setattr(screening, "SPARSE", screening.PassBudget(4, 0))
     problem = posed(loss, d=92)
     dense, options = problem.tasks(), problem.options
     more = {"covariates": dense.covariates, "event": dense.event, "stream": True}

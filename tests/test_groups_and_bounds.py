@@ -13,7 +13,7 @@ import jaxmtfl as mtfl
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._penalties.group_lasso import GroupL1, GroupL21
-from jaxmtfl._penalties.groups import Groups
+from jaxmtfl._penalties.groups import FeatureGroups
 from jaxmtfl.sklearn import MTFLRegressor
 from reference.optimality import shrink_groups
 from tests.problems import LAM, D, M, assert_close, assert_same_fit, draw
@@ -32,7 +32,10 @@ def test_the_prox_within_bounds_and_its_jacobian(seed, kind):
     point, direction = rng.normal(size=(2, M, 12)) * 10 ** rng.uniform(-1, 3)
     threshold = rng.choice([0, 0.3, 2], 4)[None, leaders]
     bounds = Bounds(*(sign * rng.choice([0, 0.5, np.inf], (M, 12)) for sign in (-1, 1)))
-    penalty, same = kind(1.0, None, bounds, Groups(leaders)), 1.0 * (leaders == leaders[:, None])
+    penalty, same = (
+        kind(1.0, None, bounds, FeatureGroups(leaders)),
+        1.0 * (leaders == leaders[:, None]),
+    )
     with using_numpy():
         found, ahead = (penalty.prox(point + h * direction, threshold) for h in (0, 1e-7))
         diagonal, by_feature, by_task = penalty.jacobian(point, threshold)

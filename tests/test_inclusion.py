@@ -179,11 +179,11 @@ def test_sure_weights_and_errors_are_those_of_least_squares():
 
 def test_layouts_agree_and_a_missing_label_is_a_row_left_out():
     X, Y, _ = problem(n=300)
-    Y[30:, 0] = Y[:280, 2] = np.nan  # so unequal that the list is packed as two groups
+    Y[30:, 0] = Y[:280, 2] = np.nan  # so unequal that the list is packed as two buckets
     shared, rows = fit(X, Y), ~np.isnan(Y.T)
     assert_same(fit(np.stack([X] * 3), Y.T), shared)
     tasks = mtfl.make_tasks([X[r] for r in rows], [y[r] for y, r in zip(Y.T, rows, strict=True)])
-    assert len(tasks._groups) == 2
+    assert len(tasks._buckets) == 2
     assert_same(mtfl.inclusion(tasks), shared)
     assert lists(mtfl.inclusion(tasks).sets()) == lists(shared.sets()) == SETS
 

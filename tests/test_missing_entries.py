@@ -44,7 +44,7 @@ def fit_of(tasks):
 
 @pytest.fixture(autouse=True)
 def _small_steps(monkeypatch):
-    monkeypatch.setattr(screening, "DENSE", screening.Thrift(8, 20))
+    monkeypatch.setattr(screening, "DENSE", screening.PassBudget(8, 20))
     monkeypatch.setattr(matrices, "_TILE", (16, 32))
 
 

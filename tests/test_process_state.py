@@ -150,7 +150,7 @@ def test_a_fit_without_x64_leaves_no_narrowed_copy_behind():
 def test_a_fit_sees_changes_to_tasks_that_hold_numpy_arrays():
     changeable = jax.tree.map(np.array, TASKS)
     before = mtfl.lasso(changeable, LAM)
-    changeable._groups[0].y[:] *= 2
+    changeable._buckets[0].y[:] *= 2
     assert_close(mtfl.lasso(changeable, 2 * LAM).weights, 2 * np.asarray(before.weights))
 
 

@@ -36,8 +36,8 @@ HUBER = functools.partial(mtfl.losses.huber, delta=0.15)
 @pytest.fixture(autouse=True)
 def _small_steps(monkeypatch):
     """So that these problems take several tiles and rounds, and never all the columns."""
-    monkeypatch.setattr(screening, "DENSE", screening.Thrift(8, 20))
-    monkeypatch.setattr(screening, "SPARSE", screening.Thrift(8, 0))
+    monkeypatch.setattr(screening, "DENSE", screening.PassBudget(8, 20))
+    monkeypatch.setattr(screening, "SPARSE", screening.PassBudget(8, 0))
     monkeypatch.setattr(matrices, "_TILE", (32, 64))
     monkeypatch.setattr(refine, "_N_ADDED", 24)
     monkeypatch.setattr(refine, "_N_REQUIRED", 8)
@@ -79,7 +79,7 @@ def assert_same_stages(fit, dense, tol=1e-6):
 
 
 def matrix_of(tasks):
-    return tasks._groups[0].X.designs[0].matrix
+    return tasks._buckets[0].X.designs[0].matrix
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -150,7 +150,7 @@ def test_separate_designs_of_unequal_sizes(hold):
         mtfl.make_tasks(list(map(hold, designs)), y, stream=True),
         mtfl.make_tasks(designs, y),
     )
-    assert len(tasks._groups) > 1
+    assert len(tasks._buckets) > 1
     fit = mtfl.l21(tasks, 1.0, fit_intercept=True)
     assert_same_stages(fit, mtfl.l21(dense, 1.0, fit_intercept=True))
     for features in (tasks, tasks.X):

@@ -41,7 +41,7 @@ def both(n, shared=False):
 @pytest.mark.parametrize("n", [16, 60])
 def test_moments_give_the_fits_of_the_rows(n, shared):
     tasks, rows = both(n, shared)
-    assert len(tasks._groups[0].X) == (1 if shared else M)
+    assert len(tasks._buckets[0].X) == (1 if shared else M)
     assert_close(tasks.n_samples, rows.n_samples, 1e-12)
     calls = [partial(model, lam=LAM, tol=1e-12) for model in MODELS.values()]
     calls += [
@@ -184,7 +184,7 @@ def test_scores_give_the_fit_of_the_standardised_rows():
     rows = mtfl.make_tasks(*map(scipy.stats.zscore, (STUDY, TRAITS)))
     tasks = mtfl.tasks_from_scores(Z, R, 4000)
     assert_close(*(mtfl.l21(own, 0.01).weights for own in (tasks, rows)))
-    assert len(tasks._groups[0].X) == 1
+    assert len(tasks._buckets[0].X) == 1
 
 
 @pytest.mark.parametrize("model", [mtfl.lasso, mtfl.l21])

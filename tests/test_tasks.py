@@ -89,7 +89,7 @@ def test_a_new_shape_compiles_nothing(layout, place, compilations, dtype):
     def use(n, d):
         X, y, offset = place(arrays(layout, n, d)[:3])
         tasks, fit = mtfl.make_tasks(X, y, offset=offset), fit_of(np.ones((d, 3)))
-        kept = keep_rows(tasks, [np.asarray(group.y) > 0 for group in tasks._groups])
+        kept = keep_rows(tasks, [np.asarray(bucket.y) > 0 for bucket in tasks._buckets])
         results = [tasks.X, tasks.y, tasks.offset, kept.sample_weight, kept.n_samples, fit.theta]
         results += [mtfl.predict(fit, X), mtfl.predict(fit, tasks), train_test_split(0, tasks, 0.5)]
         for name in mtfl.metrics.__all__:

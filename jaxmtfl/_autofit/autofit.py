@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl import losses
 from jaxmtfl._autofit.blend import blended, find_shares
-from jaxmtfl._autofit.model_search import run_contest
+from jaxmtfl._autofit.model_search import search_models
 from jaxmtfl._autofit.report import AutoFit, Candidate
 from jaxmtfl._autofit.trials import Trial, Validator
 from jaxmtfl._backend.dispatch import hosting, is_traced, to_device
@@ -72,7 +72,7 @@ def autofit(
         raise ValueError("autofit runs on the host. Under jit, vmap or grad, call cross_validate.")
     tasks = in_memory(tasks, "autofit")
     splits = make_folds(tasks, n_folds, seed, groups, times, folds)
-    require_memory(4 * sum(group.X.nbytes for group in tasks._groups), "autofit")
+    require_memory(4 * sum(bucket.X.nbytes for bucket in tasks._buckets), "autofit")
     options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}
     objective = make_objective(tasks, [], options | {"penalty_factor": penalty_factor})
     options["penalty_factor"] = np.asarray(objective.penalty_factor)[: tasks.n_features]
@@ -82,7 +82,7 @@ def autofit(
 
     with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures(), hosting():
         validator = Validator(inner, splits, objective.datafit, options, bar)
-        trials = run_contest(validator, bool(sparse))
+        trials = search_models(validator, bool(sparse))
         fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
     if not fit.converged:
         warn_of_failure(f"The fit of {candidates[0].structure} did not converge. {fit.message}")
@@ -100,9 +100,9 @@ def autofit(
 def _less_offset(tasks: Tasks) -> tuple[Tasks, np.ndarray]:
     """Tasks whose targets are what the offset leaves to explain, and that offset."""
     samples = Samples.of(tasks)
-    groups = tuple(group._replace(offset=None) for group in tasks._groups)
+    buckets = tuple(bucket._replace(offset=None) for bucket in tasks._buckets)
     y = np.where(samples.weight > 0, samples.y - samples.offset, np.nan)
-    return with_samples(replace(tasks, _groups=groups), y=y), samples.offset
+    return with_samples(replace(tasks, _buckets=buckets), y=y), samples.offset
 
 
 def _winner(validator: Validator, trials: Sequence[Trial]) -> tuple[Fit, list[Candidate], Any]:

@@ -135,7 +135,9 @@ def _compact(tasks: Tasks, samples: Samples) -> tuple[list[Any], np.ndarray]:
     Each comes with its tasks' numbers and its slice of the entries of `samples` that are returned.
     """
     blocks, kept, start = [], [], 0
-    for group, entries in zip(tasks._groups, unflat(tasks, np.arange(len(samples.y))), strict=True):
+    for bucket, entries in zip(
+        tasks._buckets, unflat(tasks, np.arange(len(samples.y))), strict=True
+    ):
         used = (samples.weight[entries] > 0).any(axis=1)
         order, counts = np.argsort(~used, kind="stable"), used.sum(axis=1)
         sizes = np.ceil(np.log(np.maximum(counts, 1 + _SMALL_DESIGN // tasks.n_features)) * 3)
@@ -143,7 +145,7 @@ def _compact(tasks: Tasks, samples: Samples) -> tuple[list[Any], np.ndarray]:
             designs = np.flatnonzero(sizes == size)
             rows = order[designs, : counts[designs].max()]
             X = np.ones((*rows.shape, tasks.n_features + 1))
-            X[..., :-1] = np.asarray(group.X)[designs[:, None], rows]
+            X[..., :-1] = np.asarray(bucket.X)[designs[:, None], rows]
             kept.append(np.take_along_axis(entries[designs], rows[:, None], axis=2))
             blocks.append((samples.task[kept[-1][..., 0]], X, slice(start, start + kept[-1].size)))
             start += kept[-1].size

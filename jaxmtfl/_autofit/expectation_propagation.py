@@ -63,13 +63,13 @@ def averaged(tasks: Tasks, pilot: Fit, fit_intercept: bool, penalty_factor: Any,
 
 
 def _moments(tasks: Tasks, samples: Samples, rows: np.ndarray) -> _Moments:
-    per_group = []
+    per_bucket = []
     targets, weights = unflat(tasks, samples.y), unflat(tasks, samples.weight)
-    for group, y, weight in zip(tasks._groups, targets, weights, strict=True):
-        X = np.asarray(group.X)[..., rows]
+    for bucket, y, weight in zip(tasks._buckets, targets, weights, strict=True):
+        X = np.asarray(bucket.X)[..., rows]
         X = np.concatenate([X, np.ones((*X.shape[:2], 1))], axis=-1)
-        per_group.append(((X.mT[:, None] * weight[:, :, None]) @ X[:, None], (weight * y) @ X))
-    gram, with_y = tasks._packing.join(per_group)
+        per_bucket.append(((X.mT[:, None] * weight[:, :, None]) @ X[:, None], (weight * y) @ X))
+    gram, with_y = tasks._packing.join(per_bucket)
     return _Moments(gram, with_y, samples.totals(samples.y**2))
 
 

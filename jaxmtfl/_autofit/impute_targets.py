@@ -12,7 +12,7 @@ def has_gaps(tasks: Tasks) -> bool:
     """Whether a row of a shared design counts for some tasks and not for others."""
     if tasks._packing.layout != "shared":
         return False
-    known = np.asarray(tasks._groups[0].labelled_weight)[0] > 0
+    known = np.asarray(tasks._buckets[0].labelled_weight)[0] > 0
     return bool((known != known[0]).any())
 
 

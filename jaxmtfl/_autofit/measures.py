@@ -8,7 +8,7 @@ from jaxmtfl._backend.dispatch import to_host, using_numpy
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, unflat
 from jaxmtfl._tuning.standardization import (
-    Scaling,
+    Standardization,
     design_weights,
     feature_scaling,
     typical_where_zero,
@@ -46,7 +46,7 @@ class Measures(NamedTuple):
     dtype: np.dtype
     n_features: int  # the other columns are covariates, which always have their own scale
 
-    def scaling(self, units: Units) -> Scaling:
+    def scaling(self, units: Units) -> Standardization:
         """The centres and scales for these units. Features get a mean square of 1 on average."""
         x_centre, x_scale = self.x_mean, self.x_spread[: self.n_features]
         y_centre, y_scale = self.y_mean, self.y_spread * (units.noise or 1)
@@ -66,7 +66,9 @@ class Measures(NamedTuple):
         elif units.targets == "kept":
             y_centre, y_scale = np.zeros_like(y_centre), np.ones_like(y_scale)
         x_scale = np.broadcast_to(x_scale, x_centre.shape)
-        return Scaling(*(v.astype(self.dtype) for v in (x_centre, x_scale, y_centre, y_scale)))
+        return Standardization(
+            *(v.astype(self.dtype) for v in (x_centre, x_scale, y_centre, y_scale))
+        )
 
 
 def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
@@ -78,17 +80,17 @@ def measure(tasks: Tasks, fit_intercept: bool) -> Measures:
         )
         fourth, n_rows, y_mean = [], [], []
         arrays = design_weights(tasks), packing.split(x_mean), unflat(tasks, samples.weight)
-        for group, shares, centre, weight, y in zip(
-            to_host(tasks._groups), *arrays, unflat(tasks, samples.y), strict=True
+        for bucket, shares, centre, weight, y in zip(
+            to_host(tasks._buckets), *arrays, unflat(tasks, samples.y), strict=True
         ):
-            squares = np.square(np.square((group.columns - centre[:, :1]) / x_spread))
+            squares = np.square(np.square((bucket.columns - centre[:, :1]) / x_spread))
             fourth.append(np.broadcast_to(shares @ squares, centre.shape))
             n_rows.append(np.broadcast_to(weight.sum(-1).mean(1, keepdims=True), y.shape[:2]))
             y_mean.append(np.array([list(map(_mean, *own)) for own in zip(y, weight, strict=True)]))
         centre = packing.join(y_mean) * fit_intercept
         variance = samples.totals(np.square(samples.y - centre[samples.task])) / samples.totals()
         y_spread = typical_where_zero(np.sqrt(variance))
-    n_designs, kurtosis = sum(len(g.X) for g in tasks._groups), packing.join(fourth).mean(axis=0)
+    n_designs, kurtosis = sum(len(g.X) for g in tasks._buckets), packing.join(fourth).mean(axis=0)
     of_x = x_mean, x_spread, kurtosis, packing.join(n_rows), n_designs
     return Measures(*of_x, centre, y_spread, tasks.dtype, tasks.n_features)
 

@@ -26,25 +26,27 @@ _RELEASED_FACTORS = 0.5, 0.75  # the sparser first
 _CLEARLY_BETTER = 1.05  # the ridge's error in one of the features' units over that in the other
 
 
-def run_contest(validator: Validator, sparse: bool) -> list[Trial]:
+def search_models(validator: Validator, sparse: bool) -> list[Trial]:
     """The best trial of each structure in each of the units tried, the chosen one first."""
-    contest = _Contest(validator, is_coded(validator), sparse)
+    model_search = _ModelSearch(validator, is_coded(validator), sparse)
     for structure in structures_for(validator.tasks, validator.loss, validator.options, sparse):
-        if is_promising(validator, structure, contest.trials, contest.eligible):
-            contest.enter(structure)
-        if not validator.folds and contest.eligible:
-            return contest.eligible
+        if is_promising(validator, structure, model_search.trials, model_search.eligible):
+            model_search.enter(structure)
+        if not validator.folds and model_search.eligible:
+            return model_search.eligible
     if sparse:
-        contest.add_stages()
+        model_search.add_stages()
     if validator.loss.is_quadratic and has_gaps(validator.tasks):
-        contest.fill_labels()
-    trials = [trial for trial in contest.eligible if np.isfinite(trial.error)] or contest.eligible
+        model_search.fill_labels()
+    trials = [
+        trial for trial in model_search.eligible if np.isfinite(trial.error)
+    ] or model_search.eligible
     chosen = choose(validator, trials)
     return sorted(trials, key=lambda trial: (trial is not chosen, trial.rank))
 
 
 @dataclass
-class _Contest:
+class _ModelSearch:
     validator: Validator
     is_coded: bool
     sparse: bool

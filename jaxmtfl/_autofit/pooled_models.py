@@ -11,7 +11,7 @@ from jaxmtfl._datafits.registry import as_datafit
 from jaxmtfl._models.bound_model import Model
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Group, Tasks, predictions
+from jaxmtfl._tasks.container import Bucket, Tasks, predictions
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tuning.samples import Samples, flat, unflat
 
@@ -27,9 +27,9 @@ def pooled_elastic_net(
     """One elastic net for the rows of all tasks, each task measured from its own means."""
     samples, stacks, centres = Samples.of(tasks), [], []
     share = samples.weight / samples.totals()[samples.task] * options["fit_intercept"]
-    for group, shares in zip(tasks._groups, unflat(tasks, share), strict=True):
-        centres.append((shares @ np.asarray(group.X)).astype(tasks.dtype))
-        stacks.append(np.asarray(group.X)[:, None] - centres[-1][:, :, None])
+    for bucket, shares in zip(tasks._buckets, unflat(tasks, share), strict=True):
+        centres.append((shares @ np.asarray(bucket.X)).astype(tasks.dtype))
+        stacks.append(np.asarray(bucket.X)[:, None] - centres[-1][:, :, None])
     if as_datafit(options["loss"], tasks.dtype).classifies:
         rate = (samples.totals(samples.y) + 0.5) / (samples.totals() + 1)
         level = np.log(rate / (1 - rate))
@@ -44,9 +44,9 @@ def pooled_elastic_net(
         values[None, None, rows].astype(tasks.dtype)
         for values in (samples.y, samples.weight, samples.offset + level[samples.task])
     )
-    group = to_device(Group(X[None], y, weight, offset=offset))  # type: ignore[arg-type]
+    bucket = to_device(Bucket(X[None], y, weight, offset=offset))  # type: ignore[arg-type]
     start = None if warm_start is None else np.asarray(warm_start.weights)[:, :1]
-    fit = model(Tasks((group,), Packing.of("shared", [len(X)])), **options, warm_start=start)
+    fit = model(Tasks((bucket,), Packing.of("shared", [len(X)])), **options, warm_start=start)
     common = np.asarray(fit.weights)[:, 0]
     spread = host_fit(
         tasks,

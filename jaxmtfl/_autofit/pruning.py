@@ -40,7 +40,7 @@ def is_promising(
         common = best_of(trials, "common+ridge")
         if common is None or common.error > _SHARING * error("ridge"):
             return False
-        is_small = sum(group.X.size for group in validator.tasks._groups) <= _FEW_ENTRIES
+        is_small = sum(bucket.X.size for bucket in validator.tasks._buckets) <= _FEW_ENTRIES
         return structure.name == "pooled" or is_small or _kurtosis_of_departures(common) > _SPIKY
     # Releasing and refining are costly, and overfit unless the signal is sparse.
     rival = 1 if validator.tasks.n_features <= _FEW_FEATURES else error("ridge")

@@ -135,8 +135,8 @@ def _spectra(
     tasks: Tasks, stretch: np.ndarray, free: np.ndarray, fit_intercept: bool
 ) -> Iterator[_Spectrum]:
     numbers: Any = np.arange(tasks.n_tasks)
-    for group, members in zip(tasks._groups, tasks._packing.split(numbers), strict=True):
-        arrays = map(np.asarray, (members, group.X, group.y, group.labelled_weight))
+    for bucket, members in zip(tasks._buckets, tasks._packing.split(numbers), strict=True):
+        arrays = map(np.asarray, (members, bucket.X, bucket.y, bucket.labelled_weight))
         for on_design, X, y, weight in zip(*arrays, strict=True):
             alike: dict[bytes, list[int]] = {}
             for slot, pattern in enumerate(weight):

@@ -249,7 +249,7 @@ def structures_for(
             *(p._replace(if_near=(), follows="ridge") for p in pooled),
         ]
 
-    weight, related = np.asarray(tasks._groups[0].labelled_weight), [_RELATED]
+    weight, related = np.asarray(tasks._buckets[0].labelled_weight), [_RELATED]
     if loss.is_quadratic and is_shared and (weight == weight[:, :1]).all():
         related = [_ADAPTIVE, _ROTATED]
     common = _COMMON_DENSE

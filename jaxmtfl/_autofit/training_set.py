@@ -9,7 +9,7 @@ from jaxmtfl._autofit.measures import Measures, Units, measure
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
-from jaxmtfl._tuning.standardization import Scaling, standardised
+from jaxmtfl._tuning.standardization import Standardization, standardised
 
 _MAX_KEPT_BYTES = 2**28  # of the standardised copies of X
 
@@ -21,9 +21,9 @@ class TrainingSet:
     tasks: Tasks
     measures: Measures
     keeps_copy: bool
-    _last: tuple[Units, Scaling, Tasks] | None = None
+    _last: tuple[Units, Standardization, Tasks] | None = None
 
-    def in_units(self, units: Units) -> tuple[Scaling, Tasks]:
+    def in_units(self, units: Units) -> tuple[Standardization, Tasks]:
         """The tasks, standardised."""
         if self._last is not None and self._last[0] == units:
             return self._last[1:]
@@ -39,7 +39,7 @@ def training_sets(
     """One for each mask. The copies of a row become one row, so that they cannot pass for more."""
     samples = Samples.of(tasks)
     first_copy = _first_copies(tasks, samples)
-    keeps_copy = len(masks) * sum(group.X.nbytes for group in tasks._groups) <= _MAX_KEPT_BYTES
+    keeps_copy = len(masks) * sum(bucket.X.nbytes for bucket in tasks._buckets) <= _MAX_KEPT_BYTES
 
     def training_set(mask: np.ndarray) -> TrainingSet:
         weight = np.bincount(first_copy, samples.weight * mask, len(mask))
@@ -60,8 +60,8 @@ def _first_copies(tasks: Tasks, samples: Samples) -> np.ndarray:
     entries = unflat(tasks, np.arange(len(samples.y)))
     y = unflat(tasks, np.where(samples.weight > 0, samples.y, np.nan))
     offsets, events = unflat(tasks, samples.offset), unflat(tasks, samples.event)
-    for group, *arrays in zip(tasks._groups, entries, y, offsets, events, strict=True):
-        for X, own, *per_task in zip(np.asarray(group.X), *arrays, strict=True):
+    for bucket, *arrays in zip(tasks._buckets, entries, y, offsets, events, strict=True):
+        for X, own, *per_task in zip(np.asarray(bucket.X), *arrays, strict=True):
             first: dict[bytes, int] = {}
             rows = map(np.ndarray.tobytes, np.hstack([X, np.vstack(per_task).T]))
             own[:] = own[:, [first.setdefault(row, place) for place, row in enumerate(rows)]]

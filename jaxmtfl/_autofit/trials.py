@@ -167,7 +167,7 @@ class Validator:
         if selects_features(structure.name) or not self.whole.keeps_copy:
             yield from map(function, numbers)
             return
-        n_entries = _PASSES_A_FIT * sum(group.X.size for group in self.tasks._groups)
+        n_entries = _PASSES_A_FIT * sum(bucket.X.size for bucket in self.tasks._buckets)
 
         def of_share(some: range, share: slice) -> list[T]:
             return list(map(function, some[share]))

@@ -15,8 +15,8 @@ def is_coded(validator: Validator) -> bool:
     """Whether X holds at most three different values, as indicators and genotypes do."""
     seen: set[float] = set()
     used = unflat(validator.tasks, validator.samples.weight > 0)
-    for group, rows in zip(validator.tasks._groups, used, strict=True):
-        for X, kept in zip(np.asarray(group.X), rows.any(axis=1), strict=True):
+    for bucket, rows in zip(validator.tasks._buckets, used, strict=True):
+        for X, kept in zip(np.asarray(bucket.X), rows.any(axis=1), strict=True):
             seen |= set(np.unique(X[kept, : validator.tasks.n_features])[:4])
             if len(seen) > 3:
                 return False

@@ -124,7 +124,7 @@ def place(array: Any, index: Array, values: Array, overwrite: bool = False) -> A
     )
 
 
-def opaque(function: Callable[..., T], *inputs: Any) -> T:
+def nondifferentiable(function: Callable[..., T], *inputs: Any) -> T:
     """`function(*inputs)`, hidden from differentiation, and member by member under a CPU's vmap."""
     if on_host():
         return function(*inputs)

@@ -23,7 +23,7 @@ class Targets(NamedTuple):
         return prediction if self.offset is None else prediction + self.offset
 
 
-class Scales(NamedTuple):
+class Magnitudes(NamedTuple):
     """A task's typical magnitudes, which make tolerances and steps free of units."""
 
     gradient: Array  # the root mean square of the loss's derivative
@@ -128,13 +128,13 @@ class Datafit:
         """A first guess at each task's intercept."""
         return xp.zeros_like(targets.y[..., 0])
 
-    def null_scales(self, intercept: Array, targets: Targets) -> Scales:
+    def null_scales(self, intercept: Array, targets: Targets) -> Magnitudes:
         """The scales without any feature."""
         null = xp.broadcast_to(intercept[..., None], targets.y.shape)
         gradient = self._size(self.derivative(targets.shifted(null), targets.y), targets)
-        return Scales(gradient, self._size(targets.y - null, targets), xp.zeros_like(gradient))
+        return Magnitudes(gradient, self._size(targets.y - null, targets), xp.zeros_like(gradient))
 
-    def scales(self, null: Scales, prediction: Array, targets: Targets) -> Scales:
+    def scales(self, null: Magnitudes, prediction: Array, targets: Targets) -> Magnitudes:
         """The scales near a prediction."""
         return null
 

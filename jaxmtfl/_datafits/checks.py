@@ -34,10 +34,10 @@ def check_layout(tasks: Tasks, datafit: Datafit) -> None:
 def check_targets(tasks: Tasks, datafit: Datafit) -> None:
     """That, and their values. Traced ones are judged by `prepare` instead."""
     check_layout(tasks, datafit)
-    for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        if datafit.valid_targets and not is_traced(group.y):
-            weight = np.ones(group.y.shape) if is_traced(group.weight) else group.weight
-            y, weight = (np.asarray(v).reshape(len(members), -1) for v in (group.y, weight))
+    for bucket, members in zip(tasks._buckets, tasks._packing.members, strict=True):
+        if datafit.valid_targets and not is_traced(bucket.y):
+            weight = np.ones(bucket.y.shape) if is_traced(bucket.weight) else bucket.weight
+            y, weight = (np.asarray(v).reshape(len(members), -1) for v in (bucket.y, weight))
             with using_numpy():
                 bad: Any = datafit.rejects(y, weight)  # type: ignore[arg-type]
             reject("y", y, bad, datafit.valid_targets, task_labels(members, tasks._names))

@@ -16,7 +16,7 @@ from jaxmtfl._datafits.base import (
     NEGLIGIBLE_MARGIN,
     Curvature,
     Datafit,
-    Scales,
+    Magnitudes,
     Targets,
     rounding_of,
 )
@@ -104,9 +104,9 @@ class Cox(Datafit):
         mixing = _Deviations(*(values[..., None, :] for values in arrays))
         return Curvature(weights.sum(axis=-1), xp.ones_like(weights), mixing)
 
-    def null_scales(self, intercept: Array, targets: Targets) -> Scales:
+    def null_scales(self, intercept: Array, targets: Targets) -> Magnitudes:
         size = xp.sqrt(targets.risk_sets.events.sum(axis=-1))
-        return Scales(size, xp.sign(size), xp.zeros_like(size))
+        return Magnitudes(size, xp.sign(size), xp.zeros_like(size))
 
     def rejects(self, y: Array, weight: Array) -> Array:
         return y < 0

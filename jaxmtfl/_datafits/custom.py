@@ -14,7 +14,7 @@ from jaxmtfl._backend.dispatch import on_host, program
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._backend.snapshots import smooth_snapshot
-from jaxmtfl._datafits.base import Datafit, Scales, Targets
+from jaxmtfl._datafits.base import Datafit, Magnitudes, Targets
 from jaxmtfl._numerics import centred, divide, epsilon, root_mean_square
 
 _MAX_HALVINGS = 12
@@ -72,21 +72,21 @@ class CustomDatafit(Datafit):
         at_mean, at_zero = (self.value(c + 0 * targets.y, targets) for c in (mean, 0))
         return xp.where((at_mean <= at_zero) | xp.isnan(at_zero), mean[..., 0], 0)
 
-    def null_scales(self, intercept: Array, targets: Targets) -> Scales:
+    def null_scales(self, intercept: Array, targets: Targets) -> Magnitudes:
         null = super().null_scales(intercept, targets)
         # It may overflow there and yet not near the start.
         return null._replace(
             gradient=xp.fmin(null.gradient, xp.finfo(null.gradient.dtype).max ** 0.5)
         )
 
-    def scales(self, null: Scales, prediction: Array, targets: Targets) -> Scales:
+    def scales(self, null: Magnitudes, prediction: Array, targets: Targets) -> Magnitudes:
         # A loss can be far steeper without features than near its optimum. Measured there, a
         # tolerance would pass anything.
         shifted = targets.shifted(prediction)
         curvature = self._size(self.second_derivative(shifted, targets.y), targets)
         gradient = self._size(self.derivative(shifted, targets.y), targets)
         nearby = gradient + curvature * root_mean_square(prediction, targets.weight)
-        return Scales(xp.minimum(null.gradient, nearby), null.residual, curvature)
+        return Magnitudes(xp.minimum(null.gradient, nearby), null.residual, curvature)
 
     def _weighted(self, values: Array, targets: Targets) -> Array:
         return xp.where(targets.weight > 0, targets.weight * values, 0)  # padding may overflow

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.pytrees import register_by_class
-from jaxmtfl._datafits.base import Curvature, Datafit, Scales, Targets, is_one_sided
+from jaxmtfl._datafits.base import Curvature, Datafit, Magnitudes, Targets, is_one_sided
 from jaxmtfl._numerics import divide
 
 
@@ -51,9 +51,9 @@ class Multinomial(Datafit):
         share = xp.vecdot(targets.weight, targets.y)
         return xp.log(xp.where(share > 0, share, 1 / targets.y.shape[-1]))
 
-    def null_scales(self, intercept: Array, targets: Targets) -> Scales:
+    def null_scales(self, intercept: Array, targets: Targets) -> Magnitudes:
         size = xp.full_like(intercept, intercept.shape[-1] ** -0.5)
-        return Scales(size, xp.ones_like(size), xp.zeros_like(size))
+        return Magnitudes(size, xp.ones_like(size), xp.zeros_like(size))
 
     def rejects(self, y: Array, weight: Array) -> Array:
         weight = xp.where(xp.isnan(y), 0, weight)

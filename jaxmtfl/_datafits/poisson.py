@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.pytrees import register_by_class
-from jaxmtfl._datafits.base import Datafit, Scales, Targets, is_one_sided
+from jaxmtfl._datafits.base import Datafit, Magnitudes, Targets, is_one_sided
 
 
 @register_by_class
@@ -38,16 +38,16 @@ class Poisson(Datafit):
         count = xp.vecdot(targets.weight, targets.y)
         return xp.log(xp.where(count > 0, count, 1) / exposure) - top[..., 0]
 
-    def null_scales(self, intercept: Array, targets: Targets) -> Scales:
+    def null_scales(self, intercept: Array, targets: Targets) -> Magnitudes:
         # The residuals may all but vanish, so the size of their two terms is the measure.
         size = xp.fmin(
             self._terms(intercept[..., None], targets)[0], xp.finfo(intercept.dtype).max ** 0.5
         )
-        return Scales(size, xp.ones_like(size), xp.zeros_like(size))
+        return Magnitudes(size, xp.ones_like(size), xp.zeros_like(size))
 
-    def scales(self, null: Scales, prediction: Array, targets: Targets) -> Scales:
+    def scales(self, null: Magnitudes, prediction: Array, targets: Targets) -> Magnitudes:
         size, mean = self._terms(prediction, targets)
-        return Scales(xp.minimum(null.gradient, size), null.residual, mean)
+        return Magnitudes(xp.minimum(null.gradient, size), null.residual, mean)
 
     def rejects(self, y: Array, weight: Array) -> Array:
         return y < 0

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.pytrees import register_by_class
-from jaxmtfl._datafits.base import Datafit, Scales, Targets
+from jaxmtfl._datafits.base import Datafit, Magnitudes, Targets
 from jaxmtfl._numerics import root_mean_square
 
 
@@ -27,6 +27,6 @@ class Squared(Datafit):
     def second_derivative(self, prediction: Array, target: Array, damping: Any = 0) -> Array:
         return xp.full_like(prediction, 2)
 
-    def null_scales(self, intercept: Array, targets: Targets) -> Scales:
+    def null_scales(self, intercept: Array, targets: Targets) -> Magnitudes:
         size = root_mean_square(targets.y, targets.weight)
-        return Scales(2 * size, size, xp.zeros_like(size))
+        return Magnitudes(2 * size, size, xp.zeros_like(size))

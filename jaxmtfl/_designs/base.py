@@ -6,7 +6,7 @@ from jax import Array
 
 
 class Design(Protocol):
-    """Centred columns, if there is an intercept. `tasks` are members, as in `batching`."""
+    """Centred columns, if there is an intercept. `tasks` is an index, as in `_backend.batch`."""
 
     @property
     def norm(self) -> Array:

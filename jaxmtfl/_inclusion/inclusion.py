@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmtfl._arguments import whole_number
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batch import opaque
+from jaxmtfl._backend.batch import nondifferentiable
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_traced
 from jaxmtfl._backend.loops import branch, loop, switch
 from jaxmtfl._datafits.checks import check_layout
@@ -90,7 +90,7 @@ def inclusion(
 
 def _warn_of_light_tasks(tasks: Tasks) -> None:
     """Weights that were normalised to sum to 1 would otherwise find nothing, in silence."""
-    by_row = [np.asarray(group.labelled_weight) for group in tasks._groups]
+    by_row = [np.asarray(bucket.labelled_weight) for bucket in tasks._buckets]
     weights, rows = tasks._packing.join([(w.sum(-1), (w > 0).sum(-1)) for w in by_row])
     light = np.flatnonzero((weights < 1.5) & (rows > 3))
     if light.size:
@@ -102,7 +102,7 @@ def _warn_of_light_tasks(tasks: Tasks) -> None:
 
 @partial(dispatched, static=("fit_intercept", "n_slots"))
 def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int) -> Inclusion:
-    return opaque(partial(_fit, fit_intercept, n_slots), tasks, max_steps)
+    return nondifferentiable(partial(_fit, fit_intercept, n_slots), tasks, max_steps)
 
 
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:

@@ -44,7 +44,7 @@ class UnitProblem(NamedTuple):
         parts = zip(targets, root, prepared.split(y_std[:, None]), strict=True)
         y = [divide(roots * own.y, std) for own, roots, std in parts]
         scale = xp.where(speaks[:, None], divide(1, prepared.norm), 0)
-        summary = tasks._packing.join([group.summary for group in tasks._groups])
+        summary = tasks._packing.join([bucket.summary for bucket in tasks._buckets])
         return cls(prepared, y, root, scale, y_std, n_free, summary)
 
     @property

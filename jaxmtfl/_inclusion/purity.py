@@ -37,7 +37,7 @@ def count_correlated(prepared: Prepared, slots: Slots) -> Array:
 def _columns(prepared: Prepared, task: Array, features: Array) -> Array:
     """A task's unit columns, among zeros for the blocks that it is not in."""
     parts = []
-    for block, members in zip(prepared.blocks, prepared.members, strict=True):
+    for block, members in zip(prepared.blocks, prepared.task_numbers, strict=True):
         is_task = xp.asarray(members, np.int32) == task
         columns = block.design.columns(*as_members((is_task.argmax(), features))).reshape(
             len(features), -1

@@ -14,7 +14,7 @@ from jaxmtfl._models.refine import refine
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._solvers.preprocess import Prepared
-from jaxmtfl._tasks.container import Group, Tasks
+from jaxmtfl._tasks.container import Bucket, Tasks
 
 _SHORT = 20  # samples for each nat that it takes to name a feature
 _LEAST_CORRELATION = 0.01  # of a feature with the residual, relative to y, for it to enter
@@ -45,19 +45,19 @@ def _multistage_weights(
     norm, features = prepared.norm, slice(problem.scale.shape[1])
     # Tasks on one design get one scale, so that it is not copied for each.
     size = norm.max(0, keepdims=True) if problem.shares_rows else norm
-    groups, by_task = [], prepared.split((size, problem.n_free))
-    for group, block, y, root, (sizes, n_free) in zip(
-        tasks._groups, prepared.blocks, problem.y, problem.root, by_task, strict=True
+    buckets, by_task = [], prepared.split((size, problem.n_free))
+    for bucket, block, y, root, (sizes, n_free) in zip(
+        tasks._buckets, prepared.blocks, problem.y, problem.root, by_task, strict=True
     ):
         shape = len(block.design.X), -1, y.shape[1]
         X, weight = (
             divide(block.design.X, sizes[:, None]),
             block.targets.weight * (n_free[:, None] + 1),
         )
-        groups.append(
-            Group(X, divide(y, root).reshape(shape), weight.reshape(shape), summary=group.summary)
+        buckets.append(
+            Bucket(X, divide(y, root).reshape(shape), weight.reshape(shape), summary=bucket.summary)
         )
-    tasks, lam = Tasks(tuple(groups), tasks._packing), 2 * _LEAST_CORRELATION / len(norm)
+    tasks, lam = Tasks(tuple(buckets), tasks._packing), 2 * _LEAST_CORRELATION / len(norm)
     with counting_failures():  # a poor start only loses to the others
         fit = refine(tasks, msmtfl_at(tasks, lam, fit_intercept=fit_intercept))
     unit = divide(problem.prepared.norm, size[:, features])

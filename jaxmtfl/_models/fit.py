@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, possibly, xp
-from jaxmtfl._backend.batch import opaque, take
+from jaxmtfl._backend.batch import nondifferentiable, take
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_eager, is_traced, on_host, to_host
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._models.problem import Problem
@@ -110,7 +110,9 @@ def _solve(
 ) -> tuple[Stages, Answer, Starts]:
     predict = partial(starts.predicted, problem.lam)
     start, violation = (predict(), None) if lars is None else lars.start_at(problem.lam, predict)
-    stages, answer = opaque(partial(_run, violation), prepared, problem, start, starts.stages)
+    stages, answer = nondifferentiable(
+        partial(_run, violation), prepared, problem, start, starts.stages
+    )
     can_retry = on_host() and not problem.objective.datafit.is_built_in
     if can_retry and stages.solution.status == Status.STALLED:
         stages, answer = _retry(prepared, problem, starts.stages)

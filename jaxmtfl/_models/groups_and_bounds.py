@@ -14,7 +14,7 @@ from jaxmtfl._numerics import divide
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._penalties.group_lasso import GroupL1, GroupL21
-from jaxmtfl._penalties.groups import Groups
+from jaxmtfl._penalties.groups import FeatureGroups
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l21 import L21
 from jaxmtfl._results.names import Names
@@ -48,7 +48,7 @@ def with_groups_and_bounds(
     if bounds is not None and others:
         raise ValueError("bounds do not combine with common_ridge. Leave it out, or give ridge.")
     if groups is None and first.spans_tasks and (joins_tasks or bounds is not None):
-        groups = Groups(np.arange(n_columns(tasks), dtype=np.int32))  # type: ignore[arg-type]
+        groups = FeatureGroups(np.arange(n_columns(tasks), dtype=np.int32))  # type: ignore[arg-type]
     if groups is None:
         return replace(first, bounds=bounds), *others
     kind = GroupL21 if first.spans_tasks else GroupL1
@@ -96,7 +96,7 @@ def bound_arrays(bounds: Any, names: Names) -> tuple[Any, ...]:
     return tuple(map(read, bounds, (-np.inf, np.inf)))
 
 
-def factor_by_group(factor: Array, groups: Groups, names: Names) -> Array:
+def factor_by_group(factor: Array, groups: FeatureGroups, names: Names) -> Array:
     """The factors, whose finite ones a group must share. Traced ones give it their mean."""
     with using_numpy(factor, groups):
         is_finite = ~xp.isinf(factor)
@@ -112,7 +112,7 @@ def factor_by_group(factor: Array, groups: Groups, names: Names) -> Array:
     return shared
 
 
-def _read_groups(labels: Any, tasks: Tasks) -> Groups | None:
+def _read_groups(labels: Any, tasks: Tasks) -> FeatureGroups | None:
     numbers, n_features = group_numbers(labels, tasks._names), tasks.n_features
     if numbers.shape != (n_features,):
         raise ValueError(
@@ -124,7 +124,7 @@ def _read_groups(labels: Any, tasks: Tasks) -> Groups | None:
         leaders = order[xp.searchsorted(numbers[order], numbers)].astype(np.int32)
         leaders = xp.concatenate([leaders, xp.arange(n_features, n_columns(tasks), dtype=np.int32)])
     are_single = not is_traced(leaders) and (leaders == np.arange(len(leaders))).all()
-    return None if are_single else Groups(leaders)
+    return None if are_single else FeatureGroups(leaders)
 
 
 def read_bounds(given: Any, tasks: Tasks) -> Bounds | None:

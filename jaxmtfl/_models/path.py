@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
-from jaxmtfl._backend.batch import opaque
+from jaxmtfl._backend.batch import nondifferentiable
 from jaxmtfl._backend.dispatch import (
     dispatched,
     is_eager,
@@ -29,7 +29,7 @@ from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import Starts
 from jaxmtfl._models.streamed.fit import fit_streamed
 from jaxmtfl._models.validation import read_warm_start, require_memory_for
-from jaxmtfl._models.wrapper_probe import Posed, announce
+from jaxmtfl._models.wrapper_probe import FitRequest, report_request
 from jaxmtfl._numerics import divide
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers import select
@@ -112,7 +112,7 @@ def init(
 
 def fit_model(problem: Problem, tasks: Tasks, options: Mapping[str, Any]) -> Any:
     """A model's fit. If its warm start carries the state of a path, the fit carries the next."""
-    announce(Posed(tasks, problem))
+    report_request(FitRequest(tasks, problem))
     warm_start = options.get("warm_start")
     earlier = getattr(warm_start, "_path_state", None)
     lams = None if earlier is None or earlier.shares is None else earlier.shares * problem.lam
@@ -160,7 +160,7 @@ def _prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool, by_task: bool)
         prepared = prepare(tasks, datafit, fit_intercept)
         return select.for_task_solver(prepared, datafit) if by_task else prepared
 
-    return opaque(run, tasks, datafit)
+    return nondifferentiable(run, tasks, datafit)
 
 
 @dispatched
@@ -182,4 +182,4 @@ def _of_path(prepared: Prepared, objective: Objective, given: Starts, n_stages: 
 @dispatched
 def _lars_path(prepared: Prepared, objective: Objective, lams: Array) -> LarsPath:
     shares = divide(lams, objective.penalties[0].lam)
-    return opaque(LarsPath.of, prepared, objective, shares)._replace(lams=lams)
+    return nondifferentiable(LarsPath.of, prepared, objective, shares)._replace(lams=lams)

@@ -13,7 +13,7 @@ from jaxmtfl._results.covariates import require_same_covariates
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.container import (
-    Group,
+    Bucket,
     Tasks,
     n_columns,
     predictions,
@@ -83,8 +83,8 @@ def predict(
         )
     if offset is not None:
         names = replace(tasks._names, tasks=tasks._names.tasks or names_of(fit).tasks)
-        pairs = zip(tasks._groups, pack_offset(offset, packing, dtype, names), strict=True)
-        tasks = Tasks(tuple(group._replace(offset=known) for group, known in pairs), packing)
+        pairs = zip(tasks._buckets, pack_offset(offset, packing, dtype, names), strict=True)
+        tasks = Tasks(tuple(bucket._replace(offset=known) for bucket, known in pairs), packing)
         warn_of_rows(packing, names, X=X, offset=offset)
     values = packing.like_y(predictions(tasks, weights.astype(dtype), intercept.astype(dtype)))
     return dict(zip(X, values, strict=True)) if is_dict(X) else values
@@ -104,7 +104,7 @@ def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
         warn_of_rows(packing, names, X=X, covariates=covariates)
     stacks = pack_designs(parts, packing, dtype, is_new=not is_filled)
     absent: Any = None
-    return Tasks(tuple(Group(stack, absent, absent) for stack in stacks), packing, names)
+    return Tasks(tuple(Bucket(stack, absent, absent) for stack in stacks), packing, names)
 
 
 def _filled_as(fit: Linear, X: Designs) -> tuple[Designs, bool]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmtfl._arguments import require_result
 from jaxmtfl._backend.arrays import constant, possibly, xp
-from jaxmtfl._backend.batch import opaque, take, update_where
+from jaxmtfl._backend.batch import nondifferentiable, take, update_where
 from jaxmtfl._backend.dispatch import dispatched, for_caller
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._datafits.checks import check_targets
@@ -97,7 +97,9 @@ def _refine(limits: Limits, tasks: Tasks, fit: Fit, n_unseen: Array) -> Fit:
 
     n_free = prepared.n_samples - int(fit_intercept)
     n_unseen = xp.asarray(n_unseen, n_free.dtype)
-    support = opaque(_clean, prepared, n_free, common != fit.weights.T, factor == 0, n_unseen)
+    support = nondifferentiable(
+        _clean, prepared, n_free, common != fit.weights.T, factor == 0, n_unseen
+    )
     right = prepared.rmatvec([block.targets.weight * block.targets.y for block in prepared.blocks])
     weights = solve_normal_equations(prepared, support, xp.where(support, right, 0), unique=True)
     optimality = _largest_correlation(*constant((prepared, weights)))

@@ -62,7 +62,7 @@ def search_support(
 ) -> Scored:
     """Load `start`, sweep up by the best additions, then down by the best removals.
 
-    X is `(..., d, n)` with unit or zero rows, for members as in `batching`, and y has length 1 and
+    X is `(..., d, n)` with unit or zero rows, for members of a batch, and y has length 1 and
     `n_free` degrees of freedom. Supports hold the independent `required` columns, and at most
     `max_size` in all.
     """

@@ -110,7 +110,7 @@ def read_warm_start(start: Any, tasks: Tasks, objective: Objective) -> Point | N
 
 def require_memory_for(tasks: Tasks, objective: Objective, staging: Staging) -> None:
     """Raise unless there is room for the data, a centred copy, and the arrays as large as W."""
-    data = sum(group.X.size for group in tasks._groups) * (1 + objective.fit_intercept)
+    data = sum(bucket.X.size for bucket in tasks._buckets) * (1 + objective.fit_intercept)
     n_matrices = 12 * len(objective.penalties) + 2 * staging.keep_weights * staging.max_stages
     n_entries = data + n_matrices * tasks.n_features * tasks.n_tasks
     require_memory(n_entries * tasks.dtype.itemsize, "This fit")

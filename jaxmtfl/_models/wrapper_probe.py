@@ -10,7 +10,7 @@ from jaxmtfl._models.problem import Problem
 from jaxmtfl._tasks.container import Tasks
 
 
-class Posed(NamedTuple):
+class FitRequest(NamedTuple):
     """The arguments of a fit."""
 
     tasks: Tasks
@@ -21,12 +21,12 @@ class _Interruption(BaseException):
     """No `Exception`, so that a wrapper's own error handling lets it pass."""
 
 
-_asking: ContextVar[tuple[Any, list[Posed], int] | None] = ContextVar("asking", default=None)
+_asking: ContextVar[tuple[Any, list[FitRequest], int] | None] = ContextVar("asking", default=None)
 
 
-def first_posed(call: Callable[[], Any], limit: int = 1) -> list[Posed]:
+def first_requests(call: Callable[[], Any], limit: int = 1) -> list[FitRequest]:
     """The first fits that `call` begins outside a `jit` of its own. It ends before the last."""
-    found: list[Posed] = []
+    found: list[FitRequest] = []
     token = _asking.set((trace_state(), found, limit))
     try:
         with contextlib.suppress(_Interruption):
@@ -36,10 +36,10 @@ def first_posed(call: Callable[[], Any], limit: int = 1) -> list[Posed]:
     return found
 
 
-def announce(posed: Posed) -> None:
-    """Tell `first_posed`, if that is waiting."""
+def report_request(request: FitRequest) -> None:
+    """Tell `first_requests`, if that is waiting."""
     if (asking := _asking.get()) and asking[0] == trace_state():
         _, found, limit = asking
-        found.append(posed)
+        found.append(request)
         if len(found) == limit:
             raise _Interruption

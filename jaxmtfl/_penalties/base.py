@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxmtfl._penalties.bounds import Bounds
-from jaxmtfl._penalties.groups import Groups
+from jaxmtfl._penalties.groups import FeatureGroups
 from jaxmtfl.penalties import row_norms
 
 
@@ -33,7 +33,7 @@ class Penalty:
     lam: Array
     ridge: Array | None = None
     bounds: Bounds | None = None  # each (1, d) or (m, d); only ℓ1 and group norms take them
-    groups: Groups | None = None
+    groups: FeatureGroups | None = None
 
     scope: ClassVar[Literal["rows", "matrix", "common"]] = "rows"
     is_built_in: ClassVar[bool] = True  # else only `prox` is known, and only JAX can run it

@@ -9,7 +9,7 @@ from jaxmtfl._backend.arrays import along, constant, put_along, segment_sums, xp
 from jaxmtfl._numerics import divide, sqrt
 
 
-class Groups(NamedTuple):
+class FeatureGroups(NamedTuple):
     """A partition of the last axis. A number for each group comes back on each of its entries."""
 
     leaders: Array  # (..., k), for each entry the place of one that stands for its group
@@ -40,8 +40,10 @@ class Groups(NamedTuple):
         size = constant(self.sums(xp.abs(values)))
         return size * sqrt(self.sums(xp.square(divide(values, size))))
 
-    def restricted(self, chosen: Array) -> "Groups":
+    def restricted(self, chosen: Array) -> "FeatureGroups":
         """The groups among some of the entries."""
         leaders = along(self.leaders, chosen)
         places = xp.broadcast_to(xp.arange(chosen.shape[-1], dtype="int32"), leaders.shape)
-        return Groups(along(put_along(xp.zeros_like(self.leaders), leaders, places), leaders))
+        return FeatureGroups(
+            along(put_along(xp.zeros_like(self.leaders), leaders, places), leaders)
+        )

@@ -68,12 +68,12 @@ def register_labelled(
     unknown: Hashable,
     template: Callable[[Any], Any],
     n_axes: int = 1,
-    is_urgent: Callable[[Any], bool] = lambda _: False,
+    must_be_checked: Callable[[Any], bool] = lambda _: False,
 ) -> Callable[[C], C]:
     """`register_dataclass` for a `Labelled` class whose field `label` may fall back to `unknown`.
 
     `template(tree)` is a float leaf. Its axes before the last `n_axes` are those of a batch. Only
-    a label that `is_urgent` waits for a checksum that a device is still computing.
+    a label that `must_be_checked` waits for a checksum that a device is still computing.
     """
 
     def register(kind: C) -> C:
@@ -95,7 +95,11 @@ def register_labelled(
         def unflatten(structure: _Structure, children: Any) -> Any:
             *values, checksum = children
             own = structure.label
-            own = own if own == unknown or _vouches_for(checksum, structure, is_urgent) else unknown
+            own = (
+                own
+                if own == unknown or _vouches_for(checksum, structure, must_be_checked)
+                else unknown
+            )
             names = *data, *static, label
             node = kind(**dict(zip(names, (*values, *structure.static, own), strict=True)))
             object.__setattr__(node, "_checksum", checksum)
@@ -121,7 +125,9 @@ def _leaf_of(node: Any, label: Hashable, template: Callable[[Any], Any], n_axes:
     return leaf
 
 
-def _vouches_for(checksum: Any, structure: _Structure, is_urgent: Callable[[Any], bool]) -> bool:
+def _vouches_for(
+    checksum: Any, structure: _Structure, must_be_checked: Callable[[Any], bool]
+) -> bool:
     """Whether leaves that come with this checksum may keep the structure's label."""
     label, is_unmixed = structure.label, not structure.met_other_label
     if is_tracer(checksum):
@@ -129,8 +135,8 @@ def _vouches_for(checksum: Any, structure: _Structure, is_urgent: Callable[[Any]
         return is_unmixed and not (is_staging() or folds_constants())
     if not _can_hold_signs(checksum):  # the leaves are shapes, axes, keys, slices or summaries
         return is_unmixed
-    if isinstance(checksum, jax.Array) and not _can_read(checksum, wait=is_urgent(label)):
-        return is_unmixed and not is_urgent(label)
+    if isinstance(checksum, jax.Array) and not _can_read(checksum, wait=must_be_checked(label)):
+        return is_unmixed and not must_be_checked(label)
     signs = np.signbit(np.asarray(checksum)).tobytes()
     return signs == _bits(label) * (len(signs) // _BITS) or (is_unmixed and len(set(signs)) < 2)
 

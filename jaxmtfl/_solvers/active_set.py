@@ -37,7 +37,7 @@ class QuadraticProgram(NamedTuple):
     gradient: Array
     start: Array
     penalty: WeightedNorm
-    max_rank: Array  # entries enter singly once this many are active
+    max_rank: Array  # entries enter one at a time once this many are active
     negligible: Array  # none enters for a smaller violation
     enough: Array  # the search ends once none has a larger one
     max_steps: Array

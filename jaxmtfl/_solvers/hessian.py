@@ -18,7 +18,7 @@ from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._designs.base import Design
 from jaxmtfl._numerics import combine, divide, epsilon, outer, times
-from jaxmtfl._penalties.groups import Groups
+from jaxmtfl._penalties.groups import FeatureGroups
 from jaxmtfl._solvers import select
 
 
@@ -32,7 +32,7 @@ class GroupCurvature(NamedTuple):
 
     across: Array
     unit: Array
-    groups: Groups
+    groups: FeatureGroups
 
     def matrix(self) -> Array:
         """All of it but the diagonal `across`, with the sign changed."""
@@ -52,7 +52,7 @@ class GroupCurvature(NamedTuple):
 
 
 class GramHessian:
-    """`matrix + diag(ridge)`, for members as in `batching`."""
+    """`matrix + diag(ridge)`, for a batch of tasks."""
 
     def __init__(self, matrix: Array, ridge: Array, size: Size) -> None:
         self.matrix, self.ridge, self.size = matrix, ridge, size

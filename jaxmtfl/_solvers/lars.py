@@ -79,9 +79,9 @@ class LarsPath(NamedTuple):
 def minimise(tasks: UnitTasks, max_steps: Array) -> tuple[Array, Array]:
     """`(t, d)` the minimum, and the steps; 0 for a task with unpenalised columns."""
 
-    def of_tasks(members: Any) -> tuple[Array, Array]:
-        X, y, scale = _scaled(tasks, members)
-        end = _descend(X, y, tasks.free[members], max_steps, None)
+    def of_tasks(task_index: Any) -> tuple[Array, Array]:
+        X, y, scale = _scaled(tasks, task_index)
+        end = _descend(X, y, tasks.free[task_index], max_steps, None)
         x = _signed(end.feature, end.weights, X.shape[-2]) * scale
         return xp.where(xp.isfinite(x), x, 0), end.n_steps
 
@@ -92,14 +92,14 @@ def minimise(tasks: UnitTasks, max_steps: Array) -> tuple[Array, Array]:
 def _on_grid(tasks: UnitTasks, grid: Array) -> tuple[Array, Array]:
     """Each task's weights at these multiples of the penalty, and their violations, or NaN."""
 
-    def of_tasks(members: Any) -> tuple[Array, Array]:
-        X, y, scale = _scaled(tasks, members)
-        end = _descend(X, y, tasks.free[members], xp.int32(2**30), grid)
+    def of_tasks(task_index: Any) -> tuple[Array, Array]:
+        X, y, scale = _scaled(tasks, task_index)
+        end = _descend(X, y, tasks.free[task_index], xp.int32(2**30), grid)
         feature, weights = _interpolated(end.pieces, grid)
         x = _signed(feature, weights, X.shape[-2])
         is_reached = grid >= end.lam[..., None] * (1 - epsilon(y) ** 0.5)
         violation = _violation(X, y, x, feature, grid, scale) if on_host() else 0 * grid
-        x *= (scale * tasks.per_norm[members] * tasks.unit[members])[..., None, :]
+        x *= (scale * tasks.per_norm[task_index] * tasks.unit[task_index])[..., None, :]
         return x, xp.where(is_reached, violation, xp.nan)
 
     n_tasks, n_features = tasks.per_norm.shape
@@ -125,11 +125,11 @@ def _for_all(tasks: UnitTasks, function: Any, zeros: tuple[Array, Array]) -> tup
     return update_where(xp.ones(len(tasks.unit), bool), function, zeros, entries)
 
 
-def _scaled(tasks: UnitTasks, members: Any) -> tuple[Array, Array, Array]:
+def _scaled(tasks: UnitTasks, task_index: Any) -> tuple[Array, Array, Array]:
     """X and y, with each column over its penalty weight so that all have 1, and those scales."""
-    scale = xp.where(tasks.per_norm[members] > 0, 1 / tasks.penalty.weight[members], 0)
-    y = tasks.design.root[members] * tasks.targets.y[members] / tasks.unit[members]
-    return tasks.design.columns(members) * scale[..., None], y, scale
+    scale = xp.where(tasks.per_norm[task_index] > 0, 1 / tasks.penalty.weight[task_index], 0)
+    y = tasks.design.root[task_index] * tasks.targets.y[task_index] / tasks.unit[task_index]
+    return tasks.design.columns(task_index) * scale[..., None], y, scale
 
 
 def _signed(feature: Array, weights: Array, n_features: int) -> Array:

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxmtfl._backend.arrays import top_k, widened, xp
-from jaxmtfl._backend.batch import for_any, opaque, pick, place, update_where
+from jaxmtfl._backend.batch import for_any, nondifferentiable, pick, place, update_where
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import Size, branch
 from jaxmtfl._numerics import combine, count, divide, epsilon, times
@@ -26,7 +26,7 @@ def solve_normal_equations(prepared: Prepared, support: Array, right: Array, uni
     """`G⁺ right`: of least norm in the user's units if the solution is not `unique`."""
 
     def solve(_: Any, right: Array) -> Array:
-        return opaque(_solve, prepared, support, right, xp.asarray(unique))
+        return nondifferentiable(_solve, prepared, support, right, xp.asarray(unique))
 
     if on_host():
         return solve(None, right)

@@ -16,7 +16,7 @@ from jaxmtfl._datafits.base import Datafit, Targets
 from jaxmtfl._designs.column_stats import measure
 from jaxmtfl._designs.dense import MAX_COPIED_ENTRIES, Dense
 from jaxmtfl._numerics import centred, divide
-from jaxmtfl._tasks.container import Group, Tasks
+from jaxmtfl._tasks.container import Bucket, Tasks
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class Prepared:
     """All tasks. Per-task arrays have the tasks first: weights are `(m, d)` here."""
 
     blocks: tuple[Block, ...]
-    members: tuple[tuple[int, ...], ...] = field(metadata={"static": True})  # of each block
+    task_numbers: tuple[tuple[int, ...], ...] = field(metadata={"static": True})  # of each block
     x_mean: Array | None  # (m, d), if the tasks are centred
     y_mean: Array  # (m,), what came off y
     n_samples: Array  # (m,)
@@ -65,13 +65,13 @@ class Prepared:
 
     def split(self, per_task: T) -> list[T]:
         """Each block's share of arrays that begin with the task."""
-        if len(self.members) == 1:
+        if len(self.task_numbers) == 1:
             return [per_task]
-        return [take(per_task, np.array(tasks)) for tasks in self.members]
+        return [take(per_task, np.array(tasks)) for tasks in self.task_numbers]
 
     def join(self, per_block: Sequence[T]) -> T:
         """Undo `split`."""
-        return _join(self.members, per_block)
+        return _join(self.task_numbers, per_block)
 
     def matvec(self, weights: Array) -> list[Array]:
         """Each block's centred X times `(m, d)` weights."""
@@ -101,50 +101,52 @@ class Prepared:
 def prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool) -> Prepared:
     """Measure and centre the tasks. Only the class of the datafit counts, not its parameters."""
     centre = fit_intercept or not datafit.sees_intercept
-    found = [_prepare_block(group, datafit, centre) for group in tasks._groups]
-    members = tasks._packing.members
-    x_mean, y_mean, n_samples, valid = _join(members, [summary for _, summary in found])
+    found = [_prepare_block(bucket, datafit, centre) for bucket in tasks._buckets]
+    task_numbers = tasks._packing.members
+    x_mean, y_mean, n_samples, valid = _join(task_numbers, [summary for _, summary in found])
     return Prepared(
-        tuple(block for block, _ in found), members, x_mean, y_mean, n_samples, valid.all()
+        tuple(block for block, _ in found), task_numbers, x_mean, y_mean, n_samples, valid.all()
     )
 
 
 def without_unused_rows(tasks: Tasks) -> Tasks:
     """Concrete tasks less the rows that have no weight, as in a fold, if a copy would repay it."""
 
-    def shortened(group: Group) -> Group:
-        used = (np.asarray(group.weight) != 0).any(axis=1)
+    def shortened(bucket: Bucket) -> Bucket:
+        used = (np.asarray(bucket.weight) != 0).any(axis=1)
         n_rows = max(used.sum(axis=1).max(), 1)
-        if n_rows > _MOST_USED * used.shape[1] or group.X.size > MAX_COPIED_ENTRIES:
-            return group
+        if n_rows > _MOST_USED * used.shape[1] or bucket.X.size > MAX_COPIED_ENTRIES:
+            return bucket
         rows = np.argsort(~used, axis=1, kind="stable")[:, :n_rows]
-        group = group.map_samples(lambda values: np.take_along_axis(values, rows[:, None], axis=2))
-        return group._replace(X=group.X[np.arange(len(rows))[:, None], rows])
+        bucket = bucket.map_samples(
+            lambda values: np.take_along_axis(values, rows[:, None], axis=2)
+        )
+        return bucket._replace(X=bucket.X[np.arange(len(rows))[:, None], rows])
 
-    return replace(tasks, _groups=tuple(map(shortened, tasks._groups)))
+    return replace(tasks, _buckets=tuple(map(shortened, tasks._buckets)))
 
 
-def _join(members: tuple[tuple[int, ...], ...], per_block: Sequence[T]) -> T:
+def _join(task_numbers: tuple[tuple[int, ...], ...], per_block: Sequence[T]) -> T:
     if len(per_block) == 1:
         return per_block[0]
-    order = np.argsort(list(itertools.chain(*members)))
+    order = np.argsort(list(itertools.chain(*task_numbers)))
     return jax.tree.map(lambda *parts: xp.concatenate(parts)[order], *per_block)
 
 
-def _prepare_block(group: Group, datafit: Datafit, centre: bool) -> tuple[Block, tuple[Any, ...]]:
+def _prepare_block(bucket: Bucket, datafit: Datafit, centre: bool) -> tuple[Block, tuple[Any, ...]]:
     def by_task(array: Array) -> Array:
         return array.reshape(-1, array.shape[-1])
 
-    y, weight = by_task(group.y), by_task(group.weight)
+    y, weight = by_task(bucket.y), by_task(bucket.weight)
     faults = ~(weight >= 0) | datafit.rejects(y, weight)
-    event = None if group.event is None else by_task(group.event)
+    event = None if bucket.event is None else by_task(bucket.event)
     if event is not None:
         faults |= (event != 0) & (event != 1) & ~xp.isnan(y)
     y, weight = (xp.where(xp.isnan(y), 0, values) for values in (y, weight))
     total = weight.sum(axis=1)
     weight = divide(weight, total[:, None])
 
-    offset = None if group.offset is None else xp.where(weight > 0, by_task(group.offset), 0)
+    offset = None if bucket.offset is None else xp.where(weight > 0, by_task(bucket.offset), 0)
     y_mean = xp.zeros_like(total)
     if offset is not None:
         faults |= ~xp.isfinite(offset)
@@ -153,11 +155,11 @@ def _prepare_block(group: Group, datafit: Datafit, centre: bool) -> tuple[Block,
     if centre and datafit.of_residual:
         y, y_mean = centred(y, weight)
 
-    design, x_mean = measure(group.X if centre else group.columns, weight, centre)
-    if group.summary is not None and group.summary.absent is not None:
-        design = design._replace(norm=xp.where(by_task(group.summary.absent), 0, design.norm))
-    if centre and group.origin is not None:
-        x_mean = x_mean + group.origin
+    design, x_mean = measure(bucket.X if centre else bucket.columns, weight, centre)
+    if bucket.summary is not None and bucket.summary.absent is not None:
+        design = design._replace(norm=xp.where(by_task(bucket.summary.absent), 0, design.norm))
+    if centre and bucket.origin is not None:
+        x_mean = x_mean + bucket.origin
     has_fault, size = reduced(any=[faults], sum=[xp.abs(y)])
     valid = (
         ~has_fault

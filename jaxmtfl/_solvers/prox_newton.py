@@ -41,11 +41,11 @@ class Check(NamedTuple):
     wanted: Array  # the size of the working set
     first_entry: Array  # the least priority that enters the active set at once
     n_admitted: Array  # the most columns in that first active set
-    max_rank: Array  # columns enter singly once this many are active
+    max_rank: Array  # columns enter one at a time once this many are active
 
 
 class _WorkingSet(NamedTuple):
-    """Some members' chosen columns, and what is known on them."""
+    """Some tasks' chosen columns, and what is known on them."""
 
     chosen: Array | None  # all, if `None`
     size: Size
@@ -66,30 +66,30 @@ def step(
     check: Check,
     aims: Limits,
     sizes: tuple[int, ...],
-    members: Any,
+    task_index: Any,
 ) -> Progress:
-    """The progress of some members, as in `batching`."""
-    before, check = take((progress, check), members)
+    """The progress of some tasks, as in `_backend.batch`."""
+    before, check = take((progress, check), task_index)
     own, targets = (
-        _choose(tasks, members, before.x, check, aims.tol, sizes),
-        take(tasks.targets, members),
+        _choose(tasks, task_index, before.x, check, aims.tol, sizes),
+        take(tasks.targets, task_index),
     )
-    hessian, found = _minimise_model(tasks, members, own, before, check, aims)
+    hessian, found = _minimise_model(tasks, task_index, own, before, check, aims)
     # Weights this large are rounding error, blown up by nearly dependent columns.
-    (is_wild,) = reduced(any=[~(xp.abs(found.x - own.start) < 0.01 / epsilon(targets.y))])
-    x, separated = xp.where(is_wild[..., None], own.start, found.x), before.separated
+    (has_diverged,) = reduced(any=[~(xp.abs(found.x - own.start) < 0.01 / epsilon(targets.y))])
+    x, separated = xp.where(has_diverged[..., None], own.start, found.x), before.separated
 
     points = x[..., None, :]
     if separated is not None:
         # The point shows complete separation early. Its movement also shows the case in which
         # only some samples separate, once the other weights have settled.
-        free, bounds = _on_set(tasks.free[members], own.chosen), own.penalty.bounds
+        free, bounds = _on_set(tasks.free[task_index], own.chosen), own.penalty.bounds
         rays = [
             xp.where(free if bounds is None else free & ~bounds.ends(ray), ray, 0)
             for ray in (x, x - own.start)
         ]
         points = xp.stack([x, *rays], axis=-2)
-    predictions = hessian.predict(points) * tasks.per_root[members][..., None, :]
+    predictions = hessian.predict(points) * tasks.per_root[task_index][..., None, :]
     prediction = predictions[..., 0, :]
     if separated is not None:
         for_both = take(targets, (..., None, slice(None)))
@@ -104,7 +104,7 @@ def step(
     def value_at(length: Array) -> Array:
         x, prediction = at(length)
         return tasks.objective_value(
-            tasks.datafit.value(prediction, targets), own.penalty_at(x), members
+            tasks.datafit.value(prediction, targets), own.penalty_at(x), task_index
         )
 
     if not tasks.datafit.is_quadratic:
@@ -121,19 +121,19 @@ def _on_set(array: Array, chosen: Array | None) -> Array:
 
 
 def _choose(
-    tasks: UnitTasks, members: Any, x: Array, check: Check, tol: Array, sizes: tuple[int, ...]
+    tasks: UnitTasks, task_index: Any, x: Array, check: Check, tol: Array, sizes: tuple[int, ...]
 ) -> _WorkingSet:
     size = Size.holding(check.wanted, sizes)
     chosen = None if size.options == x.shape[-1:] else top_k(check.priority, size.most)
     start, gradient, priority = (
         widened(_on_set(each, chosen)) for each in (x, check.gradient, check.priority)
     )
-    penalty = take(tasks.penalty, members)
+    penalty = take(tasks.penalty, task_index)
     penalty = penalty if chosen is None else penalty.on(chosen)
     l1 = widened(penalty.weight)
     ridge = xp.zeros_like(l1)
     if tasks.ridge is not None:
-        ridge = widened(_on_set(tasks.ridge[members], chosen))
+        ridge = widened(_on_set(tasks.ridge[task_index], chosen))
         gradient = gradient + ridge * start
     enters, enough = priority > check.first_entry[..., None], tol + xp.zeros_like(check.violation)
     if chosen is not None:
@@ -150,22 +150,30 @@ def _choose(
 
 
 def _minimise_model(
-    tasks: UnitTasks, members: Any, own: _WorkingSet, before: Progress, check: Check, aims: Limits
+    tasks: UnitTasks,
+    task_index: Any,
+    own: _WorkingSet,
+    before: Progress,
+    check: Check,
+    aims: Limits,
 ) -> tuple[DesignHessian, active_set.Minimum | active_groups.Minimum]:
     gradient, l1, ridge, root = own.gradient, own.penalty.weight, own.ridge, None
     tolerances = [aims.tol + xp.zeros_like(own.enough), own.enough]
     if not tasks.datafit.is_quadratic:  # scale the model to a mean curvature of 1
-        targets, damping = take(tasks.targets, members), xp.minimum(check.violation, 1)[..., None]
+        targets, damping = (
+            take(tasks.targets, task_index),
+            xp.minimum(check.violation, 1)[..., None],
+        )
         curvature = tasks.datafit.curvature(before.prediction, targets, damping)
         total = curvature.total[..., None]
         root = curvature.scaled(divide(1, xp.sqrt(total * targets.weight))).root
-        scale = divide(1, total * (tasks.unit * tasks.per_gradient)[members])
+        scale = divide(1, total * (tasks.unit * tasks.per_gradient)[task_index])
         gradient, l1, ridge = gradient * scale, l1 * scale, ridge * scale
         # The model is only as good as the point is near, so solve it no further than that.
         tolerances[1] = xp.maximum(own.enough, check.violation * xp.minimum(check.violation, 0.3))
         relative = 1 if check.gradient_scale is None else check.gradient_scale
         tolerances = [each * relative * scale[..., 0] for each in tolerances]
-    hessian = DesignHessian(tasks.design, members, own.chosen, root, ridge, own.size)
+    hessian = DesignHessian(tasks.design, task_index, own.chosen, root, ridge, own.size)
     budget = xp.minimum(aims.max_steps - before.n_steps, 8 * own.size.most + 16)
     penalty, rounding = own.penalty._replace(weight=l1), epsilon(tasks.targets.y)
     terms: Any = hessian, gradient, own.start, penalty, check.max_rank, *tolerances, budget

@@ -22,7 +22,7 @@ from jaxmtfl._datafits.base import Curvature
 from jaxmtfl._designs.dense import Dense
 from jaxmtfl._numerics import divide, either, epsilon, inner, minus, sqrt
 from jaxmtfl._penalties.base import Penalty
-from jaxmtfl._penalties.groups import Groups
+from jaxmtfl._penalties.groups import FeatureGroups
 from jaxmtfl._solvers import line_search
 from jaxmtfl._solvers.composite import Composite, Predictions, Unknowns, gradient_step
 from jaxmtfl._solvers.preprocess import Prepared
@@ -248,7 +248,7 @@ def _solve(
     ]
 
 
-def _solve_coupling(matrix: Array, right: Array, groups: Groups | None) -> Array:
+def _solve_coupling(matrix: Array, right: Array, groups: FeatureGroups | None) -> Array:
     """Solve `(I + matrix) x = right`, with one unknown for each group of the first rows."""
     identity = xp.eye(len(right), dtype=right.dtype)
     if groups is None:
@@ -260,7 +260,7 @@ def _solve_coupling(matrix: Array, right: Array, groups: Groups | None) -> Array
 
 
 def _columns(
-    groups: Groups | None, design: Dense, task: Array, root: Curvature, own: _Jacobians
+    groups: FeatureGroups | None, design: Dense, task: Array, root: Curvature, own: _Jacobians
 ) -> tuple[Array, Array]:
     """A task's R, and the B for which `I + B B'` is its own block of the Newton matrix."""
     R = root.root(design.centred(task).T).T

@@ -38,7 +38,7 @@ class _Iterate(NamedTuple):
     progress: Progress
     check: Check
     stale: Array  # whether the check is not yet that of the progress
-    singly: Array  # whether a task admits only one column a step
+    one_at_a_time: Array  # whether a task admits only one column a step
     least_value: Array
     descended: Array
 
@@ -113,13 +113,13 @@ def _usable_start(tasks: UnitTasks, start: Point | None, has_intercept: bool) ->
     x = xp.where(tasks.null_scales.residual[:, None] > 0, tasks.unknowns(weights), null)
     x = x if tasks.penalty.bounds is None else tasks.penalty.bounds.clip(x)
     # A start this large would drown the residuals in rounding.
-    (is_wild,) = reduced(any=[~(xp.abs(x) < epsilon(x) ** -0.5)])
+    (has_diverged,) = reduced(any=[~(xp.abs(x) < epsilon(x) ** -0.5)])
     if tasks.datafit.is_steep:  # a poor start would take very long
         warm, cold = (tasks.design.matvec(tasks.weights(own)) for own in (x, null))
-        is_wild |= ~(
+        has_diverged |= ~(
             tasks.datafit.value(warm, tasks.targets) < tasks.datafit.value(cold, tasks.targets)
         )
-    return xp.where(is_wild[:, None], null, x)
+    return xp.where(has_diverged[:, None], null, x)
 
 
 def _begin(tasks: UnitTasks, state: _State, is_small: bool) -> _Iterate:
@@ -166,12 +166,12 @@ def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iter
         )
         violations = divide(violations, scale[:, None])
     violates = (violations > aims.tol) & ~support
-    is_urgent = violates & tasks.free
+    is_free_violator = violates & tasks.free
     violation, penalty, n_used, n_urgent, n_violating = reduced(
-        max=[violations], sum=[penalty], count=[support, is_urgent, violates]
+        max=[violations], sum=[penalty], count=[support, is_free_violator, violates]
     )
     value = tasks.objective_value(datafit.value(prediction, tasks.targets), penalty, slice(None))
-    ceiling, max_rank = value, xp.where(now.singly, 0, tasks.max_rank)
+    ceiling, max_rank = value, xp.where(now.one_at_a_time, 0, tasks.max_rank)
     if not datafit.is_quadratic:
         largest = (
             reduced(max=[xp.abs(prediction)])[0]
@@ -185,7 +185,7 @@ def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iter
     check = Check(
         gradient,
         priority=xp.where(
-            support, working_set.IN_SUPPORT, xp.where(is_urgent, UNPENALISED, violations)
+            support, working_set.IN_SUPPORT, xp.where(is_free_violator, UNPENALISED, violations)
         ),
         violation=xp.maximum(violation, 0),
         ceiling=ceiling,
@@ -201,7 +201,9 @@ def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iter
         share = xp.where(violation > 1, _LEAST_FAR_DESCENT, share)
     descended = value + share * xp.abs(value) < now.least_value
     least = xp.minimum(value, now.least_value)
-    return _Iterate(now.progress, check, xp.zeros_like(now.stale), now.singly, least, descended)
+    return _Iterate(
+        now.progress, check, xp.zeros_like(now.stale), now.one_at_a_time, least, descended
+    )
 
 
 def _improve(
@@ -210,25 +212,25 @@ def _improve(
     """A Newton step for each running task."""
     if not possibly(running):
         return now
-    before, singly, restarts = now.progress, now.singly, xp.zeros_like(running)
+    before, one_at_a_time, restarts = now.progress, now.one_at_a_time, xp.zeros_like(running)
     on_sizes = partial(prox_newton.step, tasks.guarded(before.separated), before, now.check, aims)
 
-    def step(members: Any) -> Progress:
+    def step(task_index: Any) -> Progress:
         if not select.steps_apart(sizes):
-            return on_sizes(sizes, members)
-        few, all_columns = (partial(on_sizes, own, members) for own in (sizes[:-1], sizes[-1:]))
-        return branch(now.check.wanted[members] <= sizes[-2], few, all_columns)
+            return on_sizes(sizes, task_index)
+        few, all_columns = (partial(on_sizes, own, task_index) for own in (sizes[:-1], sizes[-1:]))
+        return branch(now.check.wanted[task_index] <= sizes[-2], few, all_columns)
 
     after = update_where(running, step, before, before.prediction.shape[1] * now.check.wanted)
     if sizes[-1] < before.x.shape[1]:
         # Only dependent columns that entered together can fill the largest working set.
-        restarts = running & ~singly & (now.check.n_admitted > sizes[-1])
+        restarts = running & ~one_at_a_time & (now.check.n_admitted > sizes[-1])
         x, prediction = (xp.where(restarts[:, None], 0, array) for array in after[:2])
-        after, singly = after._replace(x=x, prediction=prediction), singly | restarts
+        after, one_at_a_time = after._replace(x=x, prediction=prediction), one_at_a_time | restarts
     if after.separated is not None:  # the guard raises the value
         restarts = restarts | (after.separated != before.separated)
     least = xp.where(restarts, xp.inf, now.least_value)
-    return _Iterate(after, now.check, now.stale | running, singly, least, now.descended)
+    return _Iterate(after, now.check, now.stale | running, one_at_a_time, least, now.descended)
 
 
 def _read_off(

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmtfl._backend.arrays import padded, possibly, xp
 from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.reductions import reduced
-from jaxmtfl._datafits.base import Datafit, Scales, Targets
+from jaxmtfl._datafits.base import Datafit, Magnitudes, Targets
 from jaxmtfl._datafits.joined import JoinedDatafit
 from jaxmtfl._designs.base import Design
 from jaxmtfl._designs.intercept import WithIntercept
@@ -18,7 +18,7 @@ from jaxmtfl._designs.joined import Joined
 from jaxmtfl._numerics import divide
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.bounds import Bounds
-from jaxmtfl._penalties.groups import Groups
+from jaxmtfl._penalties.groups import FeatureGroups
 from jaxmtfl._penalties.weighted import WeightedNorm
 from jaxmtfl._solvers.preprocess import Block, Prepared
 from jaxmtfl._solvers.problem import Objective, separation_ridge
@@ -37,7 +37,7 @@ class UnitTasks(NamedTuple):
     datafit: Datafit
     targets: Targets
     null_intercept: Array
-    null_scales: Scales
+    null_scales: Magnitudes
     unit: Array  # (t, 1), of the predictions
     per_gradient: Array  # (t, 1), one over the unit of the loss's derivative, or 0
     per_norm: Array  # (t, d), one over each column's norm, or 0
@@ -115,9 +115,9 @@ class UnitTasks(NamedTuple):
             0 if self.ridge is None else reduced(count=[self.ridge > 0])[0]
         )
 
-    def objective_value(self, loss: Array, penalty: Array, members: Any) -> Array:
+    def objective_value(self, loss: Array, penalty: Array, task_index: Any) -> Array:
         """Some tasks' objective, from their loss in the user's units."""
-        return loss * (self.per_gradient / self.unit)[members][..., 0] + penalty
+        return loss * (self.per_gradient / self.unit)[task_index][..., 0] + penalty
 
     def weights(self, x: Array) -> Array:
         """In the user's units."""
@@ -137,7 +137,7 @@ class UnitTasks(NamedTuple):
         return self._replace(penalty=self.penalty._replace(bounds=box))
 
 
-def _groups(penalty: Penalty, shape: tuple[int, ...], n_problems: int) -> Groups | None:
+def _groups(penalty: Penalty, shape: tuple[int, ...], n_problems: int) -> FeatureGroups | None:
     """The penalty's blocks among the unknowns of each problem, with any intercept by itself."""
     if penalty.groups is None:
         return None
@@ -146,4 +146,4 @@ def _groups(penalty: Penalty, shape: tuple[int, ...], n_problems: int) -> Groups
     starts = places[:, :1] * int(n_problems < shape[0])
     leaders = penalty.groups.leaders[None] + starts * int(not penalty.spans_tasks)
     leaders = xp.concatenate([leaders, places[:1, n_rows:] + starts], axis=1)
-    return Groups(leaders.reshape(n_problems, -1))
+    return FeatureGroups(leaders.reshape(n_problems, -1))

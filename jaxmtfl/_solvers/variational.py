@@ -63,7 +63,7 @@ def minimise(problem: Composite, start: Any, limits: Limits) -> tuple[Any, Any, 
     )
     found, n_steps, arrived = _descend(reduced, np.where(c == 0, 1, c), scales, limits)
     weights = np.vstack([complete(own).T for complete, own in zip(completions, found, strict=True)])
-    ends = np.cumsum([len(tasks) for tasks in prepared.members])[:-1]
+    ends = np.cumsum([len(tasks) for tasks in prepared.task_numbers])[:-1]
     # Adding 0 leaves no negative zeros.
     weights = prepared.join(np.split(weights * scale + 0, ends)).astype(start.dtype)
     is_finite = bool(np.isfinite(weights).all())

@@ -26,7 +26,7 @@ def check_not_empty(sizes: Sequence[int], n_features: int, names: Names) -> None
 
 
 def check_features(stacks: Sequence[Any], packing: Packing, names: Names, name: str) -> None:
-    """Raise on NaN or infinity in each group's X or covariates."""
+    """Raise on NaN or infinity in each bucket's X or covariates."""
     for stack, members in zip(stacks, packing.members, strict=True):
         found = None if is_traced(stack) else _first_not_finite(stack)
         if found is not None:

@@ -18,6 +18,8 @@ from jaxmtfl._results.printing import counted
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.design import Streamed, require_eager
 
+_RENAMED = {"_groups": "_buckets"}  # in old pickles
+
 
 class Summary(NamedTuple):
     """Marks rows that only stand for some sums. The squared loss cannot tell them from samples."""
@@ -27,7 +29,7 @@ class Summary(NamedTuple):
     mismatch: Any = None  # (g, k), with a panel: see `diagnostics.mismatch`
 
 
-class Group(NamedTuple):
+class Bucket(NamedTuple):
     """Tasks padded to one length: g designs with k tasks on each."""
 
     X: Any  # (g, n, d + q) with the covariates last, or a `Streamed` that stands for that
@@ -38,7 +40,7 @@ class Group(NamedTuple):
     event: Array | None = None  # (g, k, n), 1 if y is the time of an event, 0 if it is censored
     summary: Summary | None = None
 
-    def map_samples(self, function: Callable[[Any], Any]) -> "Group":
+    def map_samples(self, function: Callable[[Any], Any]) -> "Bucket":
         """With a function applied to each of the `(g, k, n)` arrays."""
         held = {name: getattr(self, name) for name in ("y", "weight", "offset", "event")}
         return self._replace(**{k: function(v) for k, v in held.items() if v is not None})
@@ -66,12 +68,12 @@ class Group(NamedTuple):
         return linear if self.offset is None else linear + self.offset
 
 
-@register_named(lambda tasks: tasks._groups[0].y, n_axes=3)
+@register_named(lambda tasks: tasks._buckets[0].y, n_axes=3)
 @dataclass(frozen=True, eq=False, repr=False)
 class Tasks(Named, WarnsIfNarrowed):
     """Related regression tasks, as `make_tasks` builds them. A pytree."""
 
-    _groups: tuple[Group, ...]
+    _buckets: tuple[Bucket, ...]
     _packing: Packing = field(metadata={"static": True})
     _names: Names = field(default=Names())
     _filling: Filling | None = None
@@ -88,6 +90,9 @@ class Tasks(Named, WarnsIfNarrowed):
         indexes = [{name: list(index) for name, index in own.items()} for own in self._row_indexes]
         return super().__getstate__() | {"_row_indexes": indexes}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({_RENAMED.get(name, name): value for name, value in state.items()})
+
     @property
     def n_tasks(self) -> int:
         """m, the number of tasks."""
@@ -101,13 +106,13 @@ class Tasks(Named, WarnsIfNarrowed):
     @property
     def n_samples(self) -> Array:
         """`(m,)` each task's labelled samples, counted by their weights."""
-        counts = [group.labelled_weight.sum(-1) for group in self._groups]
+        counts = [bucket.labelled_weight.sum(-1) for bucket in self._buckets]
         return evaluate(self._packing.join, counts)
 
     @property
     def dtype(self) -> np.dtype:
         """The floating dtype of the data, and of every result."""
-        return self._groups[0].X.dtype
+        return self._buckets[0].X.dtype
 
     @property
     def X(self) -> Any:
@@ -123,43 +128,43 @@ class Tasks(Named, WarnsIfNarrowed):
         if not (count := self._packing.n_covariates):
             return None
         if is_streamed(self):
-            return evaluate(self._packing.like_X, [g.X.last_columns(count) for g in self._groups])
+            return evaluate(self._packing.like_X, [g.X.last_columns(count) for g in self._buckets])
         return self._dense_columns(slice(-count, None))
 
     @property
     def y(self) -> Any:
         """The targets, in the layout that they were given in."""
         require_rows(self, "tasks.y")
-        return self._packing.like_y([group.y for group in self._groups])
+        return self._packing.like_y([bucket.y for bucket in self._buckets])
 
     @property
     def sample_weight(self) -> Any:
         """The sample weights, laid out like `y`."""
         require_rows(self, "tasks.sample_weight")
-        return self._packing.like_y([group.weight for group in self._groups])
+        return self._packing.like_y([bucket.weight for bucket in self._buckets])
 
     @property
     def offset(self) -> Any:
         """The known part of the linear predictor, laid out like `y`, or `None`."""
-        offsets = [group.offset for group in self._groups if group.offset is not None]
+        offsets = [bucket.offset for bucket in self._buckets if bucket.offset is not None]
         return self._packing.like_y(offsets) if offsets else None
 
     @property
     def event(self) -> Any:
         """1 where y is the time of an event and 0 where it is censored, or `None`."""
-        events = [group.event for group in self._groups if group.event is not None]
+        events = [bucket.event for bucket in self._buckets if bucket.event is not None]
         return self._packing.like_y(events) if events else None
 
     def _dense_columns(self, some: slice) -> Any:
         def lay_out(stacks: Sequence[Array]) -> Any:
             return self._packing.like_X([stack[..., some] for stack in stacks])
 
-        return evaluate(lay_out, [group.columns for group in self._groups])
+        return evaluate(lay_out, [bucket.columns for bucket in self._buckets])
 
     def __repr__(self) -> str:
         sizes = self._packing.sizes
         rows = str(sizes[0]) if len(set(sizes)) == 1 else f"{min(sizes)} to {max(sizes)}"
-        columns = f"{self.n_features if hasattr(self._groups[0].X, 'shape') else '?'} features"
+        columns = f"{self.n_features if hasattr(self._buckets[0].X, 'shape') else '?'} features"
         if not has_rows(self):
             return f"Tasks({len(sizes)} tasks, {columns}, without their rows)"
         if self._packing.n_covariates:
@@ -169,19 +174,19 @@ class Tasks(Named, WarnsIfNarrowed):
 
 def n_columns(tasks: Tasks) -> int:
     """The features and the covariates."""
-    return tasks._groups[0].X.shape[-1]
+    return tasks._buckets[0].X.shape[-1]
 
 
 def with_covariates_as_features(tasks: Tasks) -> Tasks:
     """The same columns, for code that tells covariates by their penalty factor of 0."""
     if not tasks._packing.n_covariates:
         return tasks
-    return Tasks(tasks._groups, replace(tasks._packing, n_covariates=0))
+    return Tasks(tasks._buckets, replace(tasks._packing, n_covariates=0))
 
 
 def has_rows(tasks: Tasks) -> bool:
     """Whether the tasks hold samples, and not only their sums."""
-    return tasks._groups[0].summary is None
+    return tasks._buckets[0].summary is None
 
 
 def require_rows(tasks: Tasks, call: str) -> None:
@@ -196,7 +201,7 @@ def require_rows(tasks: Tasks, call: str) -> None:
 
 def has_events(tasks: Tasks) -> bool:
     """Whether y holds survival times."""
-    return tasks._groups[0].event is not None
+    return tasks._buckets[0].event is not None
 
 
 def require_tasks(tasks: Any) -> None:
@@ -204,7 +209,7 @@ def require_tasks(tasks: Any) -> None:
     require_own_process()
     if not isinstance(tasks, Tasks):
         raise ValueError(f"tasks must come from make_tasks(X, y), not be a {type(tasks).__name__}.")
-    if tasks._groups[0].X.ndim != 3:
+    if tasks._buckets[0].X.ndim != 3:
         raise ValueError("tasks is a batch of problems. Map the call over it with jax.vmap.")
     if is_streamed(tasks):
         require_eager()
@@ -219,54 +224,54 @@ def with_row_indexes(tasks: Tasks, indexes: Sequence[dict[str, Any]]) -> Tasks:
 
 def is_streamed(tasks: Tasks) -> bool:
     """Whether X is read in passes."""
-    return isinstance(tasks._groups[0].X, Streamed)
+    return isinstance(tasks._buckets[0].X, Streamed)
 
 
-def each_design(group: Group) -> Any:
-    """A concrete group's designs, one by one: NumPy arrays, or streamed `Design`s."""
-    return group.X if isinstance(group.X, Streamed) else np.asarray(group.X)
+def each_design(bucket: Bucket) -> Any:
+    """A concrete bucket's designs, one by one: NumPy arrays, or `StreamedDesign`s."""
+    return bucket.X if isinstance(bucket.X, Streamed) else np.asarray(bucket.X)
 
 
 def without_features(tasks: Tasks) -> Tasks:
     """The tasks with no columns, for a program that needs their rows alone."""
-    groups = [
-        group._replace(X=np.zeros((*group.X.shape[:2], 0), tasks.dtype), origin=None)
-        for group in tasks._groups
+    buckets = [
+        bucket._replace(X=np.zeros((*bucket.X.shape[:2], 0), tasks.dtype), origin=None)
+        for bucket in tasks._buckets
     ]
-    return replace(tasks, _groups=tuple(groups))
+    return replace(tasks, _buckets=tuple(buckets))
 
 
 def _held_matrices(tasks: Tasks) -> Any:
-    layout, first = tasks._packing.layout, tasks._groups[0].X
+    layout, first = tasks._packing.layout, tasks._buckets[0].X
     if first.stack is not None:
         return first.stack
-    held = [design.values for group in tasks._groups for design in group.X]
+    held = [design.values for bucket in tasks._buckets for design in bucket.X]
     if layout == "list":
         return [held[place] for place in np.argsort(np.concatenate(tasks._packing.members))]
     return held[0] if layout == "shared" else np.stack(held)
 
 
 def keep_rows(tasks: Tasks, masks: Sequence[Array]) -> Tasks:
-    """The tasks with weight 0 outside `masks`, one mask a group. No shape changes."""
+    """The tasks with weight 0 outside `masks`, one mask a bucket. No shape changes."""
 
     def masked(weight: Array, mask: Array) -> Array:
         return xp.where(mask, weight, 0)
 
-    groups = [
-        group._replace(weight=evaluate(masked, group.weight, mask))
-        for group, mask in zip(tasks._groups, masks, strict=True)
+    buckets = [
+        bucket._replace(weight=evaluate(masked, bucket.weight, mask))
+        for bucket, mask in zip(tasks._buckets, masks, strict=True)
     ]
-    return replace(tasks, _groups=tuple(groups))
+    return replace(tasks, _buckets=tuple(buckets))
 
 
 def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
-    """Each group's predictions from `(d + q, m)` weights and intercepts, offset included."""
+    """Each bucket's predictions from `(d + q, m)` weights and intercepts, offset included."""
     return to_device(host_predictions(tasks, weights, intercept))
 
 
 def host_predictions(tasks: Tasks, weights: Any, intercept: Any) -> list[Any]:
     """The same, left in NumPy if that can read them."""
-    with using_numpy(tasks._groups, weights, intercept):
-        groups, weights, intercept = to_host((tasks._groups, weights, intercept))
+    with using_numpy(tasks._buckets, weights, intercept):
+        buckets, weights, intercept = to_host((tasks._buckets, weights, intercept))
         split = tasks._packing.split
-        return list(map(Group.predict, groups, split(weights.T), split(intercept)))
+        return list(map(Bucket.predict, buckets, split(weights.T), split(intercept)))

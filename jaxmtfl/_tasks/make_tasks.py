@@ -13,7 +13,7 @@ from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples
 from jaxmtfl._tasks.column_shifts import near_zero
-from jaxmtfl._tasks.container import Group, Tasks, with_row_indexes
+from jaxmtfl._tasks.container import Bucket, Tasks, with_row_indexes
 from jaxmtfl._tasks.covariates import side_by_side, with_covariates
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.impute import filled, learn_filling, read_code
@@ -28,7 +28,7 @@ from jaxmtfl._tasks.input_arrays import (
 from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.name_match import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.streamed.design import Design, Streamed
+from jaxmtfl._tasks.streamed.design import Streamed, StreamedDesign
 from jaxmtfl._tasks.streamed.matrices import as_matrix
 
 
@@ -118,7 +118,7 @@ def build_tasks(
     if not designs.streamed:
         parts, origins = near_zero(parts, dtype)
 
-    groups, absent = [], [None] * len(packing.members)
+    buckets, absent = [], [None] * len(packing.members)
     for members, stack, target, weight, known, happened in zip(
         packing.members,
         pack_designs(parts, packing, dtype, is_new and filling is None),
@@ -129,20 +129,20 @@ def build_tasks(
         strict=True,
     ):
         origin = None if origins is None else origins[list(members[: len(stack)])]
-        group = Group(stack, target, weight, origin, known, happened)
+        bucket = Bucket(stack, target, weight, origin, known, happened)
         check_samples(task_labels(members, names), target, weight, event=happened)
         placed = stack if designs.streamed else _to_device(stack, X)
-        groups.append(jax.tree.map(_to_device, group._replace(X=placed)))
-    return Tasks(tuple(groups), packing, names, to_device(filling))
+        buckets.append(jax.tree.map(_to_device, bucket._replace(X=placed)))
+    return Tasks(tuple(buckets), packing, names, to_device(filling))
 
 
 def pack_designs(
     parts: Sequence[Designs], packing: Packing, dtype: np.dtype, is_new: bool = True
 ) -> list[Any]:
-    """Each group's design, checked, from the features and any covariates."""
+    """Each bucket's design, checked, from the features and any covariates."""
     X = parts[0]
     if X.streamed:
-        each = [Design(as_matrix(values)) for values in X.arrays]
+        each = [StreamedDesign(as_matrix(values)) for values in X.arrays]
         whole = None if isinstance(X.arrays, list) or X.layout != "stacked" else X.arrays
         owners = [members[: len(each)] for members in packing.members]
         stacks = [Streamed(tuple(each[task] for task in own), dtype, whole) for own in owners]
@@ -160,7 +160,7 @@ def pack_designs(
 
 
 def pack_offset(offset: Any, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
-    """Each group's offset, checked, or `None` for each."""
+    """Each bucket's offset, checked, or `None` for each."""
     if offset is None:
         return [None] * len(packing.members)
     offsets = _pack_like_y("offset", offset, packing, dtype, names)

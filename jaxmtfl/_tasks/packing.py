@@ -19,9 +19,9 @@ MAX_PADDING = 2.5
 
 @dataclass(frozen=True)
 class Packing:
-    """Tasks of similar size form a group, padded to its longest task.
+    """Tasks of similar size form a bucket, padded to its longest task.
 
-    A group's arrays begin with the axes (designs, tasks on each design): `(1, m)` for a
+    A bucket's arrays begin with the axes (designs, tasks on each design): `(1, m)` for a
     shared design and `(m, 1)` otherwise, so one code serves every layout.
     """
 
@@ -32,20 +32,20 @@ class Packing:
 
     @classmethod
     def of(cls, layout: Layout, sizes: Sequence[int], n_covariates: int = 0) -> "Packing":
-        """Pack tasks of these sizes into few groups, as each group is compiled by itself."""
-        groups = _cut_by_size(np.argsort(sizes, kind="stable"), np.asarray(sizes))
-        members = tuple(tuple(sorted(group.tolist())) for group in groups)
+        """Pack tasks of these sizes into few buckets, as each bucket is compiled by itself."""
+        buckets = _cut_by_size(np.argsort(sizes, kind="stable"), np.asarray(sizes))
+        members = tuple(tuple(sorted(bucket.tolist())) for bucket in buckets)
         return cls(layout, tuple(sizes), members, n_covariates)
 
     def split(self, per_task: Array) -> list[Array]:
-        """Turn `(m, ...)` into one `(designs, tasks on each, ...)` array a group."""
+        """Turn `(m, ...)` into one `(designs, tasks on each, ...)` array a bucket."""
         if self.layout == "shared":
             return [per_task[None]]
         if len(self.members) == 1:
             return [per_task[:, None]]
-        return [per_task[np.array(group), None] for group in self.members]
+        return [per_task[np.array(bucket), None] for bucket in self.members]
 
-    def join(self, per_group: Sequence[Any]) -> Any:
+    def join(self, per_bucket: Sequence[Any]) -> Any:
         """Undo `split`, leaf by leaf."""
 
         def join_leaf(*parts: Array) -> Array:
@@ -55,13 +55,13 @@ class Packing:
             with using_numpy(flat):
                 return xp.concatenate(flat)[np.argsort(np.concatenate(self.members))]
 
-        return jax.tree.map(join_leaf, *per_group)
+        return jax.tree.map(join_leaf, *per_bucket)
 
     def pad(self, per_task: Sequence[Any], dtype: Any) -> list[Any]:
-        """Stack each group's arrays, padded with rows of zeros."""
+        """Stack each bucket's arrays, padded with rows of zeros."""
         with using_numpy(per_task):
             return [
-                self._stack([per_task[task] for task in group], dtype) for group in self.members
+                self._stack([per_task[task] for task in bucket], dtype) for bucket in self.members
             ]
 
     @staticmethod
@@ -74,28 +74,28 @@ class Packing:
             stack[slot, : len(array)] = array
         return stack
 
-    def unpad(self, per_group: Sequence[Array]) -> list[Array]:
+    def unpad(self, per_bucket: Sequence[Array]) -> list[Array]:
         """Undo `pad`."""
         arrays: dict[int, Any] = {}
-        for group, stack in zip(self.members, to_host(per_group), strict=True):
-            arrays |= {task: stack[slot, : self.sizes[task]] for slot, task in enumerate(group)}
+        for bucket, stack in zip(self.members, to_host(per_bucket), strict=True):
+            arrays |= {task: stack[slot, : self.sizes[task]] for slot, task in enumerate(bucket)}
         return [arrays[task] for task in range(len(self.sizes))]
 
-    def like_X(self, per_group: Sequence[Array]) -> Any:
-        """Lay out each group's designs as the user laid out X."""
+    def like_X(self, per_bucket: Sequence[Array]) -> Any:
+        """Lay out each bucket's designs as the user laid out X."""
         if self.layout == "list":
-            return self.unpad(per_group)
-        return per_group[0][0] if self.layout == "shared" else per_group[0]
+            return self.unpad(per_bucket)
+        return per_bucket[0][0] if self.layout == "shared" else per_bucket[0]
 
-    def like_y(self, per_group: Sequence[Array]) -> Any:
+    def like_y(self, per_bucket: Sequence[Array]) -> Any:
         """Lay out one value a sample as the user laid out y, in JAX arrays."""
 
-        def lay_out(per_group: Sequence[Array]) -> Any:
+        def lay_out(per_bucket: Sequence[Array]) -> Any:
             if self.layout == "shared":
-                return per_group[0][0].T
-            return self.like_X([values[:, 0] for values in per_group])
+                return per_bucket[0][0].T
+            return self.like_X([values[:, 0] for values in per_bucket])
 
-        return evaluate(lay_out, per_group)
+        return evaluate(lay_out, per_bucket)
 
 
 def _cut_by_size(tasks: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:

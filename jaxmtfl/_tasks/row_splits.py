@@ -13,7 +13,7 @@ from jaxmtfl._arguments import as_key, fraction
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.compat import has_partitionable_keys
 from jaxmtfl._backend.dispatch import evaluate, program
-from jaxmtfl._tasks.container import Group, Tasks, require_rows, require_tasks
+from jaxmtfl._tasks.container import Bucket, Tasks, require_rows, require_tasks
 from jaxmtfl._tasks.streamed.design import Streamed
 
 
@@ -30,27 +30,27 @@ def train_test_split(key: Array | int, tasks: Tasks, train_fraction: float) -> t
         raise ValueError(f"task {sizes.argmin()} has one row, so cannot be split. Remove it.")
     n_train = np.clip(np.round(fraction("train_fraction", train_fraction) * sizes), 1, sizes - 1)
     cuts = n_train.astype(int)
-    draws = _draw(as_key(key), tuple(_draw_length(group) for group in tasks._groups))
+    draws = _draw(as_key(key), tuple(_draw_length(bucket) for bucket in tasks._buckets))
     return _part(tasks, draws, np.zeros_like(cuts), cuts), _part(tasks, draws, cuts, sizes)
 
 
 def shuffled_ranks(key: Array, tasks: Tasks) -> list[Array]:
-    """For each group, each usable row's place in a random order of its task; others come last.
+    """For each bucket, each usable row's place in a random order of its task; others come last.
 
     The tasks on a shared design use one order, so they agree where their labels do.
     """
     ranks = []
-    keys = jax.random.split(key, len(tasks._groups))
-    for group_key, group in zip(keys, tasks._groups, strict=True):
-        draw = jax.random.uniform(group_key, (len(group.X), 1, group.X.shape[1]), jnp.float32)
-        order = jnp.argsort(jnp.where(group.labelled_weight > 0, draw, 2), axis=-1)
+    keys = jax.random.split(key, len(tasks._buckets))
+    for bucket_key, bucket in zip(keys, tasks._buckets, strict=True):
+        draw = jax.random.uniform(bucket_key, (len(bucket.X), 1, bucket.X.shape[1]), jnp.float32)
+        order = jnp.argsort(jnp.where(bucket.labelled_weight > 0, draw, 2), axis=-1)
         ranks.append(jnp.argsort(order, axis=-1).astype(jnp.int32))
     return ranks
 
 
-def _draw_length(group: Group) -> int:
+def _draw_length(bucket: Bucket) -> int:
     """A round length, where JAX's generator starts a longer draw with the shorter one."""
-    length = math.prod(group.X.shape[:2])
+    length = math.prod(bucket.X.shape[:2])
     rounded = max(4096, 1 << (length - 1).bit_length())
     return rounded if has_partitionable_keys() else length
 
@@ -58,32 +58,32 @@ def _draw_length(group: Group) -> int:
 @partial(program, static=("lengths",))
 def _draw(key: Array, lengths: tuple[int, ...]) -> list[Array]:
     pairs = zip(jax.random.split(key, len(lengths)), lengths, strict=True)
-    return [jax.random.uniform(group_key, (length,), jnp.float32) for group_key, length in pairs]
+    return [jax.random.uniform(bucket_key, (length,), jnp.float32) for bucket_key, length in pairs]
 
 
 def _part(tasks: Tasks, draws: list[Array], start: np.ndarray, stop: np.ndarray) -> Tasks:
     """The rows of each task from `start` to `stop`, in the order of the draws."""
-    packing, groups = tasks._packing, []
-    for group, draw, members in zip(tasks._groups, draws, packing.members, strict=True):
-        owners = list(members[: len(group.X)])  # one task speaks for a shared design
+    packing, buckets = tasks._packing, []
+    for bucket, draw, members in zip(tasks._buckets, draws, packing.members, strict=True):
+        owners = list(members[: len(bucket.X)])  # one task speaks for a shared design
         size = np.array(packing.sizes)[owners, None]
         take = partial(_take, size, start[owners, None], stop[owners, None])
-        groups.append(evaluate(take, group, draw))
+        buckets.append(evaluate(take, bucket, draw))
     sizes = tuple((stop - start).tolist())
-    return replace(tasks, _groups=tuple(groups), _packing=replace(packing, sizes=sizes))
+    return replace(tasks, _buckets=tuple(buckets), _packing=replace(packing, sizes=sizes))
 
 
 def _take(
-    size: np.ndarray, start: np.ndarray, stop: np.ndarray, group: Group, draw: Array
-) -> Group:
-    n_designs, length, _ = group.X.shape
+    size: np.ndarray, start: np.ndarray, stop: np.ndarray, bucket: Bucket, draw: Array
+) -> Bucket:
+    n_designs, length, _ = bucket.X.shape
     draw = draw[: n_designs * length].reshape(n_designs, length)
     order = xp.argsort(xp.where(np.arange(length) < size, draw, 2), axis=1, stable=True)
     places = start + np.arange((stop - start).max())
     rows = xp.take_along_axis(order, np.minimum(places, stop - 1), axis=1)
-    group = group.map_samples(lambda values: xp.take_along_axis(values, rows[:, None], axis=2))
-    if isinstance(group.X, Streamed):
-        X = group.X.at_rows(rows, (stop - start).ravel())
+    bucket = bucket.map_samples(lambda values: xp.take_along_axis(values, rows[:, None], axis=2))
+    if isinstance(bucket.X, Streamed):
+        X = bucket.X.at_rows(rows, (stop - start).ravel())
     else:
-        X = xp.asarray(group.X)[np.arange(n_designs)[:, None], rows]
-    return group._replace(X=X, weight=xp.where((places < stop)[:, None], group.weight, 0))
+        X = xp.asarray(bucket.X)[np.arange(n_designs)[:, None], rows]
+    return bucket._replace(X=X, weight=xp.where((places < stop)[:, None], bucket.weight, 0))

@@ -11,7 +11,7 @@ from jaxmtfl._backend.arrays import widened, xp
 from jaxmtfl._backend.dispatch import program, using_numpy
 from jaxmtfl._results.failures import warn
 from jaxmtfl._tasks.container import Tasks, each_design, n_columns
-from jaxmtfl._tasks.streamed.design import Design
+from jaxmtfl._tasks.streamed.design import StreamedDesign
 from jaxmtfl._tuning.samples import Samples, flat, on_one_design, unflat
 
 NEVER = -1
@@ -59,8 +59,8 @@ def assign_traced_rows(tasks: Tasks, hands: Any) -> Any:
         numbers = jnp.where((is_lone & (rank == first)).any(axis=0, keepdims=True), NEVER, numbers)
         return jnp.where(used, numbers, NEVER)
 
-    pairs = zip(tasks._groups, _targets(tasks, Samples.of(tasks)), strict=True)
-    return flat(jax.vmap(of_design)(group.X, y) for group, y in pairs)
+    pairs = zip(tasks._buckets, _targets(tasks, Samples.of(tasks)), strict=True)
+    return flat(jax.vmap(of_design)(bucket.X, y) for bucket, y in pairs)
 
 
 def assign_groups(
@@ -214,10 +214,10 @@ def _rank_rows(tasks: Tasks, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's design, and its row's place among that design's distinct rows, by y."""
     ranks = unflat(tasks, np.zeros(len(samples.y), int))
     multipliers, targets = _multipliers(tasks), _targets(tasks, samples)
-    for group, group_y, group_ranks in zip(tasks._groups, targets, ranks, strict=True):
-        for X, y, rank in zip(each_design(group), group_y, group_ranks, strict=True):
+    for bucket, bucket_y, bucket_ranks in zip(tasks._buckets, targets, ranks, strict=True):
+        for X, y, rank in zip(each_design(bucket), bucket_y, bucket_ranks, strict=True):
             rows = ~np.isnan(y).all(axis=0)
-            is_dense = not isinstance(X, Design)
+            is_dense = not isinstance(X, StreamedDesign)
             of_X = _digest(X[rows], multipliers) if is_dense else X.digest(rows, multipliers)
             keys = np.column_stack([_digest(y[:, rows].T, 1), of_X])
             rank[:, rows] = np.unique(keys, axis=0, return_inverse=True)[1].ravel()

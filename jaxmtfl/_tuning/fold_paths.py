@@ -48,8 +48,8 @@ class FoldPaths:
 
     def scores(self, model: BoundModel, values: Array, ends_early: bool) -> Scores:
         """At falling `values`. If it `ends_early`, hopeless ones are left out."""
-        n_folds, groups = len(self.folds.train), self.tasks._groups
-        n_bytes = 0 if is_streamed(self.tasks) else sum(g.X.nbytes for g in groups)
+        n_folds, buckets = len(self.folds.train), self.tasks._buckets
+        n_bytes = 0 if is_streamed(self.tasks) else sum(g.X.nbytes for g in buckets)
         if ends_early and n_folds > 1 and n_folds * n_bytes <= _MAX_BYTES_AT_ONCE:
             return self._side_by_side(model, values, self.folds, self.held_out, ends_early=True)
 

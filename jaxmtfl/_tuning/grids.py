@@ -14,7 +14,7 @@ from jaxmtfl._models.bound_model import BoundModel, Model
 from jaxmtfl._models.lambda_max import OF_NULL_FIT, largest_lam
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.problem import is_built_in, problem_of
-from jaxmtfl._models.wrapper_probe import Posed, first_posed
+from jaxmtfl._models.wrapper_probe import FitRequest, first_requests
 from jaxmtfl._numerics import count
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
@@ -27,13 +27,15 @@ _STRIDE, _MAX_STRIDES, _PRECISION = 8, 10, 1e-3  # of the search for a wrapper's
 def default_lams(model: BoundModel, tasks: Tasks) -> Array:
     """A geometric grid down from the least λ at which the model selects nothing."""
     is_wrapper = not is_built_in(model.function)
-    posed = _first_problem(model, tasks) if is_wrapper else Posed(tasks, model.problem(tasks, 1.0))
-    top, at_one = largest_lam(posed.tasks, posed.problem.objective), posed.problem.lam
+    request = (
+        _first_problem(model, tasks) if is_wrapper else FitRequest(tasks, model.problem(tasks, 1.0))
+    )
+    top, at_one = largest_lam(request.tasks, request.problem.objective), request.problem.lam
     top = xp.where((top > 0) & (at_one > 0), top / at_one, 1)  # a wrapper may scale λ
     if is_wrapper and not _only_scales_lam(model, tasks, top, at_one):
         top = _search(model, tasks, constant(top))
     # Wide tasks come near a perfect fit early, and other losses than the squared then crawl.
-    tasks, is_quadratic = posed.tasks, posed.problem.objective.datafit.is_quadratic
+    tasks, is_quadratic = request.tasks, request.problem.objective.datafit.is_quadratic
     sizes = np.array(tasks._packing.sizes, tasks.dtype) if has_rows(tasks) else tasks.n_samples
     narrow, wide = (np.geomspace(1, end * 10 ** (not is_quadratic), N_LAMS) for end in (1e-4, 1e-3))
     return top * xp.where(xp.median(sizes) < tasks.n_features - 0.01, wide, narrow).astype(
@@ -54,21 +56,21 @@ def lam_parameter(model: Model) -> inspect.Parameter:
     return inspect.Parameter("lam", inspect.Parameter.KEYWORD_ONLY, default=None)
 
 
-def _first_problem(model: BoundModel, tasks: Tasks) -> Posed:
+def _first_problem(model: BoundModel, tasks: Tasks) -> FitRequest:
     """That of a wrapper at λ = 1, or a Lasso if it shows none."""
-    for posed in first_posed(lambda: model(tasks, 1.0)):
-        return posed
+    for request in first_requests(lambda: model(tasks, 1.0)):
+        return request
     options = {name: model.options[name] for name in OF_NULL_FIT if name in model.options}
-    return Posed(tasks, problem_of(lasso, tasks, 1.0, **options))
+    return FitRequest(tasks, problem_of(lasso, tasks, 1.0, **options))
 
 
 def _only_scales_lam(model: BoundModel, tasks: Tasks, top: Array, at_one: Array) -> bool:
     """Whether a wrapper makes one fit, whose λ is in proportion to its own."""
-    at_two = [posed.problem.lam for posed in first_posed(lambda: model(tasks, 2.0))]
+    at_two = [request.problem.lam for request in first_requests(lambda: model(tasks, 2.0))]
     if not at_two or not (is_traced(at_two) or np.isclose(at_two[0], 2 * at_one) & (at_one > 0)):
         return False
     with counting_failures():
-        return len(first_posed(lambda: model(tasks, top), limit=2)) == 1
+        return len(first_requests(lambda: model(tasks, top), limit=2)) == 1
 
 
 def _search(model: BoundModel, tasks: Tasks, guess: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxmtfl._tuning.samples import Samples, flat, unflat
 class HeldOut(NamedTuple):
     """The rows by which a fold is judged."""
 
-    terms: list[list[tuple[Targets, Array]]]  # for each group, with each task's share of the error
+    terms: list[list[tuple[Targets, Array]]]  # for each bucket, with each task's share of the error
     saturated: Array  # the loss of perfect predictions
 
     @classmethod
@@ -54,15 +54,15 @@ def least_losses(loss: Datafit, samples: Samples, tasks: Tasks) -> Any:
 
 def summed_losses(loss: Datafit, predicted: Any, samples: Samples, tasks: Tasks) -> Any:
     """`(m,)` each task's weighted sum of losses. Entries without weight may hold anything."""
-    return tasks._packing.join(_by_group(loss.value, loss, predicted, samples, tasks))
+    return tasks._packing.join(_by_bucket(loss.value, loss, predicted, samples, tasks))
 
 
 def loss_gradient(loss: Datafit, predicted: Any, samples: Samples, tasks: Tasks) -> Any:
     """The gradient of their sum in the predictions."""
-    return flat(_by_group(loss.gradient, loss, predicted, samples, tasks))
+    return flat(_by_bucket(loss.gradient, loss, predicted, samples, tasks))
 
 
-def _by_group(
+def _by_bucket(
     function: Callable[..., Any], loss: Datafit, predicted: Any, samples: Samples, tasks: Tasks
 ) -> list[Any]:
     with using_numpy(predicted):

@@ -13,7 +13,7 @@ from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
 
 
 class Samples(NamedTuple):
-    """One entry for each place in the groups' targets. Those without weight are 0 in `y`."""
+    """One entry for each place in the buckets' targets. Those without weight are 0 in `y`."""
 
     task: np.ndarray
     y: np.ndarray
@@ -25,10 +25,10 @@ class Samples(NamedTuple):
     def of(cls, tasks: Tasks) -> "Samples":
         """Read tasks. Concrete ones come in float64."""
         require_tasks(tasks)
-        groups = tasks._groups
+        buckets = tasks._buckets
 
         def joined(name: str) -> Any:
-            parts = ((getattr(group, name), group.y.shape) for group in groups)
+            parts = ((getattr(bucket, name), bucket.y.shape) for bucket in buckets)
             return widened(
                 flat(np.zeros(shape, tasks.dtype) if a is None else a for a, shape in parts)
             )
@@ -58,22 +58,22 @@ class Samples(NamedTuple):
 
 
 def _task_numbers(tasks: Tasks) -> np.ndarray:
-    members = zip(tasks._packing.members, tasks._groups, strict=True)
-    return flat(np.repeat(numbers, group.y.shape[-1]) for numbers, group in members)
+    members = zip(tasks._packing.members, tasks._buckets, strict=True)
+    return flat(np.repeat(numbers, bucket.y.shape[-1]) for numbers, bucket in members)
 
 
-def flat(per_group: Iterable[Any]) -> Any:
-    """One vector from arrays shaped like the groups' targets."""
-    parts = [values.ravel() for values in to_host(list(per_group))]
+def flat(per_bucket: Iterable[Any]) -> Any:
+    """One vector from arrays shaped like the buckets' targets."""
+    parts = [values.ravel() for values in to_host(list(per_bucket))]
     with using_numpy(parts):
         return xp.concatenate(parts)
 
 
 def unflat(tasks: Tasks, values: Any) -> list[Any]:
     """Undo `flat`."""
-    ends = accumulate(group.y.size for group in tasks._groups)
-    pairs = zip(tasks._groups, ends, strict=True)
-    return [values[end - group.y.size : end].reshape(group.y.shape) for group, end in pairs]
+    ends = accumulate(bucket.y.size for bucket in tasks._buckets)
+    pairs = zip(tasks._buckets, ends, strict=True)
+    return [values[end - bucket.y.size : end].reshape(bucket.y.shape) for bucket, end in pairs]
 
 
 def like_y(tasks: Tasks, values: Any) -> Any:
@@ -83,23 +83,25 @@ def like_y(tasks: Tasks, values: Any) -> Any:
 
 def with_samples(tasks: Tasks, **fields: np.ndarray) -> Tasks:
     """The tasks with other values of `y`, `weight` or `offset`. No shape changes."""
-    groups = list(tasks._groups)
+    buckets = list(tasks._buckets)
     for name, values in fields.items():
         parts = to_device(unflat(tasks, values.astype(tasks.dtype)))
-        groups = [group._replace(**{name: part}) for group, part in zip(groups, parts, strict=True)]
-    return replace(tasks, _groups=tuple(groups))
+        buckets = [
+            bucket._replace(**{name: part}) for bucket, part in zip(buckets, parts, strict=True)
+        ]
+    return replace(tasks, _buckets=tuple(buckets))
 
 
 def on_one_design(tasks: Tasks) -> Tasks:
     """The tasks in the shared layout if all have the same X. Their entries keep their order."""
-    packing, group = tasks._packing, tasks._groups[0]
+    packing, bucket = tasks._packing, tasks._buckets[0]
     if packing.layout == "shared" or len(set(packing.sizes)) > 1 or is_streamed(tasks):
         return tasks
-    designs = {"X": group.X, "origin": group.origin}
+    designs = {"X": bucket.X, "origin": bucket.origin}
     designs = {name: np.asarray(stack) for name, stack in designs.items() if stack is not None}
     if not all(np.array_equal(one, stack[0]) for stack in designs.values() for one in stack):
         return tasks
-    group = group.map_samples(lambda values: np.asarray(values).swapaxes(0, 1))
+    bucket = bucket.map_samples(lambda values: np.asarray(values).swapaxes(0, 1))
     shared: dict[str, Any] = {name: stack[:1] for name, stack in designs.items()}
-    groups = (to_device(group._replace(**shared)),)
-    return replace(tasks, _groups=groups, _packing=replace(packing, layout="shared"))
+    buckets = (to_device(bucket._replace(**shared)),)
+    return replace(tasks, _buckets=buckets, _packing=replace(packing, layout="shared"))

@@ -162,16 +162,16 @@ def _subsample(key: Array, tasks: Tasks, share: Array, places: Any) -> Tasks:
 def _draw_rows(key: Array, tasks: Tasks, share: Array) -> list[Array]:
     return [
         rank.astype(share.dtype)
-        < share * (group.labelled_weight > 0).sum(-1, dtype=share.dtype, keepdims=True)
-        for rank, group in zip(shuffled_ranks(key, tasks), tasks._groups, strict=True)
+        < share * (bucket.labelled_weight > 0).sum(-1, dtype=share.dtype, keepdims=True)
+        for rank, bucket in zip(shuffled_ranks(key, tasks), tasks._buckets, strict=True)
     ]
 
 
 @program
 def _draw_groups(key: Array, tasks: Tasks, share: Array, places: list[Array]) -> list[Array]:
     """Masks of whole groups. `places` numbers each row's group, below the count of rows."""
-    n_places = sum(group.X.shape[0] * group.X.shape[1] for group in tasks._groups)
-    usable = [group.labelled_weight > 0 for group in tasks._groups]
+    n_places = sum(bucket.X.shape[0] * bucket.X.shape[1] for bucket in tasks._buckets)
+    usable = [bucket.labelled_weight > 0 for bucket in tasks._buckets]
     present = jnp.zeros(n_places, bool)
     for place, rows in zip(places, usable, strict=True):
         present = present.at[place].max(rows)

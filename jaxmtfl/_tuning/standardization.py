@@ -19,7 +19,7 @@ from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.streamed.design import Streamed
 
 
-class Scaling(NamedTuple):
+class Standardization(NamedTuple):
     """Centres and scales, each in the tasks' dtype."""
 
     x_centre: Any  # (m, d)
@@ -31,34 +31,36 @@ class Scaling(NamedTuple):
 def column_stats(tasks: Tasks, weights: Sequence[Array], centred: bool) -> tuple[Array, Array]:
     """`(m, d)` the means, less any origin, and the spreads about them; or about 0.
 
-    Each group's `weights` have a row for each task, or one for each design.
+    Each bucket's `weights` have a row for each task, or one for each design.
     """
     found = []
-    for group, weight in zip(to_host(tasks._groups), weights, strict=True):
+    for bucket, weight in zip(to_host(tasks._buckets), weights, strict=True):
         weight = divide(weight, weight.sum(axis=-1, keepdims=True)).astype(tasks.dtype)
-        if isinstance(group.X, Streamed):
-            pairs = zip(group.X, weight, strict=True)
+        if isinstance(bucket.X, Streamed):
+            pairs = zip(bucket.X, weight, strict=True)
             mean, square = np.swapaxes([X.spreads(own, centred) for X, own in pairs], 0, 1)
             spread = np.sqrt(square)
         else:
-            X = group.X if centred else group.columns
+            X = bucket.X if centred else bucket.columns
             design, mean = measure(X, weight.reshape(-1, weight.shape[-1]), centred)
             mean, spread = (a.reshape(*weight.shape[:2], -1) for a in (mean, design.norm))
-        found.append([xp.broadcast_to(a, (*group.y.shape[:2], a.shape[2])) for a in (mean, spread)])
+        found.append(
+            [xp.broadcast_to(a, (*bucket.y.shape[:2], a.shape[2])) for a in (mean, spread)]
+        )
     return tasks._packing.join(found)
 
 
 def design_weights(tasks: Tasks) -> list[Array]:
-    """Each group's `(g, 1, n)` weights of the rows, in which the tasks on a design count alike."""
-    weights = (group.labelled_weight for group in to_host(tasks._groups))
+    """Each bucket's `(g, 1, n)` weights of the rows, in which the tasks on a design count alike."""
+    weights = (bucket.labelled_weight for bucket in to_host(tasks._buckets))
     return [divide(w, w.sum(axis=-1, keepdims=True)).mean(axis=1, keepdims=True) for w in weights]
 
 
-def feature_scaling(tasks: Tasks, centred: bool) -> Scaling:
+def feature_scaling(tasks: Tasks, centred: bool) -> Standardization:
     """What gives each feature the spread 1 within the tasks, and leaves y as it is."""
     centre, spreads = column_stats(tasks, design_weights(tasks), centred)
     pairs = zip(
-        to_host([g.origin for g in tasks._groups]), tasks._packing.split(centre), strict=True
+        to_host([g.origin for g in tasks._buckets]), tasks._packing.split(centre), strict=True
     )
     if centred:
         centre = tasks._packing.join(
@@ -67,7 +69,7 @@ def feature_scaling(tasks: Tasks, centred: bool) -> Scaling:
     ones = xp.ones(tasks.n_tasks, spreads.dtype)
     scale = typical_where_zero(root_mean_square(spreads.T, ones[None] / tasks.n_tasks))
     found = centre, xp.broadcast_to(scale, centre.shape), 0 * ones, ones
-    return Scaling(*(values.astype(tasks.dtype) for values in found))
+    return Standardization(*(values.astype(tasks.dtype) for values in found))
 
 
 def typical_where_zero(spread: Any) -> Any:
@@ -75,13 +77,13 @@ def typical_where_zero(spread: Any) -> Any:
     return xp.where(spread > 0, spread, xp.where(spread.any(), spread.mean(), 1))
 
 
-def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
+def standardised(tasks: Tasks, scaling: Standardization) -> Tasks:
     """The tasks in the scaling's units, rows without weight included."""
-    groups = []
-    for group, x_centre, x_scale, y_centre, y_scale in zip(
-        to_host(tasks._groups), *map(tasks._packing.split, scaling), strict=True
+    buckets = []
+    for bucket, x_centre, x_scale, y_centre, y_scale in zip(
+        to_host(tasks._buckets), *map(tasks._packing.split, scaling), strict=True
     ):
-        X, y, _, origin, offset, *_ = group
+        X, y, _, origin, offset, *_ = bucket
         if isinstance(X, Streamed):
             X = X.standardised(x_centre[:, 0], x_scale[:, 0])
         else:
@@ -89,11 +91,11 @@ def standardised(tasks: Tasks, scaling: Scaling) -> Tasks:
             X /= x_scale[:, :1]
         y = (y - y_centre[..., None]) / y_scale[..., None]
         offset = None if offset is None else offset / y_scale[..., None]
-        groups.append(group._replace(X=X, y=y, origin=None, offset=offset))
-    return replace(tasks, _groups=to_device(tuple(groups)))
+        buckets.append(bucket._replace(X=X, y=y, origin=None, offset=offset))
+    return replace(tasks, _buckets=to_device(tuple(buckets)))
 
 
-def in_user_units(fit: Fit, scaling: Scaling, loss: Datafit) -> Fit:
+def in_user_units(fit: Fit, scaling: Standardization, loss: Datafit) -> Fit:
     """A fit of the standardised tasks, for the original ones. θ and row norms stay as they are."""
     fit, (x_centre, x_scale, y_centre, y_scale) = to_host(fit), scaling
     unit, n_features = y_scale[None] / x_scale.T, len(fit.weights)

@@ -13,15 +13,20 @@ from jaxmtfl._models.groups_and_bounds import read_bounds
 from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.standardization import Scaling, feature_scaling, in_user_units, standardised
+from jaxmtfl._tuning.standardization import (
+    Standardization,
+    feature_scaling,
+    in_user_units,
+    standardised,
+)
 
 
-class Scaled(NamedTuple):
+class ScaledTasks(NamedTuple):
     """Tasks as a model gets them, and the options that change with their units."""
 
     tasks: Tasks
     options: dict[str, Any]
-    scaling: Scaling | None = None
+    scaling: Standardization | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -43,17 +48,17 @@ class Standardizer:
         bounds = bounds and Bounds(*(side.T[: tasks.n_features] for side in bounds))
         return cls(bounds, is_on, bool(options.get("fit_intercept")) or not loss.sees_intercept)
 
-    def scaled(self, tasks: Tasks) -> Scaled:
+    def scaled(self, tasks: Tasks) -> ScaledTasks:
         """By the rows that have weight."""
         if not self.is_on:
-            return Scaled(tasks, {})
+            return ScaledTasks(tasks, {})
         scaling, options = feature_scaling(tasks, self.is_centred), {}
         if self.bounds is not None:
             scale = scaling.x_scale.T[: tasks.n_features]
             options["bounds"] = tuple(_times(side, scale) for side in self.bounds)
-        return Scaled(standardised(tasks, scaling), options, scaling)
+        return ScaledTasks(standardised(tasks, scaling), options, scaling)
 
-    def restored(self, fit: Fit, scaled: Scaled, loss: Datafit) -> Fit:
+    def restored(self, fit: Fit, scaled: ScaledTasks, loss: Datafit) -> Fit:
         """A fit of scaled tasks, in the user's units."""
         if scaled.scaling is None:
             return fit

@@ -23,7 +23,7 @@ from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.problem import Engine, Objective, Point, Solution
 from jaxmtfl._stages import run_stages
-from jaxmtfl._tasks.container import Group, Tasks
+from jaxmtfl._tasks.container import Bucket, Tasks
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.streamed.dense_subset import blocks
 from jaxmtfl._tasks.streamed.design import Streamed
@@ -31,7 +31,7 @@ from jaxmtfl._tasks.streamed.design import Streamed
 
 def suits_by_task(tasks: Tasks, problem: Problem) -> bool:
     """Whether X is sparse, the tasks part, and a released row is just one with a lower factor."""
-    objective, is_sparse = problem.objective, all(d.is_sparse for g in tasks._groups for d in g.X)
+    objective, is_sparse = problem.objective, all(d.is_sparse for g in tasks._buckets for d in g.X)
     has_released_ridge = problem.rule is not None and objective.penalties[0].ridge is not None
     return is_sparse and objective.splits_by_task and tasks.n_tasks > 1 and not has_released_ridge
 
@@ -71,7 +71,7 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> R
 
 
 def _singles(tasks: Tasks) -> list[Tasks]:
-    singles, has_offset = [], tasks._groups[0].offset is not None
+    singles, has_offset = [], tasks._buckets[0].offset is not None
     for design, _, rows in blocks(tasks):
         X = Streamed((design,), tasks.dtype)
         packing = Packing.of("shared", [design.n_rows], tasks._packing.n_covariates)
@@ -79,6 +79,8 @@ def _singles(tasks: Tasks) -> list[Tasks]:
             own = jax.tree.map(
                 lambda values: values.astype(tasks.dtype), take(rows, (None, [task]))
             )
-            group = Group(X, own.y, own.weight, None, own.offset if has_offset else None, own.event)
-            singles.append(Tasks((group,), packing))
+            bucket = Bucket(
+                X, own.y, own.weight, None, own.offset if has_offset else None, own.event
+            )
+            singles.append(Tasks((bucket,), packing))
     return singles

@@ -14,7 +14,7 @@ from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._models.fit import Result
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.gradients import residuals_at
-from jaxmtfl._models.streamed.screening import Claim, Screen, screened
+from jaxmtfl._models.streamed.screening import KKTCertificate, Screen, screened
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.problem import Objective, Point
@@ -44,7 +44,9 @@ def fit_together(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> 
         narrow, parts = jax.device_get(solve(screen.gathered(objective.datafit), on_columns, own))
         # A solver that gave up says so already, and its residuals vouch for nothing.
         if narrow.status <= Status.STALLED and np.isfinite(narrow.optimality):
-            screen.claims += _claims(screen, objective, narrow, float(problem.limits.tol))
+            screen.certificates += _certificates(
+                screen, objective, narrow, float(problem.limits.tol)
+            )
         parts = tuple(scatter(part, columns, n_features) for part in parts)
         first_stage = parts or (scatter(narrow.history.weights[0], columns, n_features),)
         start = Point(tuple(part.T for part in first_stage), narrow.history.intercept[0])
@@ -81,7 +83,7 @@ def _choose_first_columns(screen: Screen, objective: Objective, start: Point) ->
             weights,
             np.nan_to_num(start.intercept),
         )
-        screen.check([Claim(objective, residuals)])
+        screen.check([KKTCertificate(objective, residuals)])
     if not len(screen.columns):
         screen.include(np.zeros(1, int))
     if (groups := objective.penalties[0].groups) is not None:
@@ -92,8 +94,8 @@ def _on_all_rows(rule: Rule, columns: Array, zeros: Array, norms: Array, n_sampl
     return rule(put(zeros, columns, norms), n_samples)
 
 
-def _claims(screen: Screen, objective: Any, narrow: Any, tol: float) -> list[Claim]:
-    history, n_features, claims = narrow.history, n_columns(screen.tasks), []
+def _certificates(screen: Screen, objective: Any, narrow: Any, tol: float) -> list[KKTCertificate]:
+    history, n_features, certificates = narrow.history, n_columns(screen.tasks), []
     for stage in range(history.n_stages):
         if stage and history.theta[stage - 1] <= 0:  # which releases zero rows too
             objective = replace(objective, released=np.ones_like(objective.released))
@@ -105,8 +107,8 @@ def _claims(screen: Screen, objective: Any, narrow: Any, tol: float) -> list[Cla
             weights,
             history.intercept[stage],
         )
-        claims.append(Claim(objective, residuals, tol))
-    return claims
+        certificates.append(KKTCertificate(objective, residuals, tol))
+    return certificates
 
 
 def _widened(narrow: Any, columns: np.ndarray, objective: Objective, staging: Staging) -> Fit:

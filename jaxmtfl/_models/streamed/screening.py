@@ -24,7 +24,7 @@ T = TypeVar("T")
 _NEAR = 0.8  # a column with this KKT ratio may well be needed once the others have moved
 
 
-class Thrift(NamedTuple):
+class PassBudget(NamedTuple):
     """How much to spend on saving a pass."""
 
     n_first: int  # the columns to begin with
@@ -32,10 +32,10 @@ class Thrift(NamedTuple):
 
 
 # Reading a dense matrix costs as much as multiplying it by some twenty vectors.
-DENSE, SPARSE = Thrift(1024, 48), Thrift(256, 0)
+DENSE, SPARSE = PassBudget(1024, 48), PassBudget(256, 0)
 
 
-class Claim(NamedTuple):
+class KKTCertificate(NamedTuple):
     """That a stage is optimal in the columns that it did not see."""
 
     objective: Objective
@@ -44,13 +44,13 @@ class Claim(NamedTuple):
 
 
 class Screen:
-    """The columns chosen so far for some tasks, and the claims that await a pass."""
+    """The columns chosen so far for some tasks, and the certificates that await a pass."""
 
     def __init__(self, tasks: Tasks) -> None:
         self.tasks, self.blocks = tasks, blocks(tasks)
-        self.thrift = SPARSE if all(b.design.is_sparse for b in self.blocks) else DENSE
+        self.budget = SPARSE if all(b.design.is_sparse for b in self.blocks) else DENSE
         self.columns = np.empty(0, int)
-        self.claims: list[Claim] = []
+        self.certificates: list[KKTCertificate] = []
         self._gathered: tuple[Any, Tasks] | None = None
 
     def include(self, columns: np.ndarray) -> None:
@@ -68,19 +68,19 @@ class Screen:
             self._gathered = key, gather(self.tasks, self.columns, shorten)
         return self._gathered[1]
 
-    def check(self, claims: Sequence[Claim]) -> int:
-        """How many of the claims hold before one fails. If one does, columns are added."""
-        ratios, n_sound = np.zeros(n_columns(self.tasks)), len(claims)
-        points = [claim.residuals for claim in claims]
+    def check(self, certificates: Sequence[KKTCertificate]) -> int:
+        """How many of the certificates hold before one fails. If one does, columns are added."""
+        ratios, n_sound = np.zeros(n_columns(self.tasks)), len(certificates)
+        points = [certificate.residuals for certificate in certificates]
         for number, gradient in enumerate(gradients(self.blocks, points)):
-            own = _kkt_ratios(gradient, claims[number].objective)
+            own = _kkt_ratios(gradient, certificates[number].objective)
             own[self.columns] = 0
-            if own.max() > 1 + claims[number].tol:
+            if own.max() > 1 + certificates[number].tol:
                 n_sound = min(n_sound, number)
             np.maximum(ratios, own, out=ratios)
-        if n_sound < len(claims):
-            most = max(len(self.columns), self.thrift.n_first)
-            wanted = np.clip((ratios > _NEAR).sum(), self.thrift.n_first // 4, most)
+        if n_sound < len(certificates):
+            most = max(len(self.columns), self.budget.n_first)
+            wanted = np.clip((ratios > _NEAR).sum(), self.budget.n_first // 4, most)
             self.include(largest(ratios, wanted))
         return n_sound
 
@@ -104,9 +104,9 @@ def in_turn(
     screen, n_done = Screen(tasks), 0
     with progress_bar(None, "streaming X", " rounds", progress) as bar:
         while n_done < len(steps):
-            results, n_claims = _propose(screen, steps[n_done:], fit, previous)
-            n_sound = screen.check(screen.claims)
-            for previous in results[: np.searchsorted(n_claims, n_sound, side="right")]:
+            results, n_certificates = _propose(screen, steps[n_done:], fit, previous)
+            n_sound = screen.check(screen.certificates)
+            for previous in results[: np.searchsorted(n_certificates, n_sound, side="right")]:
                 n_done += 1
                 yield previous
             bar.set_postfix(
@@ -116,7 +116,7 @@ def in_turn(
 
 
 def screened(tasks: Tasks, fit: Callable[[Screen], T]) -> T:
-    """`fit(screen)` once its claims hold, or at once if an enclosing `in_turn` will test them."""
+    """`fit(screen)` once its certificates hold, or at once if an `in_turn` will test them."""
     screen = _current.get()
     if screen is not None and screen.tasks is tasks:
         return fit(screen)
@@ -137,18 +137,21 @@ def largest(scores: np.ndarray, number: int) -> np.ndarray:
 def _propose(
     screen: Screen, steps: Sequence[Any], fit: Callable[[Any, T | None], T], previous: T | None
 ) -> tuple[list[T], list[int]]:
-    """As many fits as one pass should test, and the number of claims made up to each."""
+    """As many fits as one pass should test, and the number of certificates made up to each."""
     results: list[T] = []
-    n_claims, screen.claims, token = [], [], _current.set(screen)
+    n_certificates, screen.certificates, token = [], [], _current.set(screen)
     try:
         for step in steps:
             results.append(fit(step, results[-1] if results else previous))
-            n_claims.append(len(screen.claims))
-            if max(n_claims[-1], len(results)) * screen.tasks.n_tasks >= screen.thrift.n_vectors:
+            n_certificates.append(len(screen.certificates))
+            if (
+                max(n_certificates[-1], len(results)) * screen.tasks.n_tasks
+                >= screen.budget.n_vectors
+            ):
                 break
     finally:
         _current.reset(token)
-    return results, n_claims
+    return results, n_certificates
 
 
 def _kkt_ratios(gradient: Any, objective: Objective) -> np.ndarray:

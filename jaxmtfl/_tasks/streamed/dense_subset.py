@@ -9,7 +9,7 @@ import numpy as np
 from jaxmtfl._memory import TooLargeError, capacity, format_bytes
 from jaxmtfl._tasks.container import Tasks, is_streamed, with_row_indexes
 from jaxmtfl._tasks.make_tasks import build_tasks
-from jaxmtfl._tasks.streamed.design import Design, require_eager
+from jaxmtfl._tasks.streamed.design import StreamedDesign, require_eager
 from jaxmtfl._tasks.streamed.row_compression import COPIES, Rows, Shorten, require_room
 from jaxmtfl._tasks.streamed.size_limit import MAX_DENSE_BYTES
 
@@ -17,7 +17,7 @@ from jaxmtfl._tasks.streamed.size_limit import MAX_DENSE_BYTES
 class DesignTasks(NamedTuple):
     """One design, and the tasks on it."""
 
-    design: Design
+    design: StreamedDesign
     members: list[int]
     rows: Rows
 
@@ -26,12 +26,12 @@ def blocks(tasks: Tasks) -> list[DesignTasks]:
     """Each design of streamed tasks, in the order of the tasks."""
     require_eager()
     found = []
-    for group, members in zip(tasks._groups, tasks._packing.members, strict=True):
-        weight = np.asarray(group.labelled_weight)
-        given = [group.y, weight, 0 if group.offset is None else group.offset, group.event]
+    for bucket, members in zip(tasks._buckets, tasks._packing.members, strict=True):
+        weight = np.asarray(bucket.labelled_weight)
+        given = [bucket.y, weight, 0 if bucket.offset is None else bucket.offset, bucket.event]
         arrays = [np.where(weight > 0, np.asarray(v, float), 0) for v in given if v is not None]
         owners = np.reshape(members, weight.shape[:2]).tolist()
-        for design, own, *values in zip(group.X, owners, *arrays, strict=True):
+        for design, own, *values in zip(bucket.X, owners, *arrays, strict=True):
             found.append(DesignTasks(design, own, Rows(*(v[:, : design.n_rows] for v in values))))
     return sorted(found, key=lambda block: block.members)
 
@@ -53,7 +53,7 @@ def gather(tasks: Tasks, columns: np.ndarray, shorten: Shorten | None = None) ->
         samples.append([values.T.astype(tasks.dtype) for values in rows if values is not None])
     is_shared = tasks._packing.layout == "shared"
     y, weight, offset, *event = samples[0] if is_shared else zip(*samples, strict=True)
-    known = None if tasks._groups[0].offset is None else offset
+    known = None if tasks._buckets[0].offset is None else offset
     with jax.enable_x64(tasks.dtype == np.float64):  # a part may be wider than the tasks
         given = X[0] if is_shared else X, y, weight, known, *event
         return build_tasks(*given, stream=False, is_new=False)

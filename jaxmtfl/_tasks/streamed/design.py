@@ -1,4 +1,4 @@
-"""What a group holds in place of a dense X."""
+"""What a bucket holds in place of a dense X."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from jaxmtfl._tasks.streamed.mapped import for_pickle
 from jaxmtfl._tasks.streamed.matrices import DenseMatrix, is_sparse
 
 
-class Design(NamedTuple):
+class StreamedDesign(NamedTuple):
     """`(matrix - centre) / scale`, which is never formed."""
 
     matrix: Any  # a `Matrix`, perhaps `WithCovariates`
@@ -24,7 +24,7 @@ class Design(NamedTuple):
 
     @property
     def n_rows(self) -> int:
-        """The rows of the matrix, without a group's padding."""
+        """The rows of the matrix, without a bucket's padding."""
         return self.matrix.shape[0]
 
     @property
@@ -87,7 +87,7 @@ class Design(NamedTuple):
 class Streamed:
     """g designs that stand for a `(g, n, d)` array. A pytree without leaves, for the host alone."""
 
-    designs: tuple[Design, ...]
+    designs: tuple[StreamedDesign, ...]
     dtype: np.dtype
     stack: np.ndarray | None = None  # the user's array, if the designs are its slices
     ndim = 3
@@ -100,7 +100,7 @@ class Streamed:
     def __len__(self) -> int:
         return len(self.designs)
 
-    def __iter__(self) -> Iterator[Design]:
+    def __iter__(self) -> Iterator[StreamedDesign]:
         return iter(self.designs)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -128,7 +128,9 @@ class Streamed:
     def beside(self, covariates: Any) -> "Streamed":
         """With a copy of `(g, n, q)` covariates after the features."""
         designs = [
-            Design(WithCovariates(design.matrix, DenseMatrix(np.array(own[: design.n_rows]))))
+            StreamedDesign(
+                WithCovariates(design.matrix, DenseMatrix(np.array(own[: design.n_rows])))
+            )
             for design, own in zip(self, covariates, strict=True)
         ]
         return Streamed(tuple(designs), self.dtype, self.stack)
@@ -144,9 +146,9 @@ class Streamed:
     def standardised(self, centres: np.ndarray, scales: np.ndarray) -> "Streamed":
         """Less the `(g, d)` centres, over the `(g, d)` scales."""
         designs = [
-            Design(old.matrix, centre, scale)
+            StreamedDesign(old.matrix, centre, scale)
             if old.scale is None
-            else Design(old.matrix, old.centre + centre * old.scale, old.scale * scale)
+            else StreamedDesign(old.matrix, old.centre + centre * old.scale, old.scale * scale)
             for old, centre, scale in zip(
                 self, centres.astype(float), scales.astype(float), strict=True
             )

@@ -12,11 +12,11 @@ from jaxmtfl._backend.dispatch import dispatched, is_traced, on_host, to_device,
 from jaxmtfl._memory import require_memory
 from jaxmtfl._numerics import divide, sqrt
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.container import Group, Summary, Tasks
+from jaxmtfl._tasks.container import Bucket, Summary, Tasks
 from jaxmtfl._tasks.input_arrays import floating_dtype, task_title
 from jaxmtfl._tasks.packing import Packing
 from jaxmtfl._tasks.summaries import tables
-from jaxmtfl._tasks.summaries.pseudo_rows import Factors, Spectrum, as_group, traced_factors
+from jaxmtfl._tasks.summaries.pseudo_rows import Factors, Spectrum, as_bucket, traced_factors
 
 _TOLERANCE = 1e-3  # in a correlation, by which rounded sums may contradict each other
 _FAULTS = (
@@ -66,23 +66,23 @@ def tasks_from_moments(xtx: Any, xty: Any, yty: Any, n: Any) -> Tasks:
 
     dtype = floating_dtype(grams, products)
     with using_numpy(grams):
-        group, faults = _from_moments(xp.stack(grams), products, squares, counts, dtype=dtype)
+        bucket, faults = _from_moments(xp.stack(grams), products, squares, counts, dtype=dtype)
     if not is_traced(faults):
         for fault, task in np.argwhere(np.asarray(faults).reshape(len(_FAULTS), -1)):
             raise ValueError(_FAULTS[fault].format(task_title(tasks, int(task))))
-    return as_tasks(group, Names(features, tasks))
+    return as_tasks(bucket, Names(features, tasks))
 
 
-def as_tasks(group: Group, names: Names) -> Tasks:
-    """The tasks of one group, on one design or each on its own."""
-    n_designs, n_each, n_rows = group.y.shape
+def as_tasks(bucket: Bucket, names: Names) -> Tasks:
+    """The tasks of one bucket, on one design or each on its own."""
+    n_designs, n_each, n_rows = bucket.y.shape
     packing = Packing.of("shared" if n_designs == 1 else "stacked", [n_rows] * (n_designs * n_each))
-    return Tasks((to_device(group),), packing, names)
+    return Tasks((to_device(bucket),), packing, names)
 
 
 @partial(dispatched, static=("dtype",))
 def _from_moments(grams: Array, products: Array, squares: Array, n: Array, dtype: Any) -> Any:
-    """The group, and for each of `_FAULTS` the `(g, k)` tasks that have it."""
+    """The bucket, and for each of `_FAULTS` the `(g, k)` tasks that have it."""
     given = grams, products.T, squares, n
     grams, *by_task = (widened(v) if on_host() else v.astype(dtype) for v in given)
     products, squares, n = (v.reshape(len(grams), -1, *v.shape[1:]) for v in by_task)
@@ -108,6 +108,6 @@ def _from_moments(grams: Array, products: Array, squares: Array, n: Array, dtype
     )
     per_root = base**-0.5
     means = Factors(X * length * per_root[:, :1, None], y * per_root[..., None])
-    group = as_group(means, squares / base, base, n, Summary())
-    weight = xp.where(faults.any(axis=0)[..., None], xp.nan, group.weight)
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), group._replace(weight=weight)), faults
+    bucket = as_bucket(means, squares / base, base, n, Summary())
+    weight = xp.where(faults.any(axis=0)[..., None], xp.nan, bucket.weight)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), bucket._replace(weight=weight)), faults

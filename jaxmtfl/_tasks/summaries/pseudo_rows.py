@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._numerics import divide, epsilon, sqrt
-from jaxmtfl._tasks.container import Group, Summary
+from jaxmtfl._tasks.container import Bucket, Summary
 
 _ROUNDING = 8  # rounding units for each feature, in an eigenvalue over the largest
 
@@ -69,7 +69,7 @@ def _factors_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     return found, Factors(change @ vectors.mT, y)
 
 
-def as_group(factors: Factors, squares: Array, base: Array, n: Array, summary: Summary) -> Group:
+def as_bucket(factors: Factors, squares: Array, base: Array, n: Array, summary: Summary) -> Bucket:
     """Centred rows whose mean squares and products, over `base` samples, are those of `factors`.
 
     `squares` is the mean square of each y. Any further samples, up to `n`, are a row of zeros.
@@ -93,4 +93,4 @@ def as_group(factors: Factors, squares: Array, base: Array, n: Array, summary: S
 
     weight = (used / n_used)[:, None, :-1] * base[..., None]
     weight = xp.concatenate([weight, (n - base)[..., None]], axis=-1)
-    return Group(centred(X.mT).mT, centred(y), weight, summary=summary)
+    return Bucket(centred(X.mT).mT, centred(y), weight, summary=summary)

@@ -15,7 +15,7 @@ from jaxmtfl._tasks.input_arrays import floating_dtype, task_title
 from jaxmtfl._tasks.name_match import Labels
 from jaxmtfl._tasks.summaries import correlations, diagnostics, tables
 from jaxmtfl._tasks.summaries.moments import as_tasks
-from jaxmtfl._tasks.summaries.pseudo_rows import as_group
+from jaxmtfl._tasks.summaries.pseudo_rows import as_bucket
 
 _TOO_MUCH = 1.1
 
@@ -73,14 +73,14 @@ def tasks_from_scores(z: Any, correlation: Any, n: Any, reference_size: Any = No
     summary = Summary(absent if absent.any() else None, *panel * (reference_size is not None))
     with using_numpy():
         (spectrum, filled, explained), counts = stack(found), counts.reshape(shape)
-        group = as_group(spectrum.factors(filled), explained.clip(1), counts, counts, None)  # type: ignore[arg-type]
+        bucket = as_bucket(spectrum.factors(filled), explained.clip(1), counts, counts, None)  # type: ignore[arg-type]
     for task in np.flatnonzero(explained > _TOO_MUCH)[:1].tolist():
         warn(
             f"The scores of {task_title(tasks, task)} would explain more than all of y. Check that "
             "n is its number of samples, and that correlation has the features in their order."
         )
-    group = jax.tree.map(lambda leaf: leaf.astype(dtype), group)
-    return as_tasks(group._replace(summary=summary), names)
+    bucket = jax.tree.map(lambda leaf: leaf.astype(dtype), bucket)
+    return as_tasks(bucket._replace(summary=summary), names)
 
 
 def _check_scores(scores: np.ndarray, names: Names) -> None:
