@@ -82,7 +82,7 @@ def _l21_path(library, case, designs, lams, tol):
     return [model.set_params(alpha=a, tol=tol * a).fit(X, Y).coef_.T.copy() for a in alphas]
 
 
-def _glmnet_path(keeps_products, case, designs, lams, tol):
+def glmnet_path(keeps_products, case, designs, lams, tol):
     """Glmnet's Fortran, called directly. The intercepts are a last row of the weights."""
     from glmnet import _glmnet as fortran
 
@@ -157,8 +157,8 @@ def _adelie_l21_path(case, designs, lams, tol):
 
 PEERS = {
     "net": {
-        "glmnet, covariance": partial(_glmnet_path, True),
-        "glmnet, naive": partial(_glmnet_path, False),
+        "glmnet, covariance": partial(glmnet_path, True),
+        "glmnet, naive": partial(glmnet_path, False),
         "adelie, naive": partial(_adelie_net_path, False),
         "adelie, covariance": partial(_adelie_net_path, True),
     },

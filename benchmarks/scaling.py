@@ -1,10 +1,11 @@
-"""How time and memory grow with the problem, with a study's length, and with the devices.
+"""How time and memory grow with the problem, and with a study's length.
 
 python -m benchmarks.scaling [dense] [studies] [sparse] [peers] [mapped] [plink]
 """
 
 import os
 import sys
+import tempfile
 
 import jax
 import numpy as np
@@ -12,7 +13,17 @@ import numpy as np
 import jaxmtfl as mtfl
 from benchmarks import large
 from benchmarks.cases import PAPER_UNIT
-from benchmarks.measuring import best_time, in_fresh_process, peak_bytes, timed
+from benchmarks.measuring import (
+    ROOT,
+    best_time,
+    in_fresh_process,
+    in_version,
+    peak_bytes,
+    timed,
+    unpack_release,
+)
+
+ON_ONE_CORE = "36b8022"  # the last release whose studies were
 
 
 def one_fit(m, n, d, dtype):
@@ -58,14 +69,10 @@ def long_study(n_fits):
     )
 
 
-def seconds_on(n_devices):
-    """A warm study of 800 fits, on as many cores as devices."""
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:n_devices])
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", n_devices)
-    mesh = jax.sharding.Mesh(jax.devices(), "fits")
-    _study(800, mesh=mesh)
-    return best_time(lambda: _study(800, mesh=mesh), budget=5)
+def warm_seconds():
+    """A default study of 800 fits."""
+    _study(800)
+    return best_time(lambda: _study(800), budget=5)
 
 
 def bandwidth():
@@ -83,8 +90,11 @@ def dense():
 def studies():
     for n_fits in (1000, 10_000):
         print(in_fresh_process(long_study, n_fits), flush=True)
-    one, two = (in_fresh_process(seconds_on, n_devices) for n_devices in (1, 2))
-    print(f"800 fits: {one:.2f} s on one core, {two:.2f} s on two devices, {one / two:.2f} times")
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = ROOT, unpack_release(scratch, ON_ONE_CORE)
+        rounds = [[in_version(folder, warm_seconds) for folder in folders] for _ in range(3)]
+    today, release = np.median(rounds, axis=0)
+    print(f"800 fits, warm: {today:.2f} s, release {release:.2f} s, ratio {today / release:.2f}")
 
 
 PARTS = {

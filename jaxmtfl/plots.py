@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure without one, and returns the Axe
 tasks carry the names that `make_tasks` was given; where there are many, the largest do.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.cross_validation import CrossValidation, chosen_cell, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted
-from jaxmtfl._studies.results import Study
+from jaxmtfl._studies.results import Study, axes_of
 from jaxmtfl._tasks.name_order import names_of
 
 with needs_extra("plot"):
@@ -28,6 +28,7 @@ with needs_extra("plot"):
 
 __all__ = [
     "cross_validation",
+    "error_by_condition",
     "error_by_lambda",
     "error_by_stage",
     "inclusion",
@@ -138,44 +139,72 @@ def inclusion(found: Inclusion, ax: Axes | None = None, *, coverage: float = 0.9
 def error_by_stage(
     study: Study, metric: str, ax: Axes | None = None, *, label: str = "", **style: Any
 ) -> Axes:
-    """A metric's mean and standard error by stage, for each cell of a study with `by_stage`.
+    """A metric's mean and standard error by stage, in a study with `by_stage`.
 
-    `label` begins each line's entry in the legend, and `style` goes to `Axes.errorbar`.
+    Each condition, model and cell has a line. `label` begins each line's entry in the legend, and
+    `style` goes to `Axes.errorbar`.
     """
     require_result("study", study, "seeds", "study")
-    ax, mean = _axes(ax), study.mean(metric)
-    if mean.ndim == len(study.grid):
+    if not study.by_stage:
         raise ValueError("The study has no stages. Run it with by_stage=True.")
-    style.setdefault("marker", ".")
-    stages = np.arange(1, mean.shape[-1] + 1)
-    for cell, name in _cells(study.grid, label):
-        error = study.standard_error(metric)[cell]
-        ax.errorbar(stages, mean[cell], error, label=name, **style)
+    ax = _draw_means(study, metric, -1, ax, label, style)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="stage", ylabel=metric)
-    ax.legend()
     return ax
 
 
 def error_by_lambda(
     study: Study, metric: str, ax: Axes | None = None, *, label: str = "", **style: Any
 ) -> Axes:
-    """A metric's mean and standard error along a study's first parameter, after the last stage.
-
-    Each combination of the other parameters has a line. `label` and `style` are as above.
-    """
+    """The same along the first parameter of a study's grid, after the last stage."""
     require_result("study", study, "seeds", "study")
-    ax, ((parameter, values), *others) = _axes(ax), study.grid.items()
-    mean, error = study.mean(metric), study.standard_error(metric)
-    if mean.ndim > len(study.grid):
-        mean, error = mean[..., -1], error[..., -1]
+    if not study.grid:
+        raise ValueError("The study has no grid. To compare its models, use error_by_condition.")
+    ax = _draw_means(study, metric, len(axes_of(study)) - len(study.grid), ax, label, style)
+    ax.set(xscale="log")
+    return ax
+
+
+def error_by_condition(
+    study: Study,
+    metric: str,
+    ax: Axes | None = None,
+    *,
+    condition: str | None = None,
+    label: str = "",
+    **style: Any,
+) -> Axes:
+    """The same along one `condition`, by default the first. Without any, along the models."""
+    require_result("study", study, "seeds", "study")
+    if not study.conditions and study.models is None:
+        raise ValueError("The study has no conditions and no named models.")
+    if condition is not None:
+        one_of("condition", condition, study.conditions)
+    along = 0 if condition is None else list(study.conditions).index(condition)
+    return _draw_means(study, metric, along, ax, label, style)
+
+
+def _draw_means(
+    study: Study, metric: str, along: int, ax: Axes | None, label: str, style: dict[str, Any]
+) -> Axes:
+    """A line for each place on the other axes. The axis -1 is that of the stages."""
+    axes, means = axes_of(study), np.array([study.mean(metric), study.standard_error(metric)])
+    if means.ndim > 1 + len(axes) + study.by_stage:
+        raise ValueError(f"The metric {metric!r} is an array. Only one number can be drawn.")
+    if along == -1:
+        along, axes = len(axes), [*axes, ("stage", np.arange(1, means.shape[-1] + 1))]
+    elif study.by_stage:
+        means = means[..., -1]
+    ax, means, (name, x) = _axes(ax), np.moveaxis(means, 1 + along, -1), axes.pop(along)
     style.setdefault("marker", ".")
-    order = np.argsort(values)
-    for cell, name in _cells(dict(others), label):
-        line = mean[order, *cell], error[order, *cell]
-        ax.errorbar(values[order], *line, label=name or None, **style)
-    ax.set(xscale="log", xlabel="λ" if parameter == "lam" else parameter, ylabel=metric)
-    if label or others:
+    order = np.argsort(x) if isinstance(x, np.ndarray) else np.arange(len(x))
+    x = x[order] if isinstance(x, np.ndarray) else list(map(_text, x))
+    for cell in np.ndindex(means.shape[1:-1]):
+        settings = [_setting(own, values[i]) for (own, values), i in zip(axes, cell, strict=True)]
+        entry = ", ".join(filter(None, [label, *settings])) or None
+        mean, error = means[:, *cell][:, order]
+        ax.errorbar(x, mean, error, label=entry, **style)
+    ax.set(xlabel="λ" if name == "lam" else name, ylabel=metric)
+    if label or axes:
         ax.legend()
     return ax
 
@@ -205,11 +234,15 @@ def _text(name: Hashable) -> str:
     return str(name).replace("$", r"\$")  # or Matplotlib would read it as a formula
 
 
-def _cells(grid: dict[str, np.ndarray], label: str) -> Iterator[tuple[tuple[int, ...], str]]:
-    """Each combination of the grid's values, and its entry in a legend."""
-    for cell in np.ndindex(*map(len, grid.values())):
-        settings = [f"{name} = {grid[name][i]:.2g}" for name, i in zip(grid, cell, strict=True)]
-        yield cell, ", ".join(filter(None, [label, *settings]))
+def _setting(name: str, value: Any) -> str:
+    """An entry of a legend."""
+    if name == "model":
+        return _text(value)
+    return (
+        f"{name} = {value:.2g}"
+        if isinstance(value, float | np.floating)
+        else f"{name} = {_text(value)}"
+    )
 
 
 def _require_axes(name: str, array: Any, n_axes: int) -> None:

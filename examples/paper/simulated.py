@@ -10,8 +10,8 @@ import jaxmtfl as mtfl
 
 SETTINGS = [(20, 30, 200, 0.005), (15, 40, 250, 0.01), (25, 25, 180, 0.05)]
 ALPHAS = [2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 1e-2, 2e-2, 4e-2]
-THETAS = [50, 10, 2, 0.4]  # times m λ
-TAUS = [0.5, 1, 5]
+THETAS = [50.0, 10.0, 2.0, 0.4]  # times m λ
+TAUS = [0.5, 1.0, 5.0]
 
 
 def lam_of(alpha, tasks):
@@ -19,7 +19,7 @@ def lam_of(alpha, tasks):
     return alpha * (np.log(d * m) / n) ** 0.5
 
 
-def adaptive(tasks, alpha, tau, **options):
+def adaptive(tasks, alpha, tau=1.0, **options):
     return mtfl.msmtfl_at(tasks, lam_of(alpha, tasks), tau_scale=tau, **options)
 
 
@@ -41,28 +41,21 @@ def error(fit, data):
 
 
 def measure(setting, draws):
-    """One tidy table of every method's error by α and stage."""
+    """One tidy table of every method's error by α and stage, on the same draws."""
     m, n, d, noise = setting
     generate = partial(mtfl.datasets.synthetic, n_tasks=m, n_samples=n, n_features=d, noise=noise)
-
-    def run(model, **grid):
-        grid = {"alpha": ALPHAS} | grid
-        study = mtfl.study(model, generate, {"error": error}, seeds=draws, grid=grid, by_stage=True)
-        return study.to_frame()
-
-    # The printed τ is the default one over m, and the first stage is the Lasso.
-    ours, capped = run(adaptive, tau=[*TAUS, 1 / m]), run(fixed, theta=THETAS)
-    outliers = run(robust, ratio=[4, 8])
-    best_ratio = outliers.groupby("ratio")["mean"].min().idxmin()
-    methods = {
-        "Lasso": ours.query("tau == 1 and stage == 1"),
-        "L2,1": run(joint),
-        "rMTFL": outliers[outliers["ratio"] == best_ratio],
-        **{f"MSMTFL, θ = {theta} m λ": capped[capped["theta"] == theta] for theta in THETAS},
-        **{"MSMTFL-AT" + (tau != 1) * f", {tau} τ": ours[ours["tau"] == tau] for tau in TAUS},
-        "MSMTFL-AT, printed τ": ours[ours["tau"] == 1 / m],
+    models = {
+        "Lasso": partial(adaptive, max_stages=1),
+        "L2,1": joint,
+        **{f"rMTFL {ratio}": partial(robust, ratio=ratio) for ratio in (4.0, 8.0)},
+        **{f"MSMTFL, θ = {theta:g} m λ": partial(fixed, theta=theta) for theta in THETAS},
+        **{"MSMTFL-AT" + (tau != 1) * f", {tau:g} τ": partial(adaptive, tau=tau) for tau in TAUS},
+        "MSMTFL-AT, printed τ": partial(adaptive, tau=1 / m),  # the default one over m
     }
-    table = pd.concat(rows.assign(method=name) for name, rows in methods.items())
+    options = {"seeds": draws, "grid": {"alpha": ALPHAS}, "by_stage": True}
+    table = mtfl.study(models, generate, {"error": error}, **options).to_frame()
+    best = table[table["model"].str.match("rMTFL")].sort_values("mean")["model"].iloc[0]
+    table["method"] = table["model"].replace(best, "rMTFL")
     table = table.assign(setting=f"m {m}, n {n}, d {d}, σ {noise}")
     return table[["setting", "method", "alpha", "stage", "mean", "standard_error", "n_failed"]]
 
@@ -83,7 +76,7 @@ def panels(table, x, xlabel, xscale):
 
 def row_norms_by_stage():
     tasks, truth = mtfl.datasets.synthetic(0, *SETTINGS[0], shared_design=True)
-    history = adaptive(tasks, 2e-4, 1.0).history
+    history = adaptive(tasks, 2e-4).history
     table = pd.DataFrame({"true": mtfl.penalties.row_norms(truth)})
     figure = Figure(figsize=(11, 5.5), layout="constrained")
     for ax, stage in zip(figure.subplots(2, 2, sharey=True).flat, (1, 4, 7, 10), strict=True):
@@ -109,7 +102,7 @@ def results(draws):
 
     yield "table1", last[last["method"].str.contains("-AT") & (last["alpha"] == 2e-4)], None
     shown = {
-        "figure3": ["Lasso", "L2,1", *(f"MSMTFL, θ = {theta} m λ" for theta in THETAS)],
+        "figure3": ["Lasso", "L2,1", *(f"MSMTFL, θ = {theta:g} m λ" for theta in THETAS)],
         "figure4": ["L2,1", "rMTFL", "MSMTFL, θ = 0.4 m λ"],
     }
     for name, methods in shown.items():

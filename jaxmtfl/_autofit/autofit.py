@@ -69,7 +69,10 @@ def autofit(
     check_keywords(refused)
     require_tasks(tasks)
     if is_traced(tasks):
-        raise ValueError("autofit runs on the host. Under jit, vmap or grad, call cross_validate.")
+        raise ValueError(
+            "autofit runs on the host. Under jit, vmap or grad, call cross_validate. In a study, "
+            "give compiled=False."
+        )
     tasks = in_memory(tasks, "autofit")
     splits = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(bucket.X.nbytes for bucket in tasks._buckets), "autofit")

@@ -57,14 +57,24 @@ def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequ
         return [function(slice(0, size))]
     ends = np.linspace(0, size, min(n_shares, _n_cores()) + 1).round().astype(int)
     first, *others = map(slice, ends[:-1], ends[1:])
-    has_x64 = jax.numpy.result_type(float) == np.float64
-
-    def as_the_caller(share: slice) -> T:
-        with jax.enable_x64(has_x64):  # which JAX keeps for each thread
-            return function(share)
-
-    futures = [_pool().submit(contextvars.copy_context().run, as_the_caller, s) for s in others]
+    futures = [_pool().submit(as_the_caller(functools.partial(function, s))) for s in others]
     return [function(first), *(future.result() for future in futures)]
+
+
+def as_the_caller(job: Callable[[], T]) -> Callable[[], T]:
+    """A job for another thread, with this one's context and precision."""
+    context, is_wide = contextvars.copy_context(), has_x64()
+
+    def run() -> T:
+        with jax.enable_x64(is_wide):
+            return context.run(job)
+
+    return run
+
+
+def has_x64() -> bool:
+    """Whether JAX allows 64-bit types, which it decides for each thread."""
+    return bool(jax.numpy.result_type(float) == np.float64)
 
 
 @functools.cache

@@ -22,7 +22,7 @@ from jaxmtfl._studies.results import Study
 from jaxmtfl._tasks.values import plain
 from jaxmtfl._tuning.stability import Stability
 
-VERSION = 3
+VERSION = 4
 """Raise it whenever a stored field or kind changes. A field added later needs a default."""
 
 RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)

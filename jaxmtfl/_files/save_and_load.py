@@ -1,16 +1,14 @@
 """`save` and `load`."""
 
 import os
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxmtfl._archive import blaming, read_archive, write_archive
 from jaxmtfl._backend.dispatch import is_traced
-from jaxmtfl._files.archive import read_header, read_member, write_archive
 from jaxmtfl._files.encoding import RESULTS, VERSION, decode, encode
 from jaxmtfl._fork_guard import require_own_process
 from jaxmtfl._results.precision import warn_of_narrowing
@@ -49,7 +47,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     narrowed: list[bool] = []
 
     def read(name: str, for_jax: bool) -> Any:
-        array = read_member(archive, name)
+        array = read_member(name)
         if not for_jax:
             return array
         narrowed.append(
@@ -57,32 +55,19 @@ def load(path: str | os.PathLike[str]) -> Any:
         )
         return jax.device_put(array)
 
-    with Path(path).expanduser().open("rb") as file:
-        with _blaming(path):
-            archive = zipfile.ZipFile(file)
-            header = read_header(archive, os.fstat(file.fileno()).st_size)
+    damage = partial(blaming, f"{path} was not written by jaxmtfl.save")
+    with read_archive(Path(path).expanduser(), damage) as (header, read_member):
+        with damage():
             is_newer = header["version"] > VERSION
         if is_newer:
             raise ValueError(
                 f"{path} has format version {header['version']}, and this jaxmtfl reads up to "
                 f"{VERSION}. Upgrade to a newer jaxmtfl."
             )
-        with _blaming(path):
+        with damage():
             result = decode(header["result"], read)
             if type(result) not in RESULTS:
                 raise ValueError("it holds no result")
     if any(narrowed):
         warn_of_narrowing(str(path))
     return result
-
-
-@contextmanager
-def _blaming(path: Any) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # the errors of zipfile, zlib, json and NumPy share no other base
-        raise ValueError(
-            f"{path} was not written by jaxmtfl.save, or is truncated or damaged: {error}."
-        ) from error

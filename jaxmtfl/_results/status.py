@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     """The solver used up `max_steps`."""
     INVALID_INPUT = 12
     """A traced input was out of range. The weights are 0."""
+    RAISED = 13
+    """In a study, the generator, the model or a metric raised an error."""
 
 
 FIRST_FAILURE = int(Status.STALLED)
@@ -42,4 +44,5 @@ MESSAGES = {
     Status.INVALID_INPUT: "An input was invalid: NaN or inf in X, inf in y, a label that the loss "
     "does not take, a negative parameter or sample weight, bounds that exclude 0, sums that no "
     "rows have, or a task without samples.",
+    Status.RAISED: "The replicate raised an error. The study's errors have its message.",
 }

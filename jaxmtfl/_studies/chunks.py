@@ -7,6 +7,7 @@ import jax
 
 from jaxmtfl._backend.batch import runs_wide
 from jaxmtfl._memory import TooLargeError, format_bytes
+from jaxmtfl._results.cross_validation import CrossValidation
 
 _MAX_FITS = 400  # for each device in a chunk, so that the progress bar moves
 
@@ -16,27 +17,37 @@ class Plan(NamedTuple):
 
     cells_per_item: int
     items_per_chunk: int
+    n_workers: int
 
 
 def plan_chunks(
-    n_seeds: int, n_cells: int, n_devices: int, data: Any, fit: Any, budget: float
+    n_seeds: int, n_cells: int, n_devices: int, n_workers: int, budget: float, data: Any, fit: Any
 ) -> Plan:
     """The largest even chunks within each device's budget, from the shapes of a draw and a fit."""
-    # Drawing, centring and solving keep a few copies of the data; a wide solve, for each cell.
-    item_bytes = 6 * _n_bytes(data)
-    cell_bytes = 4 * _n_bytes(fit) + (4 * _n_bytes(data) if runs_wide() else 0)
+    n_folds = fit.fold_errors.shape[0] if isinstance(fit, CrossValidation) else 0
+    item_bytes = bytes_of_draw(data) + 2 * n_folds * _n_bytes(data)
+    # A wide solve keeps its copies of the data for each cell.
+    cell_bytes = 4 * (1 + n_folds) * _n_bytes(fit) + (item_bytes if runs_wide() else 0)
     if item_bytes + cell_bytes > budget:
         raise TooLargeError(
             f"One fit of this study needs about {format_bytes(item_bytes + cell_bytes)}, but "
             f"memory_budget is {format_bytes(budget)}. Raise it, or draw smaller problems."
         )
+    most_fits = _MAX_FITS / (1 + n_folds)
     keeps_devices_busy = math.ceil(n_cells / math.ceil(n_devices / n_seeds))
-    cells = _even_share(
-        n_cells, min((budget - item_bytes) / cell_bytes, _MAX_FITS, keeps_devices_busy)
-    )
-    items_per_device = math.ceil(n_seeds * math.ceil(n_cells / cells) / n_devices)
-    limit = min(budget / (item_bytes + cells * cell_bytes), _MAX_FITS / cells)
-    return Plan(cells, n_devices * _even_share(items_per_device, limit))
+    # The workers have no say in the blocks, so they cannot change the rounding.
+    limit = min((budget - item_bytes) / max(cell_bytes, 1), most_fits, keeps_devices_busy)
+    cells = _even_share(n_cells, limit)
+    n_affordable = budget / (item_bytes + cells * cell_bytes)
+    n_workers = min(n_workers, max(int(n_affordable), 1))
+    n_items = math.ceil(n_seeds * math.ceil(n_cells / cells) / (n_devices * n_workers))
+    limit = min(n_affordable / n_workers, most_fits / cells)
+    return Plan(cells, n_devices * _even_share(n_items, limit), n_workers)
+
+
+def bytes_of_draw(data: Any) -> int:
+    """Drawing, centring and solving keep a few copies of it."""
+    return 6 * _n_bytes(data)
 
 
 def _even_share(total: int, limit: float) -> int:
@@ -45,4 +56,7 @@ def _even_share(total: int, limit: float) -> int:
 
 
 def _n_bytes(shapes: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    arrays = [leaf for leaf in jax.tree.leaves(shapes) if hasattr(leaf, "size")]
+    return sum(
+        int(own.size) * getattr(getattr(own, "dtype", None), "itemsize", 8) for own in arrays
+    )

@@ -1,7 +1,9 @@
 """What a study returns."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,84 +11,155 @@ from jaxmtfl._arguments import one_of
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._results.printing import counted, in_lines
 from jaxmtfl._results.status import FIRST_FAILURE
+from jaxmtfl._studies import statistics
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_OF_MEDIAN = "median", "median_standard_error"
+_OF_DIFFERENCE = "difference", "difference_standard_error"
+COLUMNS = (
+    "model",
+    "stage",
+    "metric",
+    "entry",
+    "mean",
+    "standard_error",
+    "n_failed",
+    *_OF_MEDIAN,
+    *_OF_DIFFERENCE,
+)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Study:
-    """Metrics over seeds × a grid. `*grid` stands for one axis a parameter, in the grid's order."""
+    """The metrics of every fit.
+
+    `*axes` stands for an axis for each condition, one for the models if they came as a dict, and
+    one for each parameter of the grid, in this order.
+    """
 
     seeds: np.ndarray
     """The seeds."""
     grid: dict[str, np.ndarray]
     """Each parameter's values."""
     values: dict[str, np.ndarray]
-    """Each metric for every fit, failed ones too: `(seeds, *grid)`, then stages if `by_stage`."""
+    """Each metric for every fit, failed ones too: `(seeds, *axes)`, then the stages if `by_stage`,
+    then the metric's own shape. It is NaN where a replicate raised."""
     status: np.ndarray
-    """`(seeds, *grid)` each fit's `Status` code."""
+    """`(seeds, *axes)` each fit's `Status` code."""
+    conditions: dict[str, Any] = field(default_factory=dict)
+    """Each condition's values: an array if they are numbers, else a list."""
+    models: tuple[Hashable, ...] | None = None
+    """The models' names, if they came as a dict."""
+    by_stage: bool = None  # type: ignore[assignment]
+    """Whether `values` has an axis for the stages."""
+    errors: list[dict[str, Any]] = field(default_factory=list)
+    """For each replicate that raised, its `"seed"`, `"where"` it is on the axes, and the
+    `"message"`."""
+
+    def __post_init__(self) -> None:
+        if self.by_stage is None:  # as in stored studies from when every metric was one number
+            has_stages = any(np.ndim(own) > np.ndim(self.status) for own in self.values.values())
+            object.__setattr__(self, "by_stage", has_stages)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Study(**state)))
 
     @property
     def converged(self) -> np.ndarray:
-        """`(seeds, *grid)` whether each fit converged."""
+        """`(seeds, *axes)` whether each fit converged."""
         return self.status < FIRST_FAILURE
 
     @property
     def n_failed(self) -> np.ndarray:
-        """`(*grid)` the fits that did not converge, which the means leave out."""
+        """`(*axes)` the fits that raised or did not converge, which the means leave out."""
         return (~self.converged).sum(axis=0)
 
     def mean(self, metric: str) -> np.ndarray:
         """A metric's mean over the converged seeds; NaN if there is none."""
-        values, used = self._counted(metric)
-        with np.errstate(invalid="ignore"):
-            return values.sum(axis=0, where=used) / used.sum(axis=0)
+        return statistics.mean(*self._counted(metric))[0]
 
     def standard_error(self, metric: str) -> np.ndarray:
         """The standard error of `mean`; NaN with fewer than two converged seeds."""
-        values, used = self._counted(metric)
-        squares, n = (
-            np.square(values - self.mean(metric)).sum(axis=0, where=used),
-            used.sum(0),
-        )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.sqrt(np.where(n > 1, squares / (n * (n - 1)), np.nan))
+        return statistics.mean(*self._counted(metric))[1]
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A tidy table with a row for each cell, stage and metric. Needs pandas.
+    def summary(self) -> "pd.DataFrame":
+        """A table with a row for each condition, model, cell, stage and metric. Needs pandas.
 
-        Its columns are the parameters, `stage` (from 1, if `by_stage`), `metric`, `mean`,
-        `standard_error` and `n_failed`.
+        An array has a row for each `entry`. The estimates are over the converged seeds:
+
+        - `mean` and its `standard_error`;
+        - `median` and `median_standard_error`;
+        - with named models, `difference`, the mean of this model's value less the first model's on
+          the same draws, and `difference_standard_error`;
+        - `n_failed`, the seeds that were left out.
         """
         with needs_extra("pandas"):
             import pandas
-        tables = []
-        for metric in self.values:
-            mean = self.mean(metric)
-            stages = (
-                {"stage": np.arange(1, mean.shape[-1] + 1)} if mean.ndim > len(self.grid) else {}
-            )
-            axes = self.grid | stages
-            table = pandas.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
-            tables.append(
-                table.assign(
-                    metric=metric,
-                    mean=mean.ravel(),
-                    standard_error=self.standard_error(metric).ravel(),
-                    n_failed=np.repeat(self.n_failed, mean.size // self.n_failed.size),
-                )
-            )
-        return pandas.concat(tables, ignore_index=True)
+        tables = [pandas.DataFrame(self._columns(metric)) for metric in self.values]
+        table = pandas.concat(tables, ignore_index=True)
+        return table if table["entry"].notna().any() else table.drop(columns="entry")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """`summary` with only `mean`, `standard_error` and `n_failed`. Stages count from 1."""
+        return self.summary().drop(columns=[*_OF_MEDIAN, *_OF_DIFFERENCE], errors="ignore")
 
     def __repr__(self) -> str:
-        lines = {"grid": ", ".join(f"{len(values)} x {name}" for name, values in self.grid.items())}
-        lines["metrics"] = ", ".join(map(str, self.values))
-        lines["failed"] = f"{self.n_failed.sum()} of {counted(self.status.size, 'fit')}"
-        return in_lines(f"Study of {counted(len(self.seeds), 'seed')}", lines)
+        lines = {
+            "conditions": _sizes(self.conditions),
+            "models": ", ".join(map(str, self.models or ())),
+            "grid": _sizes(self.grid),
+            "metrics": ", ".join(map(str, self.values)),
+            "failed": f"{self.n_failed.sum()} of {counted(self.status.size, 'fit')}",
+        }
+        shown = {name: line for name, line in lines.items() if line}
+        return in_lines(f"Study of {counted(len(self.seeds), 'seed')}", shown)
 
     def _counted(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
         one_of("metric", metric, self.values)
         values = self.values[metric].astype(float)
-        converged = self.converged[..., None] if values.ndim > self.status.ndim else self.converged
-        return values, np.broadcast_to(converged, values.shape)
+        return values, _spread_over(self.converged, values.shape)
+
+    def _columns(self, metric: str) -> dict[str, Any]:
+        values, used = self._counted(metric)
+        shape, axes = values.shape[1:], axes_of(self)
+        if self.by_stage:
+            axes.append(("stage", np.arange(1, shape[len(axes)] + 1)))
+        places = np.indices(shape).reshape(len(shape), math.prod(shape))
+        columns: dict[str, Any] = {
+            name: own[place] if isinstance(own, np.ndarray) else [own[i] for i in place]
+            for (name, own), place in zip(axes, places, strict=False)
+        }
+        entries = map(tuple, places[len(axes) :].T.tolist())
+        columns["metric"] = [metric] * math.prod(shape)
+        columns["entry"] = np.fromiter(
+            (own[0] if len(own) == 1 else own or None for own in entries), object
+        )
+        estimates = dict(
+            zip(("mean", "standard_error"), statistics.mean(values, used), strict=True)
+        )
+        estimates.update(zip(_OF_MEDIAN, statistics.median(values, used), strict=True))
+        if self.models is not None:
+            first, first_used = (own.take([0], 1 + len(self.conditions)) for own in (values, used))
+            with np.errstate(invalid="ignore"):
+                paired = statistics.mean(values - first, used & first_used)
+            estimates.update(zip(_OF_DIFFERENCE, paired, strict=True))
+        estimates["n_failed"] = (~used).sum(axis=0)
+        return columns | {name: np.ravel(own) for name, own in estimates.items()}
+
+
+def axes_of(study: Study) -> list[tuple[str, Any]]:
+    """The name and the values of each axis of `status` after the seeds."""
+    models = [] if study.models is None else [("model", study.models)]
+    return [*study.conditions.items(), *models, *study.grid.items()]
+
+
+def _spread_over(leading: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(
+        leading.reshape(leading.shape + (1,) * (len(shape) - leading.ndim)), shape
+    )
+
+
+def _sizes(axes: dict[str, Any]) -> str:
+    return ", ".join(f"{len(values)} x {name}" for name, values in axes.items())

@@ -37,16 +37,16 @@ def make_folds(
     n_folds, seed = whole_number("n_folds", n_folds, minimum=2), whole_number("seed", seed, 0)
     if sum(labels is not None for labels in (groups, times, folds)) > 1:
         raise ValueError("Give at most one of groups, times and folds.")
-    tasks = constant(tasks)
+    given, tasks = tasks, constant(tasks)  # only the first knows its rows' index
     is_known = not is_traced(tasks)
     samples = Samples.of(tasks) if is_known else Samples.of_shape(tasks)
     if groups is not None:
-        places = read_labels("groups", groups, tasks)[1]
+        places = read_labels("groups", groups, given)[1]
         numbers = assign_groups(places, tasks if is_known else None, samples, n_folds, seed)
     elif times is not None:
-        numbers = assign_times(read_labels("times", times, tasks)[1], samples, n_folds)
+        numbers = assign_times(read_labels("times", times, given)[1], samples, n_folds)
     elif folds is not None:
-        numbers = check_numbers(*read_labels("folds", folds, tasks), samples)
+        numbers = check_numbers(*read_labels("folds", folds, given), samples)
     elif is_known:
         numbers = assign_rows(tasks, samples, n_folds, seed)
     else:

@@ -1,4 +1,4 @@
-"""The container: written whole or not at all, and read without trust in its claims."""
+"""A zip file of arrays and a JSON header: written whole or not at all, and read with care."""
 
 import io
 import json
@@ -8,8 +8,9 @@ import secrets
 import shutil
 import stat
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,7 +35,32 @@ def write_archive(path: Path, header: Any, arrays: Mapping[str, np.ndarray]) -> 
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def read_header(archive: zipfile.ZipFile, file_size: int) -> Any:
+@contextmanager
+def read_archive(
+    path: Path, damage: Callable[[], AbstractContextManager[None]]
+) -> Iterator[tuple[Any, Callable[[str], np.ndarray]]]:
+    """The header, and a function that reads an array by name. Errors go through `damage`."""
+    with path.open("rb") as file:
+        with damage():
+            archive = zipfile.ZipFile(file)
+            header = _read_header(archive, os.fstat(file.fileno()).st_size)
+        yield header, partial(_read_member, archive)
+
+
+@contextmanager
+def blaming(verdict: str, advice: str = "") -> Iterator[None]:
+    """Turn whatever a foreign or damaged file causes into one kind of error."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # the errors of zipfile, zlib, json and NumPy share no other base
+        raise ValueError(
+            f"{verdict}, or is truncated or damaged: {error}. {advice}".strip()
+        ) from error
+
+
+def _read_header(archive: zipfile.ZipFile, file_size: int) -> Any:
     """The header, once the archive's claims have proved possible."""
     claimed = sum(member.file_size for member in archive.infolist())
     if claimed > _MAX_DEFLATION * file_size:
@@ -45,7 +71,7 @@ def read_header(archive: zipfile.ZipFile, file_size: int) -> Any:
     return json.loads(archive.read(_HEADER))
 
 
-def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """One array. Memory is taken for the bytes that are there, whatever shape is claimed."""
     contents = archive.read(f"{name}.npy")  # which tests the checksum
     stream = io.BytesIO(contents)
