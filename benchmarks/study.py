@@ -2,11 +2,11 @@
 
 python -m benchmarks.study [DRAWS]
 
-All get the same draws, folds and 30 values of λ. Only jaxmtfl's time includes the drawing.
+All get the same draws, folds and 30 values of λ. Only jaxmtfl's time includes the drawing. A peer
+runs at the loosest power of ten for which its held-out errors on five draws are within 0.1 %.
 """
 
 import sys
-import warnings
 from functools import partial
 
 import jax
@@ -38,22 +38,21 @@ def ours(n_draws, lams):
     return study.values["lam"], seconds
 
 
-def lasso_cv(X, y, lams):
-    """The held-out errors, at its default tolerance."""
+def lasso_cv(X, y, lams, tol):
+    """The held-out errors."""
     from sklearn.linear_model import LassoCV
     from sklearn.model_selection import PredefinedSplit
 
-    model = LassoCV(alphas=lams * N_TASKS / 2, cv=PredefinedSplit(FOLDS))
-    with warnings.catch_warnings(action="ignore"):
-        return np.mean([model.fit(*task).mse_path_ for task in zip(X, y, strict=True)], axis=(0, 2))
+    model = LassoCV(alphas=lams * N_TASKS / 2, cv=PredefinedSplit(FOLDS), tol=tol, max_iter=10**6)
+    return np.mean([model.fit(*task).mse_path_ for task in zip(X, y, strict=True)], axis=(0, 2))
 
 
-def glmnet(X, y, lams, case):
+def glmnet(X, y, lams, tol, case):
     """The same, from the paths that cv.glmnet computes: of the folds, and then of all rows."""
     errors = []
     for rows in (*(np.flatnonzero(fold != FOLDS) for fold in range(5)), slice(None)):
         designs = [(A[rows], b[rows, None]) for A, b in zip(X, y, strict=True)]
-        weights = glmnet_path(False, case, designs, lams, 1e-7).transpose(2, 1, 0)
+        weights = glmnet_path(False, case, designs, lams, tol).transpose(2, 1, 0)
         missed = X @ weights[:, :-1] + weights[:, -1:] - y[..., None]
         errors.append(np.square(np.delete(missed, rows, axis=1)))
     return np.concatenate(errors, axis=1).mean(axis=(0, 1))
@@ -67,20 +66,24 @@ def main():
     print(f"jaxmtfl: {seconds:.0f} s for {n_draws} draws, compilation included", flush=True)
 
     draws = [generate(seed).tasks for seed in range(n_draws)]
-    exact = [tuned(tasks, lams).error for tasks in draws[:20]]
+    exact = [tuned(tasks, lams).error for tasks in draws[:5]]
     draws = [(np.asarray(tasks.X), np.asarray(tasks.y)) for tasks in draws]
     peers = {"LassoCV": lasso_cv, "glmnet": partial(glmnet, case=case._replace(draws=[]))}
+
+    def is_accurate(peer, tol):
+        return np.allclose([peer(X, y, lams, tol) for X, y in draws[:5]], exact, rtol=1e-3)
+
     with joblib.Parallel(-1) as parallel:
         for name, peer in peers.items():
-            jobs = [joblib.delayed(peer)(X, y, lams) for X, y in draws]
+            tol = next(tol for tol in 0.1 ** np.arange(3, 16) if is_accurate(peer, tol))
+            jobs = [joblib.delayed(peer)(X, y, lams, tol) for X, y in draws]
             parallel(jobs[:8])  # the workers' imports are not counted
             errors, own = timed(partial(parallel, jobs))
-            gap = np.abs(np.divide(errors[:20], exact) - 1).max()
             agreement = np.isclose(lams[np.argmin(errors, axis=1)], chosen).mean()
             aim = f" (aim {AIM:.2f})" * (name == "LassoCV")
             print(
-                f"{name}: {own:.0f} s, ours over that {seconds / own:.2f}{aim}. Its held-out "
-                f"errors are off by {gap:.0e}, and it takes our λ in {agreement:.1%} of the draws",
+                f"{name}, tol {tol:.0e}: {own:.0f} s; ours over that {seconds / own:.2f}{aim}; "
+                f"our λ in {agreement:.1%} of the draws",
                 flush=True,
             )
 

@@ -1,6 +1,6 @@
 """Tuning from a fresh process, beside a release and the peers.
 
-python -m benchmarks.tuning [cross_validate peers autofit errors] [--repeats 3] [--adelie PYTHON]
+python -m benchmarks.tuning [PART ...] [--repeats 3] [--adelie PYTHON] [--release COMMIT]
 """
 
 import argparse
@@ -15,7 +15,15 @@ import numpy as np
 
 import jaxmtfl as mtfl
 from benchmarks.cases import CASES
-from benchmarks.measuring import RELEASE, ROOT, in_fresh_process, in_version, timed, unpack_release
+from benchmarks.measuring import (
+    RELEASE,
+    ROOT,
+    best_time,
+    in_fresh_process,
+    in_version,
+    timed,
+    unpack_release,
+)
 from benchmarks.peer_process import fastest, search_peer
 from benchmarks.peers import PEERS, is_adelie
 from benchmarks.splits import TRAIN_FRACTIONS, split
@@ -57,6 +65,52 @@ def time_cross_validation(release, options):
             f"{np.abs(error / old_error - 1).max():.0e}; default grid {default:.2f} s",
             flush=True,
         )
+
+
+def _wrapped_lasso(tasks, lam, **options):
+    return mtfl.lasso(tasks, lam, **options)
+
+
+def _path_of(model):
+    return lambda tasks, lams: mtfl.path(model, tasks, lams, fit_intercept=True)
+
+
+def _tuned_lasso(tasks, lams):
+    return mtfl.cross_validate(mtfl.lasso, tasks, {"lam": lams}, fit_intercept=True)
+
+
+def _tuned_stages(tasks, _):
+    return mtfl.cross_validate(mtfl.msmtfl_at, tasks, fit_intercept=True)
+
+
+WARM_CALLS = {
+    "small path": _path_of(mtfl.lasso),
+    "small cross-validation": _tuned_lasso,
+    "small path, wrapped": _path_of(_wrapped_lasso),
+    "Isolet path, wrapped": _path_of(_wrapped_lasso),
+    "Isolet cross-validation of msmtfl_at": _tuned_stages,
+}
+
+
+def _warm(name, X, y, lams, transform=lambda f: f):
+    call = partial(transform(WARM_CALLS[name]), mtfl.make_tasks(X, y), lams)
+    timed(call)
+    return best_time(call), None
+
+
+def time_warm_calls(release, options):
+    for name in WARM_CALLS:
+        job = (
+            _warm,
+            name,
+            *CASES["isolet-lasso-path" if "Isolet" in name else "lasso-path"]().draws[0],
+        )
+        (seconds, _), (before, _) = beside_release(release, options.repeats, *job)
+        line = f"{name}: {seconds:.3f} s, release {before:.3f} s, ratio {seconds / before:.2f}"
+        if "cross-validation" in name:
+            jitted = np.median([in_version(ROOT, *job, jax.jit)[0] for _ in range(options.repeats)])
+            line += f"; under jit {jitted:.3f} s, {jitted / seconds:.2f} of eager"
+        print(line, flush=True)
 
 
 def _lasso_cv(X, y, lams, folds, n_jobs):
@@ -150,6 +204,7 @@ def compare_errors(release, options):
 
 PARTS = {
     "cross_validate": time_cross_validation,
+    "warm": time_warm_calls,
     "peers": time_peers,
     "autofit": time_autofit,
     "errors": compare_errors,
