@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.splits import row_losses
 
 L1_SHARES = {"ridge": [0.0], "Lasso": [1.0], "elastic net": [0.1, 0.5, 0.9]}
+N_FOLDS = 5
 PATIENCE = 5  # a path, whose end is slow, may stop after so many λ without a gain
 
 
@@ -36,11 +37,13 @@ def _run(split, standardise, model, X, y, X_test):
     """The model's predictions, from the rows that have all their labels."""
     labelled = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
     X, y = X[labelled], y[labelled]
+    if len(y) < N_FOLDS:  # too few rows to tune on
+        return np.full(len(X_test), y.mean())
     if standardise:
         X, X_test = map(StandardScaler().fit(X).transform, (X, X_test))
     kind = StratifiedKFold if split.is_logistic else KFold
     groups = None if split.groups is None else split.groups[labelled]
-    splitter = (kind if groups is None else GroupKFold)(5, shuffle=True, random_state=0)
+    splitter = (kind if groups is None else GroupKFold)(N_FOLDS, shuffle=True, random_state=0)
     return model(X, y, X_test, list(splitter.split(X, y, groups)))
 
 

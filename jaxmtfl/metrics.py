@@ -18,6 +18,7 @@ from jaxmtfl._backend.loops import scan
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.input_arrays import floating_dtype, read_array, read_columns, read_task_names
 from jaxmtfl._tasks.name_match import in_order, warn_of_row_order
+from jaxmtfl._tasks.survival_times import keeping_order
 
 __all__ = [
     "amse",
@@ -122,6 +123,7 @@ def _read_survival(*arguments: Any) -> tuple[Array, Array, Array]:
     if not is_traced((time, event)) and not np.isin(event[~np.isnan(time)], (0, 1)).all():
         raise ValueError("event must be 1 for an event, and 0 for a censored time.")
     dtype = floating_dtype(time, risk)
+    time, risk = keeping_order(time, dtype), keeping_order(risk, dtype)
     return time.astype(dtype), event.astype(dtype) == 1, risk.astype(dtype)
 
 

@@ -9,8 +9,12 @@ its running size, so after Adam `lam` is compared with a number of size at most 
 the scale of the loss. A `lam` below 1 then prunes the weights whose gradients are mostly noise or
 have died down, and the result does not minimise `loss + penalty`.
 
+With momentum, a constant gradient moves the weights `1 / (1 - momentum)` times as far, so multiply
+`step_size` by that. Put `optax.contrib.reduce_on_plateau` after the proximal step.
+
 All take `mask`, a pytree of booleans or a function of the parameters that gives one, to choose
 the leaves. A row is all the entries of a leaf that share an index along `feature_axis`.
+Leaves that are empty or hold no floats, and those whose update is `None`, are left alone.
 
 NaN in an update stays in the parameters. An argument out of range raises, or where it is traced
 or scheduled, makes the parameters NaN.
@@ -50,7 +54,7 @@ class ProximalState(NamedTuple):
     steps: Array
     """The updates so far."""
     released: Any
-    """For each leaf, the rows that are not penalised."""
+    """For each leaf, the rows that `adaptive_threshold` has released. The others keep none."""
 
 
 def prox_l1(
@@ -87,7 +91,7 @@ def prox_capped_l1(
     theta = nonnegative("theta", theta, float, allow_infinite=True)
 
     def prox(rows: Array, threshold: Array) -> Array:
-        return penalties.prox_capped_l1(rows, threshold, jnp.asarray(theta, rows.dtype))
+        return penalties.prox_capped_l1(rows, threshold, jnp.asarray(theta, threshold.dtype))
 
     return _proximal(prox, _nan_if(theta, lam), step_size, feature_axis, mask)
 
@@ -160,22 +164,11 @@ def _proximal(
     if not callable(step_size):
         step_size = nonnegative("step_size", step_size, float)
 
-    def none_released(leaf: Array) -> Array:
-        if is_traced(feature_axis) and leaf.ndim > 1:
-            raise ValueError(
-                "feature_axis fixes the shape of the state, so it cannot be traced in init. Give "
-                "inject_hyperparams static_args='feature_axis', or call init outside jit."
-            )
-        n_rows = leaf.size if leaf.ndim < 2 else leaf.shape[int(feature_axis)]
-        if jnp.shape(lam) not in ((), (n_rows,)):
-            raise ValueError(
-                f"lam has shape {jnp.shape(lam)}, but a leaf of shape {leaf.shape} has {n_rows} "
-                "rows. Give one number, or choose the leaves with mask."
-            )
-        return jnp.zeros(n_rows, bool)
-
     def init(params: Any) -> ProximalState:
-        return ProximalState(jnp.int32(0), jax.tree.map(none_released, params))
+        if not is_traced(feature_axis):
+            for leaf in filter(_has_rows, jax.tree.leaves(params)):
+                _count_rows(leaf, feature_axis, lam)
+        return ProximalState(jnp.int32(0), release and _none_released(params, feature_axis, lam))
 
     def update(updates: Any, state: ProximalState, params: Any = None) -> tuple[Any, ProximalState]:
         if params is None:
@@ -187,42 +180,104 @@ def _proximal(
         kept = jnp.asarray(released_factor, size.dtype) * jnp.where(jnp.isinf(lam), 0, threshold)
         steps = optax.safe_increment(state.steps)
 
-        def step(released: Array, rows: Array) -> tuple[Array, Array]:
-            rows = prox(rows, jnp.where(released, kept, threshold).astype(rows.dtype))
-            return rows, released if release is None else release(rows, released, steps)
+        def step(released: Any, rows: Array) -> tuple[Array, Any]:
+            own = threshold if released is None else jnp.where(released, kept, threshold)
+            rows = prox(rows, own.astype(rows.real.dtype))
+            return rows, release and release(rows, released, steps)
 
-        def move(leaf: Array, update: Array, released: Array) -> tuple[Array, Array]:
-            act = partial(step, released)
-            landed, released = _on_rows(act, leaf + update, feature_axis, len(released))
-            return landed - leaf, released
-
-        pairs = jax.tree.map(move, params, updates, state.released)
-        moves, released = (
-            jax.tree.map(lambda _, pair, i=i: pair[i], params, pairs) for i in range(2)
-        )
-        return moves, ProximalState(steps, released)
+        structure: Any
+        layout: Any
+        moves, structure = jax.tree.flatten(updates, is_leaf=lambda node: node is None)
+        leaves = structure.flatten_up_to(params)
+        vectors, layout = jax.tree.flatten(state.released)
+        slots = {} if release is None else _slots(vectors, leaves, moves)
+        for at, leaf in enumerate(leaves):
+            if moves[at] is not None and _has_rows(leaf):
+                own = vectors[slots[at]] if slots else None
+                n_rows = jnp.shape(lam if own is None else own)
+                proposed = jnp.asarray(leaf + moves[at])
+                landed, own = _on_rows(partial(step, own), proposed, feature_axis, n_rows)
+                moves[at] = landed - leaf
+                if slots:
+                    vectors[slots[at]] = own
+        return structure.unflatten(moves), ProximalState(steps, layout.unflatten(vectors))
 
     transformation = optax.GradientTransformation(init, update)
     return transformation if mask is None else optax.masked(transformation, mask)
 
 
+def _has_rows(leaf: Any) -> bool:
+    dtype = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, float | complex) else bool)
+    return jnp.issubdtype(dtype, jnp.inexact) and jnp.size(leaf) > 0
+
+
+def _count_rows(leaf: Any, feature_axis: Any, lam: Any) -> int:
+    shape = jnp.shape(leaf)
+    if is_traced(feature_axis) and len(shape) > 1:
+        raise ValueError(
+            "feature_axis fixes the shape of the state, so it cannot be traced in init. Give "
+            "inject_hyperparams static_args='feature_axis', or call init outside jit."
+        )
+    n_rows = jnp.size(leaf) if len(shape) < 2 else shape[int(feature_axis)]
+    if jnp.shape(lam) not in ((), (n_rows,)):
+        raise ValueError(
+            f"lam has shape {jnp.shape(lam)}, but a leaf of shape {shape} has {n_rows} rows. Give "
+            "one number, or choose the leaves with mask."
+        )
+    return n_rows
+
+
+def _none_released(params: Any, feature_axis: Any, lam: Any) -> Any:
+    """A vector for each leaf. It has not the leaf's shape, so it must not be sharded like it."""
+    if not jax.tree.leaves(params):  # as when `tree_map_params` looks for copies of the parameters
+        return jnp.zeros(0, bool)
+
+    def vector(node: Any) -> Array | None:
+        for leaf in filter(_has_rows, jax.tree.leaves(node)):
+            return jnp.zeros(_count_rows(leaf, feature_axis, lam), bool)
+        return None
+
+    def is_array(node: Any) -> bool:  # or Flax's box around one, which holds its sharding
+        return (hasattr(node, "ndim") or hasattr(node, "unbox")) and len(jax.tree.leaves(node)) == 1
+
+    return jax.tree.map(vector, params, is_leaf=is_array)
+
+
+def _slots(vectors: list[Array], leaves: list[Any], moves: list[Any]) -> dict[int, int]:
+    """Which vector each leaf has. `init` may have had all, or only those that get updates."""
+    slots = [slot for slot, own in enumerate(vectors) if own.size]
+    owners = [
+        at for at, leaf in enumerate(leaves) for own in jax.tree.leaves(leaf) if _has_rows(own)
+    ]
+    if len(owners) != len(slots):
+        owners = [at for at in owners if moves[at] is not None]
+    if len(owners) != len(slots):
+        raise ValueError(
+            "The state is of other parameters than these. Call init with the same ones."
+        )
+    return dict(zip(owners, slots, strict=True))
+
+
 def _on_rows(
-    act: Callable[[Array], tuple[Array, Array]], leaf: Array, feature_axis: Any, n_rows: int
-) -> tuple[Array, Array]:
+    act: Callable[[Array], tuple[Array, Any]],
+    leaf: Array,
+    feature_axis: Any,
+    n_rows: tuple[int, ...],
+) -> tuple[Array, Any]:
     """Apply `act` to a leaf as a matrix of rows, and give its first result the leaf's form."""
 
-    def along(axis: int) -> tuple[Array, Array]:
+    def along(axis: int) -> tuple[Array, Any]:
         moved = jnp.moveaxis(jnp.atleast_1d(leaf), axis, 0)
         # In half precision a threshold or a square would underflow.
         rows, other = act(
-            moved.reshape(n_rows, -1).astype(leaf.dtype if leaf.itemsize >= 4 else "float32")
+            moved.reshape(len(moved), -1).astype(leaf.dtype if leaf.itemsize >= 4 else "float32")
         )
         restored = jnp.moveaxis(rows.reshape(moved.shape), 0, axis).reshape(leaf.shape)
         return restored.astype(leaf.dtype), other
 
     if leaf.ndim < 2 or not is_traced(feature_axis):
         return along(0 if leaf.ndim < 2 else int(feature_axis))
-    # inject_hyperparams traces every number. Only an axis with n_rows entries can be meant.
-    axes = [axis for axis, length in enumerate(leaf.shape) if length == n_rows]
+    # inject_hyperparams traces every number. If `n_rows` is known, only such an axis can be meant.
+    axes = [axis for axis, length in enumerate(leaf.shape) if n_rows in ((), (length,))]
     choice = jnp.argmax(jnp.array(axes, feature_axis.dtype) == feature_axis % leaf.ndim)
     return jax.lax.switch(choice, [partial(along, axis) for axis in axes])

@@ -4,15 +4,18 @@ A table may come from pandas, polars or Arrow. Answers are pandas objects.
 """
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxmtfl._extras import needs_extra
-from jaxmtfl._results.covariates import require_same_covariates
+from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tasks.indicators import indicator_names
+from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
 from jaxmtfl._tasks.name_order import coefficients_for
 
 with needs_extra("pandas"):
@@ -23,10 +26,21 @@ with needs_extra("pandas"):
         column_places,
         feature_matrix,
         label_column,
+        levels_of,
         numbers,
+        require_finite,
         require_table,
+        row_labels,
+        with_levels,
     )
-    from jaxmtfl._tables.long import LongRows, predict_rows, table_names, task_numbers
+    from jaxmtfl._tables.long import (
+        LongRows,
+        filled_rows,
+        predict_rows,
+        table_names,
+        task_numbers,
+        used_rows,
+    )
 
 __all__ = ["LabelledTasks", "from_frame"]
 
@@ -38,7 +52,7 @@ class LabelledTasks:
     tasks: Tasks
     """For the models."""
     feature_names: pd.Index
-    """The columns behind the rows of the weights."""
+    """The columns, or their indicators, behind the rows of the weights."""
     task_names: pd.Index
     """The labels behind their columns, sorted. Its name is that of the task column."""
     groups: list[pd.Series] | None = field(default=None, repr=False)
@@ -51,20 +65,30 @@ class LabelledTasks:
     _rows: LongRows | None = field(default=None, repr=False)
     _covariates: tuple[Hashable, ...] = field(default=(), repr=False)
 
-    def weights(self, fit: Fit) -> pd.DataFrame:
+    def weights(self, fit: Fit | CrossValidation) -> pd.DataFrame:
         """A fit's weights, with a row for each feature and a column for each task."""
         weights = self._coefficients(fit)[0][: len(self.feature_names)]
         return pd.DataFrame(weights, self.feature_names, self.task_names)
 
-    def predict(self, fit: Fit, frame: Any) -> pd.Series:
+    def predict(self, fit: Fit | CrossValidation, frame: Any) -> pd.Series:
         """A prediction for each row of a long table, in its order. Columns are matched by name."""
         table, (weights, intercept) = require_table(frame), self._coefficients(fit)
         labels = label_column(table, self.task_names.name)
         places = task_numbers(labels, self.task_names)
-        X = feature_matrix(table, [*self.feature_names, *self._covariates])
+        names, filling = self._names, self.tasks._filling
+        table = with_levels(table, names.levels, names.covariate_levels, filling and filling.code)
+        columns = [*self.feature_names, *self._covariates]
+        X = feature_matrix(table, columns)
+        if filling is None:
+            warn_of_missing_codes([X], columns)
+        else:
+            X = filled_rows(X, places, filling, slice(len(self.feature_names)))
+        require_finite(X, columns, labels.index)
         values = predict_rows(X, places, weights.T, intercept)
         if self._offset is not None:
-            values = values + feature_matrix(table, [self._offset])[:, 0]
+            offset = numbers(table, [self._offset], "offset")
+            require_finite(offset, [self._offset], labels.index)
+            values = values + offset[:, 0]
         return pd.Series(values, labels.index)
 
     def by_row(self, values: Any) -> pd.Series:
@@ -73,12 +97,17 @@ class LabelledTasks:
             raise ValueError("These tasks do not know their rows. Build them with from_frame.")
         return pd.Series(self._rows.in_table_order(values), self._rows.index)
 
-    def _coefficients(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def _names(self) -> Names:
+        known = self.tasks._names
         names = table_names(self.feature_names, self.task_names, self._covariates)
-        shape = (len(self.feature_names), len(self.task_names))
-        require_same_covariates(fit, len(self._covariates), "the table")
+        return replace(names, levels=known.levels, covariate_levels=known.covariate_levels)
+
+    def _coefficients(self, result: Fit | CrossValidation) -> tuple[np.ndarray, np.ndarray]:
+        fit, shape = held_fit(result), (len(self.feature_names), len(self.task_names))
         if fit.weights.ndim == 2:
-            weights, intercept = coefficients_for(fit, names, "the table", trusted=True)
+            known = self._names, len(self._covariates), "the table"
+            weights, intercept = coefficients_for(fit, *known, trusted=True)
             if weights.shape == (shape[0] + len(self._covariates), shape[1]):
                 return np.array(weights), np.asarray(intercept)
         raise ValueError(f"fit has weights of shape {fit.weights.shape}, not {shape}.")
@@ -97,8 +126,11 @@ def from_frame(
     groups: Hashable | None = None,
     times: Hashable | None = None,
     folds: Hashable | None = None,
+    missing: float | None = None,
 ) -> LabelledTasks:
     """Read a table with one row a sample, in any order.
+
+    A feature or covariate of text or categories becomes an indicator for each level.
 
     Args:
         frame: The table.
@@ -113,6 +145,7 @@ def from_frame(
         groups: A column of labels, such as patients, whose rows are to be held out together.
         times: A column of times, for folds that train on earlier rows only.
         folds: A column of your own fold numbers.
+        missing: The value that marks a gap in a feature, such as `np.nan`, as in `make_tasks`.
 
     Examples:
         >>> frame = pd.DataFrame({"site": ["b", "a", "b"], "dose": [1, 2, 3], "y": [2, 1, 6]})
@@ -140,18 +173,39 @@ def from_frame(
     def vector(name: Hashable, role: str) -> np.ndarray:
         return numbers(table, [name], role)[:, 0]
 
-    rows = LongRows.of(label_column(table, task))
+    y = vector(target, "the target")
+    weight = (
+        np.ones(len(table)) if sample_weight is None else vector(sample_weight, "sample_weight")
+    )
+    used = used_rows(y, weight, missing)
+    rows = LongRows.of(label_column(table, task), used)
+    levels, covariate_levels = levels_of(table, names, adjusted)
+    encoded = with_levels(table, levels, covariate_levels, missing)
+    names, adjusted = (
+        indicator_names(names, levels),
+        tuple(indicator_names(adjusted, covariate_levels)),
+    )
+    X, Z = feature_matrix(encoded, names), feature_matrix(encoded, adjusted) if adjusted else None
+    fills_nan = missing is not None and np.isnan(missing)
+    require_finite(X, names, row_labels(table), used[:, None] & ~(np.isnan(X) & fills_nan))
+    if Z is not None:
+        require_finite(Z, adjusted, row_labels(table), used[:, None])
     tasks = rows.make_tasks(
-        table_names(names, rows.tasks, adjusted),
-        feature_matrix(table, names),
-        vector(target, "the target"),
-        np.ones(len(table)) if sample_weight is None else vector(sample_weight, "sample_weight"),
+        replace(
+            table_names(names, rows.tasks, adjusted),
+            levels=levels,
+            covariate_levels=covariate_levels,
+        ),
+        X,
+        y,
+        weight,
         None if offset is None else vector(offset, "offset"),
-        feature_matrix(table, adjusted) if adjusted else None,
+        Z,
         None if event is None else vector(event, "event"),
+        missing,
     )
     labels = {
-        role: rows.split_labels(role, label_column(table, name))
+        role: rows.split_labels(role, label_column(table, name), used)
         for role, name in study.items()
         if name is not None
     }

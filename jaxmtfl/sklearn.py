@@ -6,7 +6,8 @@ has:
 
 - `coef_`, `(m, d)`, and `intercept_`, `(m,)`; a regressor drops the first axis for a 1-D y;
 - `tasks_`, the label of each row of `coef_`;
-- `feature_names_in_` and `n_features_in_`, which leave out the task column;
+- `feature_names_in_` and `n_features_in_`, which leave out the task column, and have the
+  indicators of a text or categorical column in its place;
 - `converged_`, and `status_`, the name of a `Status`;
 - `get_support`, `get_feature_names_out` and `transform`, for the features that any task uses.
 """
@@ -19,6 +20,7 @@ import numpy as np
 
 from jaxmtfl._arguments import one_of
 from jaxmtfl._autofit.autofit import autofit
+from jaxmtfl._autofit.structures import selects_features
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._models.convex import dirty, l21, rmtfl
 from jaxmtfl._models.lambda_max import OF_NULL_FIT, lambda_max
@@ -50,6 +52,8 @@ _DEFAULT_SHARE = 0.05  # of lambda_max
 class _Penalised(TaskEstimator):
     """An estimator of one model with given parameters."""
 
+    penalty = "l1"  # by which `SelectFromModel` knows to keep the nonzero weights
+
     def __init__(
         self,
         lam: float | None = None,
@@ -61,6 +65,7 @@ class _Penalised(TaskEstimator):
         task_column: Any = None,
         covariates: Any = None,
         loss: Any = None,
+        missing: float | None = None,
     ) -> None:
         self.lam = lam
         self.model = model
@@ -70,6 +75,7 @@ class _Penalised(TaskEstimator):
         self.task_column = task_column
         self.covariates = covariates
         self.loss = loss
+        self.missing = missing
 
     def _fit_tasks(self, tasks: Tasks, loss: Any, **_: Any) -> Fit:
         one_of("model", self.model, _MODELS)
@@ -97,6 +103,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
         covariates: The names or positions of the columns of X to adjust for. They are never
             penalised, have their weights in `coef_`, and do not count as selected.
         loss: `"squared"`, which is the default, `"huber"`, `"poisson"`, or a function.
+        missing: The value that marks a gap in a feature, such as `np.nan`, as in `make_tasks`.
         refine: Clean the support with `refine`.
     """
 
@@ -111,6 +118,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
         task_column: Any = None,
         covariates: Any = None,
         loss: Any = None,
+        missing: float | None = None,
         refine: bool = False,
     ) -> None:
         super().__init__(
@@ -122,6 +130,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
             task_column=task_column,
             covariates=covariates,
             loss=loss,
+            missing=missing,
         )
         self.refine = refine
 
@@ -155,6 +164,7 @@ class _Automatic(TaskEstimator):
         task_column: Any = None,
         covariates: Any = None,
         loss: Any = None,
+        missing: float | None = None,
         sparse: bool = False,
         blend: bool = False,
         n_folds: int = 5,
@@ -166,11 +176,17 @@ class _Automatic(TaskEstimator):
         self.task_column = task_column
         self.covariates = covariates
         self.loss = loss
+        self.missing = missing
         self.sparse = sparse
         self.blend = blend
         self.n_folds = n_folds
         self.seed = seed
         self.progress = progress
+
+    @property
+    def penalty(self) -> str:
+        """For `SelectFromModel`: `"l1"` if the fit selects features, and else `"l2"`."""
+        return "l1" if self.sparse or selects_features(self.candidates_[0]["structure"]) else "l2"
 
     def fit(
         self,
@@ -189,7 +205,7 @@ class _Automatic(TaskEstimator):
 
     def _fit_tasks(self, tasks: Tasks, loss: Any, **study: Any) -> Fit:
         options = self.get_params() | {"loss": loss}
-        del options["task_column"], options["covariates"]
+        del options["task_column"], options["covariates"], options["missing"]
         return autofit(tasks, **options, **study)
 
     def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
@@ -204,9 +220,10 @@ class _Automatic(TaskEstimator):
 class MTFLAutoRegressor(TaskRegressor, _Automatic):
     """Sparse multi-task regression by `autofit`, whose arguments it takes.
 
-    `task_column`, `covariates` and `loss` are those of `MTFLRegressor`. Once fitted, `summary_` is
-    the report in the table's own names, `candidates_` has a dict for each `Candidate`, the chosen
-    one first, and `out_of_fold_` has the held-out predictions in the layout of y.
+    `task_column`, `covariates`, `loss` and `missing` are those of `MTFLRegressor`. Once fitted,
+    `summary_` is the report in the table's own names, `candidates_` has a dict for each
+    `Candidate`, the chosen one first, and `out_of_fold_` has the held-out predictions in the layout
+    of y.
     """
 
 

@@ -45,6 +45,20 @@ def write_files(folder):
     for result in results:
         mtfl.save(folder / f"{type(result).__name__}.npz", result)
     mtfl.save(folder / "Fit.adjusted.npz", mtfl.lasso(adjusted, 0.01, bounds=(0, None)))
+    genotypes, drug = (
+        mtfl.datasets.read_plink(STORED / "plink2" / "study.v1"),
+        pd.Series(list("ab") * 31)[:61],
+    )
+    with_alleles = mtfl.make_tasks(
+        genotypes, np.asarray(genotypes)[:, 3] + (drug == "b").values, covariates=drug
+    )
+    mtfl.save(folder / "Fit.genotypes.npz", mtfl.lasso(with_alleles, 1e-3))
+    models = {"sound": lambda x: x, "fragile": lambda x: 1 / x}
+    options = {"conditions": {"x": [0, 2]}, "compiled": False, "n_jobs": 1}
+    compared = mtfl.study(
+        models, lambda _, x: x, {"twice": lambda x, _: [x, x]}, seeds=2, **options
+    )
+    mtfl.save(folder / "Study.compared.npz", compared)
 
 
 def test_the_stored_kinds_and_fields_are_those_of_this_version():
@@ -87,6 +101,14 @@ def test_the_files_of_each_version_load(version, tmp_path):
         assert fit.covariate_names == ("site",)
         rows = [[1, 0, np.nan], [np.nan, 0, 0]]
         assert_close(mtfl.predict(fit, rows, covariates=[0, 0]), [[2, 3], [0, 0]], 0.2)
+    if version >= 4:
+        swapped = mtfl.datasets.read_plink(STORED / "plink2" / "kept")
+        counts = np.asarray(mtfl.datasets.read_plink(STORED / "plink2" / "study.v1"))[:25, 3]
+        found = mtfl.predict(loaded["Fit.genotypes"], swapped, covariates=pd.Series(["b"] * 25))
+        assert np.nanmax(np.abs(found[:, 0] - counts - 1)) < 0.02
+        compared = loaded["Study.compared"]
+        assert compared.summary()["mean"].tolist()[-2:] == [0.5, 0.5]
+        assert compared.errors[0]["where"] == {"x": 0, "model": "fragile"}
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import jaxmtfl as mtfl
 from jaxmtfl.pandas import from_frame
 from jaxmtfl.sklearn import MTFLRegressor
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Column .* is categorical")
 
 VALUES, ONES = [1.0, 0.0, 1.0], np.ones(3)
 DAY = datetime.datetime(2020, 1, 1)
@@ -76,7 +76,7 @@ NOT_NUMBERS = [
     *(
         library([value, None, value])
         for library in (pd.Series, pl.Series, pa.array)
-        for value in (DAY, DAY.date(), DAY.replace(tzinfo=datetime.UTC), DAY - DAY, "abc", [1, 2])
+        for value in (DAY, DAY.date(), DAY.replace(tzinfo=datetime.UTC), DAY - DAY, [1, 2])
     ),
     pd.Series([DAY, None, DAY], dtype="category"),
     pd.Series([pd.NaT] * 3),
@@ -88,7 +88,7 @@ NOT_NUMBERS = [
 
 
 @pytest.mark.parametrize("column", NOT_NUMBERS, ids=name_of)
-def test_dates_durations_and_words_are_refused_by_name(column):
+def test_dates_and_durations_are_refused_by_name(column):
     long = holding(column, t=[0, 0, 0], y=VALUES)
     for read in (
         lambda: mtfl.make_tasks(holding(column), ONES),

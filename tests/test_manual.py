@@ -38,6 +38,22 @@ def test_composition_examples_assert_their_outcome(name):
     assert output_of(python(f"examples/{name}.py"))
 
 
+def test_the_comparison_of_models_ends_in_a_table_and_a_picture(tmp_path):
+    output = output_of(python("examples/compare_models.py", tmp_path / "errors.png", 2))
+    differences = re.findall(r"MSMTFL-AT +error(?: +\S+){4} +(\S+)", output)
+    assert [float(each) < 0 for each in differences] == [True] * 6
+    assert (tmp_path / "errors.png").stat().st_size > 10_000
+
+
+def test_a_csv_file_with_text_and_gaps_gives_the_true_features():
+    output = output_of(python("examples/from_csv.py"))
+    assert re.findall(r"^(marker\d+|drug=\w+)", output, re.MULTILINE) == [
+        "marker2",
+        "marker7",
+        "drug=B",
+    ]
+
+
 def test_cohorts_example_finds_the_true_variants(tmp_path):
     output = output_of(python("examples/cohorts.py", tmp_path / "sets.png"))
     assert re.search(r"Credible sets at 95 %: 2\n.*rs45 .*all tasks\n.*rs212 .*'?north", output)

@@ -9,7 +9,6 @@ import tracemalloc
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -156,11 +155,6 @@ def test_it_gives_the_fit_of_the_genotypes_in_memory(stream):
     assert_close(tuned[0].fold_errors, tuned[1].fold_errors)
 
 
-def test_targets_in_another_order_than_the_samples_are_warned_of():
-    with pytest.warns(UserWarning, match="reindex y"):
-        mtfl.make_tasks(read_plink(PREFIX), pd.DataFrame(Y, SAMPLES)[::-1])
-
-
 def copy_with(folder, suffix, change):
     file = shutil.copytree(PREFIX.parent, folder / "copy") / f"{PREFIX.name}.{suffix}"
     file.write_bytes(change(file.read_bytes()))
@@ -193,12 +187,9 @@ def test_a_few_samples_too_few_or_too_many_are_noticed(tmp_path):
         read_plink(copy_with(tmp_path / "b", "bed", lambda text: text[:-1] + b"\x0f"))
 
 
-def test_absent_files_and_other_alleles_are_named(tmp_path):
+def test_absent_files_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"other\.bed does not exist"):
         read_plink(tmp_path / "other")
-    swapped = read_plink(copy_with(tmp_path, "bim", lambda text: text.replace(b"G\tA", b"A\tG", 1)))
-    with pytest.raises(ValueError, match="counts the allele A of rs0"):
-        mtfl.make_tasks([read_plink(PREFIX), swapped], list(Y.T))
 
 
 if __name__ == "__main__":

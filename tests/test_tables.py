@@ -110,7 +110,7 @@ def test_a_missing_target_leaves_its_row_out(fitted):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"x1": "text"}, "Column 'x1' holds"),
+        ({"x1": "007"}, "Column 'x1' holds"),
         ({"x2": LONG["x2"].astype("Float64").mask(LONG.index == 5)}, "'x2' has NaN in row 5"),
         ({"site": LONG["site"].mask(LONG.index == 5)}, "'site' names no task in row 5"),
         ({"y": LONG["y"].mask(LONG["site"] == "c")}, "task 'c' is empty"),

@@ -24,7 +24,8 @@ class Candidate:
     """The model's arguments, for standardised features and targets."""
     error: float
     """The mean loss of the held-out rows, less that of perfect predictions. The squared loss is
-    divided by the variance of its task's targets, so predicting the mean gives about 1."""
+    divided by the variance of its task's targets, so predicting the mean gives about 1. If a task
+    has under ten rows, that variance is estimated from all tasks."""
     n_failed: int
     """The folds whose fit did not converge."""
     scaled_by_noise: bool = False

@@ -115,8 +115,9 @@ def multistage(
 ) -> Fit:
     """The capped model with your own threshold rule, `rule(row_norms, n_samples) -> theta`.
 
-    Each stage is a Lasso that leaves unpenalised the rows whose norm reached theta in the stage
-    before, unless they are 0. The stages end when one releases the rows that it was solved with.
+    Each stage is a Lasso that releases the rows whose norm reached theta in the stage before,
+    unless they are 0: they keep only `released_factor` of their penalty. The stages end when one
+    releases the rows that it was solved with.
     """
     return fit_model(_multistage(tasks, lam, rule, **options), tasks, options)
 

@@ -9,7 +9,6 @@ from jax import Array
 from jaxmtfl._arguments import require_result
 from jaxmtfl._backend.dispatch import is_traced, to_host
 from jaxmtfl._numerics import highest_precision
-from jaxmtfl._results.covariates import require_same_covariates
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.container import (
@@ -23,11 +22,14 @@ from jaxmtfl._tasks.container import (
 from jaxmtfl._tasks.covariates import with_covariates
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.impute import filled, read_code
+from jaxmtfl._tasks.indicators import with_indicators
 from jaxmtfl._tasks.input_arrays import Designs, floating_dtype, read_designs
 from jaxmtfl._tasks.make_tasks import pack_designs, pack_offset, warn_of_rows
+from jaxmtfl._tasks.missing_codes import coded_as_nan
 from jaxmtfl._tasks.name_match import match
 from jaxmtfl._tasks.name_order import coefficients_for, names_of
 from jaxmtfl._tasks.packing import Packing
+from jaxmtfl._tasks.sample_ids import in_order_of_samples
 from jaxmtfl._tasks.streamed.filled import is_gap
 
 
@@ -69,12 +71,14 @@ def predict(
         raise ValueError("fit is a batch of fits. Map predict over it with jax.vmap.")
     if isinstance(X, Tasks) and covariates is not None:
         raise ValueError("Tasks bring their own covariates. Give them to make_tasks.")
+    offset, covariates = in_order_of_samples(
+        X, {"offset": offset, "covariates": covariates}
+    ).values()
     tasks = X if isinstance(X, Tasks) else _unlabelled_tasks(X, covariates, fit)
     require_tasks(tasks)
     require_rows(tasks, "predict")
-    require_same_covariates(fit, tasks._packing.n_covariates, "this call")
     packing, dtype = tasks._packing, tasks.dtype
-    weights, intercept = coefficients_for(fit, tasks._names, "X")
+    weights, intercept = coefficients_for(fit, tasks._names, packing.n_covariates, "X")
     if (n_columns(tasks), tasks.n_tasks) != weights.shape:
         raise ValueError(
             f"X has {tasks.n_tasks} tasks and {tasks.n_features} features, but the fit has "
@@ -92,13 +96,19 @@ def predict(
 
 def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
     known = names_of(fit)
-    designs = read_designs(X, known.features)
+    gap = getattr(getattr(fit, "_filling", None), "code", np.nan)
+    designs = read_designs(with_indicators("X", X, known.levels, gap)[0], known)
     if known.tasks and (unseen := [t for t in designs.names.tasks or () if t not in known.tasks]):
         raise ValueError(f"X has the tasks {listed(unseen)}, which the fit has not seen.")
     dtype = floating_dtype(designs.arrays, fit.weights)
     designs, is_filled = _filled_as(fit, designs)
     n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1
-    parts, names, n_covariates = with_covariates(designs, covariates, known.covariates)
+    parts, names, n_covariates = with_covariates(designs, covariates, known)
+    if (code := getattr(getattr(fit, "_filling", None), "code", None)) is not None:
+        parts[1:] = [
+            Z._replace(arrays=coded_as_nan("covariates", Z.arrays, to_host(code)))
+            for Z in parts[1:]
+        ]
     packing = Packing.of(designs.layout, designs.sizes * n_copies, n_covariates)
     if covariates is not None:
         warn_of_rows(packing, names, X=X, covariates=covariates)

@@ -61,7 +61,7 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
             "weights without shrinkage, call msmtfl_at with those options."
         )
     check_targets(tasks, Squared())
-    require_same_covariates(fit, tasks._packing.n_covariates, "tasks")
+    require_same_covariates(fit.covariate_weights, tasks._packing.n_covariates, "tasks")
     if fit.weights.shape != (tasks.n_features, tasks.n_tasks):
         raise ValueError(
             f"fit has weights of shape {fit.weights.shape}, but these tasks need "

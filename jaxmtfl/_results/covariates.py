@@ -26,10 +26,9 @@ def column_weights(result: Any) -> Any:
     return on_all_columns(result.weights, getattr(result, "covariate_weights", None))
 
 
-def require_same_covariates(result: Any, n_covariates: int, name: str) -> None:
-    """Raise unless the argument `name` has as many covariates as a result was fitted with."""
-    last = getattr(result, "covariate_weights", None)
-    if (n_fitted := 0 if last is None else last.shape[-2]) != n_covariates:
+def require_same_covariates(weights: Any, n_covariates: int, name: str) -> None:
+    """Raise unless the argument `name` has as many covariates as a fit has `weights` for."""
+    if (n_fitted := 0 if weights is None else weights.shape[-2]) != n_covariates:
         raise ValueError(
             f"The fit has {counted(n_fitted, 'covariate')}, but {name} has {n_covariates}. Give "
             "the same covariates= as for the fit."

@@ -1,6 +1,7 @@
 """What the results share: their names, and their selected features as indices or a table."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,7 +44,8 @@ class Named:
             labels if labels is not None and len(labels) == size else None
             for labels, size in zip((names.features, names.tasks), shape[-2:], strict=True)
         )
-        return Names(features, tasks, names.dropped, names.covariates)
+        names = replace(names, features=features, tasks=tasks)
+        return names if features else replace(names, levels=(), variants=None)
 
 
 def nonzero_rows(weights: Any) -> Any:

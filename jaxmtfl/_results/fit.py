@@ -32,7 +32,7 @@ class History:
     row_norms: Array
     """`(max_stages, d)` the norms that the threshold was compared with."""
     released: Array
-    """`(max_stages, d)` the rows that the following stage leaves unpenalised."""
+    """`(max_stages, d)` the rows that the following stage releases from their penalty."""
     weights: Array | None = None
     """`(max_stages, d, m)` with `keep_weights=True`, else `None`."""
     intercept: Array | None = None

@@ -6,6 +6,9 @@ from typing import Any
 
 from jaxmtfl._results.labelled import C, register_labelled
 
+Levels = tuple[tuple[Hashable, tuple[Any, ...]], ...]
+"""Columns, each with its levels."""
+
 
 @dataclass(frozen=True)
 class Names:
@@ -15,6 +18,9 @@ class Names:
     tasks: tuple[Hashable, ...] | None = None
     dropped: bool = False  # there may have been names
     covariates: tuple[Hashable, ...] | None = None
+    levels: Levels = ()  # of the columns whose indicators are features
+    covariate_levels: Levels = ()
+    variants: str | None = None  # of genotypes, as `variants.described` gives them
 
 
 class ModelName(str):

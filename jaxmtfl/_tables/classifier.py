@@ -13,9 +13,10 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of, unmasked
-from jaxmtfl._tables.estimator import TaskEstimator
+from jaxmtfl._tables.estimator import TaskEstimator, paired
 from jaxmtfl._tasks.frames import Table, as_numpy
-from jaxmtfl._tasks.name_match import task_columns, warn_of_row_order
+from jaxmtfl._tasks.missing_codes import warn_of_coded_labels
+from jaxmtfl._tasks.name_match import task_columns
 
 
 class TaskClassifier(ClassifierMixin, TaskEstimator):
@@ -44,10 +45,10 @@ class TaskClassifier(ClassifierMixin, TaskEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the rows with a label in which every label is predicted."""
-        warn_of_row_order(X=X, y=y, sample_weight=sample_weight)
+        y, sample_weight = paired(X, y=y, sample_weight=sample_weight)
         predicted = self.predict(X)
         y, predicted, weight = self._scored(self._read_classes(y), predicted, sample_weight)
-        known = ~pd.isna(y) & (weight > 0)
+        known = ~pd.isna(y) & ~self._is_coded(y) & (weight > 0)
         if not known.any():
             raise ValueError("y has no label with a positive sample_weight. Give at least one.")
         labels = _typed(y[known])
@@ -76,8 +77,10 @@ class TaskClassifier(ClassifierMixin, TaskEstimator):
     def _targets(self, y: Any) -> np.ndarray:
         y = self._read_classes(y)
         y = y.ravel() if y.shape[1:] == (1,) and self.task_column is None else y
-        known = ~pd.isna(y)
+        known = ~pd.isna(y) & ~self._is_coded(y)
         labels = _typed(y[known])
+        if labels.dtype.kind in "if":
+            warn_of_coded_labels("y", labels, self.missing)
         check_classification_targets(labels)
         self._labels, places = np.unique(labels, return_inverse=True)
         n_classes, is_long = len(self._labels), self.task_column is not None

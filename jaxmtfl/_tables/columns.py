@@ -1,7 +1,7 @@
 """A table's columns by name, with errors that name the column and the row."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmtfl._arguments import unmasked
-from jaxmtfl._results.names import listed
+from jaxmtfl._results.names import Levels, listed
 from jaxmtfl._tasks.frames import Table, as_series
+from jaxmtfl._tasks.indicators import encoded, find_levels
 from jaxmtfl._tasks.values import plain
 
 
@@ -54,19 +55,39 @@ def numbers(table: Table, names: Iterable[Hashable], role: str) -> np.ndarray:
 
 
 def feature_matrix(table: Table, names: Iterable[Hashable]) -> np.ndarray:
-    """`numbers`, all finite."""
-    names = list(names)
-    if not names:
+    """`numbers` of at least one column."""
+    if not (names := list(names)):
         raise ValueError("The table has no feature column. Give at least one.")
-    X = numbers(table, names, "X")
-    if not np.isfinite(X).all():
-        row, column = np.argwhere(~np.isfinite(X))[0]
+    return numbers(table, names, "X")
+
+
+def require_finite(
+    X: np.ndarray, names: Sequence[Hashable], index: pd.Index, counts: Any = True
+) -> None:
+    """Raise for the first value that is not finite, among the entries that the mask `counts`."""
+    for row, column in np.argwhere(~np.isfinite(X) & counts):
         value = "NaN" if np.isnan(X[row, column]) else X[row, column]
         raise ValueError(
-            f"Column {plain(names[column])!r} has {value} in row "
-            f"{plain(row_labels(table)[row])!r}. Impute the value or drop the row."
+            f"Column {plain(names[column])!r} has {value} in row {plain(index[row])!r}. Impute the "
+            "value or drop the row." + " missing=np.nan fills a feature's gaps." * (value == "NaN")
         )
-    return X
+
+
+def levels_of(
+    table: Table, features: Sequence[Hashable], covariates: Sequence[Hashable]
+) -> tuple[Levels, Levels]:
+    """Those of the features, and those of the covariates."""
+    column_places(table, [*features, *covariates])
+    return (
+        find_levels([table], False, set(map(plain, features)), parse_text=False),
+        find_levels([table], True, set(map(plain, covariates)), parse_text=False),
+    )
+
+
+def with_levels(table: Table, levels: Levels, covariate_levels: Levels, code: Any) -> Table:
+    """With indicators. The `code` of a gap, if there is one, is for those of the features."""
+    table = encoded(table, levels, np.nan if code is None else code) if levels else table
+    return encoded(table, covariate_levels) if covariate_levels else table
 
 
 def label_column(table: Table, name: Hashable) -> pd.Series:
@@ -77,6 +98,8 @@ def label_column(table: Table, name: Hashable) -> pd.Series:
 
 def as_labels(values: Any, name: Hashable) -> pd.Series:
     """A vector of any library as a pandas Series, which keeps the order of its categories."""
+    if isinstance(values, Table) and len(values.names) == 1:  # as matched by ids
+        values = values.column(0).to_native()
     values = unmasked(values)
     series = None if isinstance(values, pd.Series) else as_series(values)
     if series is not None:

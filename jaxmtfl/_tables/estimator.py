@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import Tags, check_array, check_consistent_length
+from sklearn.utils import Tags, assert_all_finite, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from jaxmtfl import losses
@@ -19,26 +19,52 @@ from jaxmtfl._arguments import unmasked
 from jaxmtfl._models.prediction import predict
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.imputation import Filling
+from jaxmtfl._results.names import Levels, Names
 from jaxmtfl._results.status import Status
-from jaxmtfl._tables.columns import as_labels, as_names, feature_matrix, label_column
-from jaxmtfl._tables.long import LongRows, predict_rows, table_names, task_numbers
+from jaxmtfl._tables.columns import (
+    as_labels,
+    as_names,
+    column_places,
+    feature_matrix,
+    label_column,
+    levels_of,
+    require_finite,
+    row_labels,
+    with_levels,
+)
+from jaxmtfl._tables.long import (
+    LongRows,
+    filled_rows,
+    predict_rows,
+    table_names,
+    task_numbers,
+    used_rows,
+)
+from jaxmtfl._tables.selectors import refuse_misreading
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import Table
+from jaxmtfl._tasks.genotypes import Genotypes, recoded_like, variant_names
+from jaxmtfl._tasks.indicators import indicator_names
 from jaxmtfl._tasks.input_arrays import read_array, read_columns, read_task_names
 from jaxmtfl._tasks.make_tasks import make_tasks
-from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
+from jaxmtfl._tasks.missing_codes import is_missing_label, warn_of_missing_codes
 from jaxmtfl._tasks.name_match import warn_of_row_order
+from jaxmtfl._tasks.sample_ids import in_order_of_samples
 from jaxmtfl._tasks.streamed.size_limit import is_worth_streaming
 
 
 class _Rows(NamedTuple):
     X: Any
     task_labels: pd.Series | None
+    row_labels: pd.Index | None = None  # of a table
 
 
-class _Linear(NamedTuple):
+@dataclass
+class _Linear:
     weights: Any
     intercept: Any
+    _filling: Filling | None
 
 
 class TaskEstimator(SelectorMixin, BaseEstimator):
@@ -48,9 +74,25 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
     # These defaults also serve pickles that predate them.
     covariates: Any = None
     loss: Any = None
+    missing: Any = None
+    _levels: tuple[Levels, Levels] = (), ()  # of the features, and of the covariates
+    _variants = Names()  # of genotypes
+    _filling: Filling | None = None
     _covariate_places: Sequence[int] = ()  # among the columns beside the task's
     _fitted_loss = ""  # its name, if it is a built-in one
     _target_names: tuple[Hashable, ...] | None = None  # the columns of a y that was a table
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """`(m, d)` the weights, without any for the task column."""
+        if "coef_" not in vars(self):
+            raise AttributeError("coef_ is set by fit.")
+        refuse_misreading(self.task_column, self.covariates, self._columns)
+        return vars(self)["coef_"]
+
+    @coef_.setter
+    def coef_(self, value: np.ndarray) -> None:
+        self.__dict__["coef_"] = value
 
     @abstractmethod
     def _fit_tasks(self, tasks: Tasks, loss: Any, **study: Any) -> Fit:
@@ -73,12 +115,19 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """The features that any task uses, without the task column."""
-        X = self._read(X).X
-        return X[:, self.get_support()].astype(_working_dtype(X), copy=False)
+        rows = self._read(X)
+        self._require_finite(rows, may_have_gaps=True)
+        return rows.X[:, self.get_support()].astype(_working_dtype(rows.X), copy=False)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the features that `transform` keeps."""
         check_is_fitted(self)
+        if (
+            any(self._levels)
+            and input_features is not None
+            and list(input_features) == self._columns
+        ):
+            input_features = None
         if self.task_column is not None and np.size(input_features) == self.n_features_in_ + 1:
             input_features = self._without_task(list(input_features))
         return super().get_feature_names_out(input_features)
@@ -86,6 +135,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = isinstance(self.missing, float) and bool(np.isnan(self.missing))
         tags.target_tags.multi_output = self.task_column is None
         if tags.transformer_tags is not None:
             tags.transformer_tags.preserves_dtype = ["float64", "float32"]
@@ -93,13 +143,17 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, **study: Any) -> Self:
         study = {name: labels for name, labels in study.items() if labels is not None}
-        warn_of_row_order(X=X, y=y, sample_weight=sample_weight, **study)
-        X, labels = self._read(X, y, fitting=True)
+        y, sample_weight, *labelled = paired(X, y=y, sample_weight=sample_weight, **study)
+        X, labels, index = self._read(X, y, fitting=True)
         self._target_names = read_task_names(y, "shared") if labels is None else None
         y = np.asarray(self._targets(y), _working_dtype(X))
         weight = self._weights(sample_weight, X.shape[0])
-        study = {name: as_labels(values, name) for name, values in study.items()}
+        study = {
+            name: as_labels(values, name) for name, values in zip(study, labelled, strict=True)
+        }
         check_consistent_length(X, y, weight, *study.values())
+        used, code = used_rows(y, weight, self.missing), self._code
+        self._require_finite(_Rows(X, labels, index), used, may_have_gaps=True)
         X, Z, features, covariates = self._take_covariates_apart(X)
         loss = self._loss_for(
             dict(getattr(self, "model_params", None) or {}).get("loss", self.loss)
@@ -107,17 +161,21 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         self._fitted_loss = loss.__name__ if isinstance(loss, type(losses.squared)) else ""
         with jax.enable_x64(y.dtype == np.float64):
             if labels is None:
-                rows, tasks = None, make_tasks(X, y, weight, covariates=Z)
+                rows, tasks = None, make_tasks(X, y, weight, covariates=Z, missing=code)
                 self.tasks_ = self._shared_tasks(tasks.n_tasks)
                 is_named = len(self._target_names or ()) == tasks.n_tasks
                 task_names = self._target_names if is_named else self.tasks_
                 tasks = replace(tasks, _names=table_names(features, task_names, covariates))
             else:
-                rows, y = LongRows.of(labels), column_or_1d(y, warn=True)
+                rows, y = LongRows.of(labels, used), column_or_1d(y, warn=True)
                 names = table_names(features, rows.tasks, covariates)
-                tasks = rows.make_tasks(names, X, y, column_or_1d(weight), covariates=Z)
+                tasks = rows.make_tasks(
+                    names, X, y, column_or_1d(weight), covariates=Z, missing=code
+                )
                 self.tasks_ = rows.tasks.to_numpy()
-                study = {name: rows.split_labels(name, values) for name, values in study.items()}
+                study = {
+                    name: rows.split_labels(name, values, used) for name, values in study.items()
+                }
             fit = jax.tree.map(np.array, self._fit_tasks(tasks, loss, **study))
         self._keep(fit, rows, one_task=labels is None and y.ndim == 1)
         return self
@@ -126,7 +184,14 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         """Set the fitted attributes."""
         order = np.argsort([*self._feature_places, *self._covariate_places])
         self.coef_, self.intercept_ = column_weights(fit)[order].T, fit.intercept
+        self._filling = fit._filling
         self.converged_, self.status_ = bool(fit.converged), Status(int(fit.status)).name
+
+    def _is_coded(self, y: np.ndarray) -> np.ndarray:
+        """Where `missing` marks a missing label."""
+        if self.missing is None:
+            return np.zeros(y.shape, bool)
+        return is_missing_label(np.where(pd.isna(y), 0, y), float(self.missing))
 
     def _shared_tasks(self, n_tasks: int) -> np.ndarray:
         return np.arange(n_tasks)
@@ -161,16 +226,36 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
     def _feature_places(self) -> np.ndarray:
         return np.delete(np.arange(self.n_features_in_), list(self._covariate_places))
 
+    @property
+    def _code(self) -> Any:
+        """That of a gap in X."""
+        return np.nan if self._variants.variants else self.missing
+
+    @property
+    def _names(self) -> list[Hashable] | None:
+        """Those of the columns that `_read` gives."""
+        return self._columns and indicator_names(
+            self._without_task(self._columns), sum(self._levels, ())
+        )
+
+    def _covariate_columns(self, columns: Sequence[Hashable]) -> list[Hashable]:
+        wanted = [] if self.covariates is None else as_names(self.covariates)
+        places = [_place(column, columns, "covariate") for column in wanted]
+        task = None if self.task_column is None else self._task_place(columns)
+        if task in places or len(set(places)) < len(places):
+            raise ValueError("covariates must name each column once, and not the task column.")
+        return [columns[place] for place in places]
+
     def _take_covariates_apart(self, X: Any) -> tuple[Any, Any, Any, Any]:
         """The features and the covariates of what `_read` gave, and the names of each."""
         columns = self._columns or range(X.shape[1] + (self.task_column is not None))
-        wanted = [] if self.covariates is None else as_names(self.covariates)
-        places = [_place(column, columns, "covariate") for column in wanted]
-        task = len(columns) if self.task_column is None else self._task_place(columns)
-        if task in places or len(set(places)) < len(places):
-            raise ValueError("covariates must name each column once, and not the task column.")
-        self._covariate_places = [place - (place > task) for place in places]
-        names = self._columns and self._without_task(columns)
+        wanted, names = (
+            indicator_names(self._covariate_columns(columns), self._levels[1]),
+            self._names,
+        )
+        places = self._covariate_places = list(
+            map((names or self._without_task(columns)).index, wanted)
+        )
         if not places:
             return X, None, names, None
         parts = self._feature_places, self._covariate_places
@@ -178,22 +263,50 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         return X[:, parts[0]], read_array("covariates", X[:, parts[1]]), *labels  # type: ignore[return-value]
 
     def _linear_response(self, X: Any) -> np.ndarray:
-        X, labels = self._read(X)
+        X, labels, index = self._read(X)
         numbers = None if labels is None else task_numbers(labels, self.tasks_)
         if is_worth_streaming([X]):
             return self._streamed_response(X, numbers)
+        if self._filling is None:
+            warn_of_missing_codes([X], self._names)
+        else:
+            X = filled_rows(X, numbers, self._filling, self._feature_places)
+        self._require_finite(_Rows(X, labels, index))
         if numbers is None:
-            warn_of_missing_codes([X], self._columns)
             return X @ self.coef_.T + self.intercept_
         return predict_rows(X, numbers, self.coef_, self.intercept_)
 
     def _streamed_response(self, X: Any, numbers: np.ndarray | None) -> np.ndarray:
-        linear = _Linear(np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_))
-        with jax.enable_x64(True):
-            values = np.array(predict(linear, X))
-        if numbers is not None:
-            return values[np.arange(len(values)), numbers]
-        return values[:, 0] if self.coef_.ndim == 1 else values
+        weights, intercept = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)
+
+        def response(X: Any, tasks: Any) -> np.ndarray:
+            filling = self._filling
+            if filling is not None:
+                means = np.full((1, len(weights)), np.nan)
+                means[:, self._feature_places] = filling.means[tasks][:1]
+                filling = Filling(filling.code, means)
+            with jax.enable_x64(True):
+                return np.array(predict(_Linear(weights[:, tasks], intercept[tasks], filling), X))
+
+        if numbers is None:
+            return response(X, slice(None))[:, 0 if self.coef_.ndim == 1 else slice(None)]
+        values = np.empty(len(numbers))
+        for task in np.unique(numbers):
+            values[numbers == task] = response(X[numbers == task], [task])[:, 0]
+        return values
+
+    def _require_finite(self, rows: _Rows, used: Any = None, may_have_gaps: bool = False) -> None:
+        """In the `used` rows. The passes check an X that is large."""
+        X, _, index = rows
+        if is_worth_streaming([X]):
+            return
+        if used is not None and not used.all():
+            X, index = X[used], None if index is None else index[used]
+        allows_nan = may_have_gaps and self._code is not None and bool(np.isnan(self._code))
+        if index is None:
+            assert_all_finite(X, allow_nan=allows_nan, input_name="X")
+        else:
+            require_finite(X, self._names or (), index, ~(np.isnan(X) & allows_nan))
 
     def _task_place(self, columns: Sequence[Hashable]) -> int:
         return _place(self.task_column, columns, "task column")
@@ -207,33 +320,45 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         table = Table.of(X)
         if fitting:
             self._columns = None if table is None else list(table.names)
+            self._variants = variant_names(X) if isinstance(X, Genotypes) else Names()
+            self._levels = ((), ()) if table is None else self._find_levels(table)
         else:
             check_is_fitted(self, "coef_")
-        X, labels = self._take_array_apart(X) if table is None else self._take_table_apart(table)
+        if isinstance(X, Genotypes):
+            is_known = self._variants.variants is not None
+            X = np.asarray(recoded_like(X, self._variants, "the fit", "X")[0] if is_known else X)
+        X, labels, index = (
+            self._take_array_apart(X) if table is None else self._take_table_apart(table)
+        )
         is_large = is_worth_streaming([X])  # then it stays as it is, and the passes check it
         X = validate_data(
             self,
             X,
-            None
-            if y is None
-            else "no_validation",  # y may hold NaN, so only its absence is checked
+            None if y is None else "no_validation",  # only its absence, as y may hold NaN
             reset=fitting,
             ensure_min_samples=int(fitting or table is None),
             accept_sparse=["csr", "csc"],
             dtype="numeric" if is_large else [np.float64, np.float32],
-            ensure_all_finite=not is_large,
+            ensure_all_finite=False,
         )
-        return _Rows(X, labels)
+        return _Rows(X, labels, index)
+
+    def _find_levels(self, table: Table) -> tuple[Levels, Levels]:
+        covariates = self._covariate_columns(table.names)
+        features = [name for name in self._without_task(table.names) if name not in covariates]
+        return levels_of(table, features, covariates)
 
     def _take_table_apart(self, table: Table) -> _Rows:
         columns = self._columns or table.names
         labels = None
         if self.task_column is not None:
             labels = label_column(table, columns[self._task_place(columns)])
-        names = self._without_task(columns)
-        X = feature_matrix(table, names)
+        column_places(table, self._without_task(columns))
+        names = indicator_names(self._without_task(columns), sum(self._levels, ()))
+        X = feature_matrix(with_levels(table, *self._levels, self.missing), names)
         has_names = all(isinstance(name, str) for name in names)  # as scikit-learn counts them
-        return _Rows(pd.DataFrame(X, columns=names, copy=False) if has_names else X, labels)
+        X = pd.DataFrame(X, columns=names, copy=False) if has_names else X
+        return _Rows(X, labels, row_labels(table))
 
     def _take_array_apart(self, X: Any) -> _Rows:
         X, labels = unmasked(X, np.nan), None
@@ -251,6 +376,13 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             labels = pd.Series(cells[:, place], name=self.task_column).infer_objects()
             X = np.delete(cells, place, axis=1)
         return _Rows(read_array("X", X) if _would_be_misread(X) else X, labels)
+
+
+def paired(X: Any, **arguments: Any) -> list[Any]:
+    """The arguments, by their ids if X is genotypes; else with a warning if their order differs."""
+    found = in_order_of_samples(X, arguments) if isinstance(X, Genotypes) else arguments
+    warn_of_row_order(X=X, **found)
+    return list(found.values())
 
 
 def _place(column: Any, columns: Sequence[Hashable], role: str) -> int:

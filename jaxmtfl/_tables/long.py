@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmtfl._backend.dispatch import to_host
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_samples
 from jaxmtfl._tasks.container import Tasks, with_row_indexes
+from jaxmtfl._tasks.impute import read_code
 from jaxmtfl._tasks.input_arrays import read_array
+from jaxmtfl._tasks.left_out_rows import is_used
 from jaxmtfl._tasks.make_tasks import make_tasks
-from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
+from jaxmtfl._tasks.missing_codes import is_missing_label
+from jaxmtfl._tasks.streamed.filled import is_gap
 from jaxmtfl._tasks.values import plain
 
 
@@ -25,9 +29,9 @@ class LongRows:
     index: pd.Index
 
     @classmethod
-    def of(cls, labels: pd.Series) -> "LongRows":
+    def of(cls, labels: pd.Series, used: np.ndarray) -> "LongRows":
         """The tasks come sorted, or in the order of their categories, whatever that of the rows."""
-        _require_labels(labels, f"Column {labels.name!r} names no task")
+        labels = _labelled(labels, used, f"Column {labels.name!r} names no task")
         tasks = pd.Index(_sorted(labels.drop_duplicates()), name=labels.name, tupleize_cols=False)
         numbers = task_numbers(labels, tasks)
         order, ends = np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
@@ -42,6 +46,7 @@ class LongRows:
         offset: np.ndarray | None = None,
         covariates: np.ndarray | None = None,
         event: np.ndarray | None = None,
+        missing: Any = None,
     ) -> Tasks:
         """Tasks from arrays in the table's order. Errors name the row and the task by label."""
         for task, rows in zip(self.tasks, self.rows, strict=True):
@@ -50,13 +55,12 @@ class LongRows:
         given = {"X": X, "y": y, "sample_weight": weight, "offset": offset}
         given |= {"covariates": covariates, "event": event}
         parts: Any = {k: [a[r] for r in self.rows] for k, a in given.items() if a is not None}
-        tasks = replace(make_tasks(**parts), _names=names)
+        tasks = replace(make_tasks(**parts, missing=missing), _names=names)
         return with_row_indexes(tasks, [{"the table": self.index[rows]} for rows in self.rows])
 
-    def split_labels(self, name: str, labels: pd.Series) -> list[pd.Series]:
+    def split_labels(self, name: str, labels: pd.Series, used: np.ndarray) -> list[pd.Series]:
         """`groups`, `times` or `folds`, laid out like the tasks' y."""
-        labels = labels.set_axis(self.index)
-        _require_labels(labels, f"{name} has no value")
+        labels = _labelled(labels.set_axis(self.index), used, f"{name} has no value")
         return [labels.iloc[rows] for rows in self.rows]
 
     def in_table_order(self, values: Sequence[Any]) -> np.ndarray:
@@ -88,12 +92,30 @@ def task_numbers(labels: pd.Series, tasks: Any) -> np.ndarray:
     return numbers
 
 
+def used_rows(y: np.ndarray, weight: np.ndarray, missing: Any) -> np.ndarray:
+    """The rows in which any task has a label and a weight."""
+    y, weight = (values.reshape(len(y), -1) for values in (y, weight))
+    if missing is not None:
+        y = np.where(is_missing_label(y, read_code(missing)), np.nan, y)
+    return is_used(y, weight if weight.shape[1] in (1, y.shape[1]) else 1).any(axis=1)
+
+
+def filled_rows(X: Any, numbers: np.ndarray | None, filling: Any, features: Any) -> np.ndarray:
+    """With each row's own task's means in the gaps of the `features`, and NaN in any others."""
+    X, (code, means) = np.array(read_array("X", X)), to_host((filling.code, filling.means))
+    part = X[:, features].copy()
+    X[is_missing_label(X, code)] = np.nan
+    X[:, features] = np.where(
+        is_gap(part, code), means if numbers is None else means[numbers], part
+    )
+    return X
+
+
 def predict_rows(
     X: np.ndarray, numbers: np.ndarray, coefficients: np.ndarray, intercept: np.ndarray
 ) -> np.ndarray:
     """Each row's prediction by its own task's `(m, d)` coefficients."""
     X = read_array("X", X)
-    warn_of_missing_codes([X], None)
     return np.einsum("nd,nd->n", X, coefficients[numbers]) + intercept[numbers]
 
 
@@ -104,6 +126,14 @@ def _sorted(labels: pd.Series) -> list[Hashable]:
         return sorted(labels, key=lambda label: (isinstance(label, str), label))
     except TypeError:  # labels of kinds that do not compare
         return sorted(labels, key=repr)
+
+
+def _labelled(labels: pd.Series, used: np.ndarray, fault: str) -> pd.Series:
+    """A row that is not `used` needs no label, and gets that of one that is."""
+    places = np.where(labels.isna() & ~used, used.argmax(), np.arange(len(labels)))
+    labels = labels.iloc[places].set_axis(labels.index)
+    _require_labels(labels, fault)
+    return labels
 
 
 def _require_labels(labels: pd.Series, fault: str) -> None:

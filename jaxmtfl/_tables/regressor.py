@@ -8,10 +8,9 @@ from sklearn.metrics import r2_score
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
-from jaxmtfl._tables.estimator import TaskEstimator
+from jaxmtfl._tables.estimator import TaskEstimator, paired
 from jaxmtfl._tables.long import LongRows
 from jaxmtfl._tasks.input_arrays import read_columns
-from jaxmtfl._tasks.name_match import warn_of_row_order
 
 
 class TaskRegressor(RegressorMixin, TaskEstimator):
@@ -24,7 +23,7 @@ class TaskRegressor(RegressorMixin, TaskEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² on the labelled entries, averaged over the columns of y that have two or more."""
-        warn_of_row_order(X=X, y=y, sample_weight=sample_weight)
+        y, sample_weight = paired(X, y=y, sample_weight=sample_weight)
         predicted = self.predict(X)
         y, predicted, weight = self._scored(self._targets(y), predicted, sample_weight)
         labelled = ~np.isnan(y) & (weight > 0)
@@ -50,7 +49,8 @@ class TaskRegressor(RegressorMixin, TaskEstimator):
         return getattr(losses, wanted or "squared")
 
     def _targets(self, y: Any) -> np.ndarray:
-        return np.asarray(read_columns("y", y, self._target_names))
+        y = np.asarray(read_columns("y", y, self._target_names))
+        return y if self.missing is None else np.where(self._is_coded(y), np.nan, y)
 
     def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
         super()._keep(fit, rows, one_task)

@@ -68,25 +68,25 @@ def check_samples(
     *,
     rows: Any = None,
 ) -> None:
-    """Raise on a bad value in any of these `(tasks, rows)` arrays, or a task without samples."""
+    """Raise on a bad value in a used row of these `(tasks, rows)` arrays, or an empty task."""
     y, weight, offset, event = (
         None if values is None or is_traced(values) else np.asarray(values).reshape(len(tasks), -1)
         for values in (y, weight, offset, event)
     )
     check, usable = partial(reject, tasks=tasks, rows=rows), np.ones((len(tasks), 1), bool)
+    usable = usable & (y is None or ~np.isnan(y)) & (weight is None or weight != 0)
     if y is not None:
-        check("y", y, np.isinf(y), "Use NaN for a missing label.")
-        usable = usable & ~np.isnan(y)
+        check("y", y, usable & np.isinf(y), "Use NaN for a missing label.")
     if weight is not None:
         bad = ~np.isfinite(weight) | (weight < 0)
-        check("sample_weight", weight, bad, "Use finite weights >= 0.")
-        usable = usable & (weight > 0)
+        check("sample_weight", weight, usable & bad, "Use finite weights >= 0.")
     if offset is not None:
-        check("offset", offset, ~np.isfinite(offset), "Use 0 where there is none.")
+        mend = "Give a finite one. To leave out a row, as one without exposure, give it NaN in y."
+        check("offset", offset, usable & ~np.isfinite(offset), mend)
     if event is not None and y is not None:
-        bad = (event != 0) & (event != 1) & ~np.isnan(y)
+        bad = usable & (event != 0) & (event != 1)
         check("event", event, bad, "Use 1 for an event, and 0 for a censored time.")
-        check("y", y, y < 0, "A survival time cannot be negative.")
+        check("y", y, usable & (y < 0), "A survival time cannot be negative.")
     if not usable.any(axis=1).all():
         task = tasks[int(np.argmin(usable.any(axis=1)))]
         raise ValueError(

@@ -1,5 +1,6 @@
 """Covariates, which tasks hold as the last columns of their designs."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -9,21 +10,26 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import Table, is_dict
+from jaxmtfl._tasks.indicators import with_indicators
 from jaxmtfl._tasks.input_arrays import Designs, is_sequence, read_array, read_designs
-from jaxmtfl._tasks.name_match import Labels, in_order
+from jaxmtfl._tasks.name_match import in_order
 
 
 def with_covariates(
-    X: Designs, Z: Any, wanted: Labels | None = None
+    X: Designs, Z: Any, wanted: Names | None = None
 ) -> tuple[list[Designs], Names, int]:
-    """X and any covariates, the names of both, and q. Tables give the `wanted` columns."""
+    """X and any covariates, the names of both, and q. Tables give the `wanted` covariates."""
     if Z is None:
         return [X], X.names, 0
-    found = _read_covariates(Z, X, wanted)
-    return [X, found], replace(X.names, covariates=found.names.features), found.n_features
+    Z, levels = with_indicators(
+        "covariates", Z, None if wanted is None else wanted.covariate_levels
+    )
+    found = _read_covariates(Z, X, None if wanted is None else wanted.covariates)
+    names = replace(X.names, covariates=found.names.features, covariate_levels=levels)
+    return [X, found], names, found.n_features
 
 
-def _read_covariates(Z: Any, X: Designs, wanted: Labels | None) -> Designs:
+def _read_covariates(Z: Any, X: Designs, wanted: tuple[Hashable, ...] | None) -> Designs:
     """Z in X's layout, in which a vector counts as one column."""
     if X.layout == "shared":
         Z = _as_matrix(Z)
@@ -31,7 +37,7 @@ def _read_covariates(Z: Any, X: Designs, wanted: Labels | None) -> Designs:
         Z = list(map(_as_matrix, in_order("covariates", Z, X.names.tasks) if is_dict(Z) else Z))
     elif Table.of(Z) is None and np.ndim(Z) == 2:
         Z = read_array("covariates", Z)[..., None]
-    found = read_designs(Z, wanted, stream=False, name="covariates")
+    found = read_designs(Z, Names(wanted), stream=False, name="covariates")
     if found.sizes != X.sizes or (found.layout == "shared") != (X.layout == "shared"):
         raise ValueError(
             f"covariates has {_rows(found)}, but X has {_rows(X)}. Give it the layout of X, with "

@@ -28,11 +28,13 @@ class Table:
     frame: Any  # a narwhals DataFrame
     index: Any  # pandas' row labels, or None
 
+    ndim = 2
+
     @classmethod
     def of(cls, value: Any) -> "Table | None":
         """The table that `value` is, if it is one."""
-        if isinstance(value, _NO_TABLE):
-            return None
+        if isinstance(value, Table | _NO_TABLE):
+            return value if isinstance(value, Table) else None
         nw, arrow = _narwhals(), sys.modules.get("pyarrow")
         if isinstance(value, nw.DataFrame):
             value = value.to_native()
@@ -56,6 +58,47 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return len(self), len(self.names)
+
+    def non_numeric_columns(self) -> list[tuple[int, bool]]:
+        """The places of those that may hold text or categories, and whether it is the latter."""
+        nw, dtypes = _narwhals(), enumerate(self.frame.schema.dtypes())
+        kinds = {nw.String: False, nw.Object: False, nw.Categorical: True, nw.Enum: True}
+        return [(at, kinds[own.base_type()]) for at, own in dtypes if own.base_type() in kinds]
+
+    def without(self, places: Sequence[int]) -> "Table":
+        """Less some columns."""
+        return self.with_blocks(dict.fromkeys(places, ((), np.empty((0, 0)))))
+
+    def with_blocks(self, blocks: Mapping[int, tuple[Sequence[Hashable], np.ndarray]]) -> "Table":
+        """With each of some columns replaced by several, given as their names and a matrix."""
+        nw, names, keys, added = _narwhals(), list[Hashable](), [], []
+        for place, (name, key) in enumerate(zip(self.names, self.frame.columns, strict=True)):
+            own, values = blocks.get(place, ([name], None))
+            own_keys = [key] if values is None else [f"{key}#{at}" for at in range(len(own))]
+            for own_key, column in zip(own_keys, () if values is None else values.T, strict=False):
+                added.append(
+                    nw.new_series(own_key, column.copy(), backend=self.frame.implementation)
+                )
+            names += own
+            keys += own_keys
+        frame = self.frame.with_columns(added) if added else self.frame
+        return Table(tuple(names), frame[:, keys], self.index)
+
+    def at_rows(self, rows: np.ndarray) -> "Table":
+        """These rows, of which -1 is one without any value."""
+        nw, row, order = _narwhals(), "#row", "#order"
+        wanted = nw.from_dict(
+            {row: rows, order: np.arange(len(rows))}, backend=self.frame.implementation
+        )
+        numbered = self.frame.with_row_index(row).with_columns(nw.col(row).cast(wanted.schema[row]))
+        return Table(
+            self.names, wanted.join(numbered, row, "left").sort(order).drop(row, order), None
+        )
 
     def column(self, place: int) -> Any:
         """A narwhals Series."""

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Hashable, Sequence, ValuesView
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxmtfl._fork_guard import require_own_process
 from jaxmtfl._memory import require_memory
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, as_numpy, is_dict, is_labelled
-from jaxmtfl._tasks.genotypes import Genotypes, require_same_alleles
+from jaxmtfl._tasks.genotypes import Genotypes, recoded_like, variant_names
 from jaxmtfl._tasks.name_match import (
     Labels,
     in_order,
@@ -30,6 +31,8 @@ from jaxmtfl._tasks.streamed.design import require_eager
 from jaxmtfl._tasks.streamed.matrices import is_sparse
 from jaxmtfl._tasks.streamed.size_limit import is_worth_streaming
 from jaxmtfl._tasks.values import plain, real_numbers
+
+_NO_NAMES = Names()
 
 
 class Designs(NamedTuple):
@@ -75,18 +78,18 @@ def read_array(name: str, value: Any) -> Any:
 
 
 def read_designs(
-    X: Any, features: Labels | None = None, stream: bool | None = None, name: str = "X"
+    X: Any, wanted: Names = _NO_NAMES, stream: bool | None = None, name: str = "X"
 ) -> Designs:
-    """X in any layout. If a fit's `features` are given, a table's columns are matched to them."""
+    """X in any layout. A table's columns, or a file's variants, are matched to any `wanted`."""
     require_own_process()
     if is_dict(X):
         if not X:
             raise ValueError(f"{name} holds no task. Give at least one.")
-        return _read_design_list(name, list(X.values()), tuple(map(plain, X)), features, stream)
+        return _read_design_list(name, list(X.values()), tuple(map(plain, X)), wanted, stream)
     if is_sequence(X) and len(X) > 0 and _is_matrix(next(iter(X))):
-        return _read_design_list(name, list(X), None, features, stream)
+        return _read_design_list(name, list(X), None, wanted, stream)
     stream = _streams([X], stream)
-    array, names = _read_design(name, X, features, stream)
+    array, names = _read_design(name, X, wanted, stream)
     if array.ndim not in (2, 3):
         raise ValueError(
             f"{name} has shape {array.shape}, but must be (m, n, d), a list or dict of m arrays "
@@ -96,7 +99,7 @@ def read_designs(
         is_file = isinstance(array, Genotypes)
         array = np.asarray(array) if is_file and not stream else array
         arrays = [array] if is_sparse(array) or (is_file and stream) else array[None]
-        return Designs("shared", arrays, Names(names), stream, is_file)
+        return Designs("shared", arrays, names, stream, is_file)
     return Designs("stacked", array, Names(), stream)
 
 
@@ -181,58 +184,66 @@ def _streams(items: Sequence[Any], stream: bool | None) -> bool:
     return True
 
 
-def _read_design(name: str, value: Any, features: Labels | None, stream: bool) -> tuple[Any, Any]:
+def _read_design(name: str, value: Any, wanted: Names, stream: bool) -> tuple[Any, Names]:
     """One array of features, and the names of its columns if it has any."""
+    features = wanted.features
     if isinstance(value, Genotypes):
-        names = tuple(value.variants)
+        if wanted.variants:
+            return recoded_like(value, Names(features, variants=wanted.variants), "the fit", name)
         if features is None:
-            return value, names
-        return value[:, match(features, names, "variants", "the fit", name)], features
+            return value, variant_names(value)
+        places = match(features, tuple(value.variants), "variants", "the fit", name)
+        return value[:, places], Names(features)
     if stream and is_sparse(value) and value.ndim == 2:
-        return real_numbers(value, name), None
+        return real_numbers(value, name), _NO_NAMES
     if isinstance(value, list | tuple) and value and all(map(is_labelled, value)):
         value = sys.modules["pandas"].DataFrame(list(value))  # rows, each with the features' names
     table = Table.of(value)
     if table is None:
-        return read_array(name, value), None
+        return read_array(name, value), _NO_NAMES
     if features is None:
-        return table.matrix(name), table.names
-    return table.matrix(name, match(features, table.names, "columns", "the fit", name)), features
+        return table.matrix(name), Names(table.names)
+    places = match(features, table.names, "columns", "the fit", name)
+    return table.matrix(name, places), Names(features)
 
 
 def _read_design_list(
     argument: str,
     items: list[Any],
     tasks: tuple[Hashable, ...] | None,
-    features: Labels | None,
+    wanted: Names,
     stream: bool | None,
 ) -> Designs:
     stream = _streams(items, stream)
     designs: list[Any] = []
-    first_names = None
+    first = _NO_NAMES
     for task, item in enumerate(items):
         name = f"{argument} of {task_title(tasks, task)}"
-        design, names = _read_design(name, item, features, stream)
+        design, names = _read_design(name, item, wanted, stream)
         width = designs[0].shape[1] if designs else design.shape[-1] if design.ndim == 2 else "d"
         if design.shape[1:] != (width,):
             raise ValueError(
                 f"{name} has shape {design.shape}, but must be (n_i, {width}). Give every task "
                 "the same features."
             )
-        first_names = first_names or names
-        if names is not None and names != first_names:
-            places = places_of(first_names, names)
+        if first.features is None:
+            first = names
+        elif first.variants and names.variants:
+            design, first = recoded_like(design, first, "the tasks before it", name)
+        elif first.features and names.features:
+            places = places_of(first.features, names.features)
             if places is None:
                 raise ValueError(
-                    f"{name} has other columns than the tasks before it: {listed(names)} for "
-                    f"{listed(first_names)}. Give every task the same features."
+                    f"{name} has other columns than the tasks before it: {listed(names.features)} "
+                    f"for {listed(first.features)}. Give every task the same features."
                 )
-            design = design[:, places]
+            design = design if names.features == first.features else design[:, places]
+            if names.variants:  # the first file, after a table
+                first = replace(first, variants=variant_names(design).variants)
         designs.append(design)
-    require_same_alleles(designs)
     has_files = any(isinstance(own, Genotypes) for own in designs)
     designs = [np.asarray(v) if isinstance(v, Genotypes) and not stream else v for v in designs]
-    return Designs("list", designs, Names(first_names, tasks), stream, has_files)
+    return Designs("list", designs, replace(first, tasks=tasks), stream, has_files)
 
 
 def _read_vector_list(

@@ -17,6 +17,7 @@ from jaxmtfl._tasks.container import Bucket, Tasks, with_row_indexes
 from jaxmtfl._tasks.covariates import side_by_side, with_covariates
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.impute import filled, learn_filling, read_code
+from jaxmtfl._tasks.indicators import with_indicators
 from jaxmtfl._tasks.input_arrays import (
     Designs,
     floating_dtype,
@@ -25,11 +26,14 @@ from jaxmtfl._tasks.input_arrays import (
     read_per_sample,
     read_task_names,
 )
-from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
+from jaxmtfl._tasks.left_out_rows import harmless_rows, harmless_samples
+from jaxmtfl._tasks.missing_codes import coded_as_nan, warn_of_missing_codes
 from jaxmtfl._tasks.name_match import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._tasks.packing import Packing
+from jaxmtfl._tasks.sample_ids import in_order_of_samples, row_indexes_of
 from jaxmtfl._tasks.streamed.design import Streamed, StreamedDesign
 from jaxmtfl._tasks.streamed.matrices import as_matrix
+from jaxmtfl._tasks.survival_times import keeping_order, warn_of_start_times
 
 
 def make_tasks(
@@ -46,7 +50,9 @@ def make_tasks(
     """Gather m regression tasks over the same d features.
 
     A matrix may be a pandas, polars or Arrow table, and a list of tasks may be a dict. Their
-    names stay with the tasks and with every fit of them. Rows are paired by position.
+    names stay with the tasks and with every fit of them. A column of text or categories becomes an
+    indicator for each level. Rows are paired by position, but by their ids if X is a PLINK file.
+    A row that is left out may hold anything.
 
     Args:
         X: `(m, n, d)` for one design a task, a list of m arrays `(n_i, d)` for tasks of
@@ -62,7 +68,7 @@ def make_tasks(
             laid out like `sample_weight`.
         missing: The value that marks a missing entry of X, such as -127 or `np.nan`. Such entries
             get their column's mean over the task's labelled rows, and `predict` gives new rows the
-            same means.
+            same means. A code of -9 or less also marks a missing label in y.
         stream: Keep X as it is and read it in passes, rather than copy it to dense floats; do not
             change it afterwards. By default, a SciPy sparse matrix, an integer array, a memory
             map or a PLINK file that would take more than 2 GB as float64 is streamed.
@@ -75,10 +81,11 @@ def make_tasks(
         >>> make_tasks([np.ones((5, 3)), np.ones((8, 3))], [np.ones(5), np.ones(8)])
         Tasks(2 tasks, 5 to 8 rows, 3 features, list)
     """
-    given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
-    given |= {"event": event, "covariates": covariates}
+    given = {"y": y, "sample_weight": sample_weight, "offset": offset}
+    given = {"X": X} | in_order_of_samples(X, given | {"event": event, "covariates": covariates})
     tasks = build_tasks(**given, missing=missing, stream=stream, is_new=True)
-    return with_row_indexes(tasks, warn_of_rows(tasks._packing, tasks._names, **given))
+    indexes = dict(enumerate(warn_of_rows(tasks._packing, tasks._names, **given)))
+    return with_row_indexes(tasks, list((indexes | row_indexes_of(X)).values()))
 
 
 def build_tasks(
@@ -94,9 +101,12 @@ def build_tasks(
     is_new: bool,
 ) -> Tasks:
     """`make_tasks`. An X that is not new comes from other tasks, and has had its warnings."""
+    code = None if missing is None else read_code(missing)
+    X, levels = with_indicators("X", X, gap=np.nan if code is None else code)
     designs = read_designs(X, stream=stream)
     layout, sizes, n_features = designs.layout, designs.sizes, designs.n_features
-    names = replace(designs.names, tasks=designs.names.tasks or read_task_names(y, layout))
+    task_names = designs.names.tasks or read_task_names(y, layout)
+    names = replace(designs.names, tasks=task_names, levels=levels)
     check_not_empty(sizes, n_features, designs.names)
     targets = read_per_sample("y", y, layout, sizes, names.tasks)
     parts, names, n_covariates = with_covariates(designs._replace(names=names), covariates)
@@ -105,35 +115,62 @@ def build_tasks(
     )
     check_not_empty(packing.sizes, n_features, names)
     dtype = floating_dtype(designs.arrays, targets)
-    y_stacks = _pack_samples(targets, packing, dtype)
-    weights = 1 if sample_weight is None else sample_weight
-    weights = _pack_like_y("sample_weight", weights, packing, dtype, names)
+    if is_new:
+        targets = coded_as_nan("y", targets, code, by_column=False)
+        parts[1:] = [
+            Z._replace(arrays=coded_as_nan("covariates", Z.arrays, code)) for Z in parts[1:]
+        ]
+    if event is not None:
+        targets = keeping_order(targets, dtype)
+    buckets = _pack_targets(targets, sample_weight, offset, event, packing, dtype, names)
+    if is_new and event is not None and layout == "shared":
+        warn_of_start_times(targets, event)
+
     origins = filling = None
     if not designs.streamed:
         require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
-    if designs.has_genotypes or missing is not None:
-        code = read_code(np.nan if designs.has_genotypes else missing)
-        filling = learn_filling(designs, code, _row_weights(packing, y_stacks, weights), dtype)
+    code = read_code(np.nan) if designs.has_genotypes else code
+    parts = [
+        harmless_rows(own, buckets, packing, code if own is parts[0] else None) for own in parts
+    ]
+    if code is not None:
+        filling = learn_filling(parts[0], code, _row_weights(packing, buckets), dtype)
         parts[0] = filled(parts[0], code, filling.means)
     if not designs.streamed:
         parts, origins = near_zero(parts, dtype)
 
-    buckets, absent = [], [None] * len(packing.members)
-    for members, stack, target, weight, known, happened in zip(
+    stacks = pack_designs(parts, packing, dtype, is_new and filling is None)
+    for at, (members, stack) in enumerate(zip(packing.members, stacks, strict=True)):
+        origin = None if origins is None else origins[list(members[: len(stack)])]
+        placed = stack if designs.streamed else _to_device(stack, X)
+        buckets[at] = jax.tree.map(_to_device, buckets[at]._replace(X=placed, origin=origin))
+    return Tasks(tuple(buckets), packing, names, to_device(filling))
+
+
+def _pack_targets(
+    y: Any, weight: Any, offset: Any, event: Any, packing: Packing, dtype: np.dtype, names: Names
+) -> list[Bucket]:
+    """The buckets, checked, but still without their designs."""
+
+    def packed(name: str, value: Any) -> list[Any]:
+        if value is None:
+            return [None] * len(packing.members)
+        return _pack_like_y(name, value, packing, dtype, names)
+
+    buckets = []
+    for members, own_y, own_weight, own_offset, own_event in zip(
         packing.members,
-        pack_designs(parts, packing, dtype, is_new and filling is None),
-        y_stacks,
-        weights,
-        pack_offset(offset, packing, dtype, names),
-        absent if event is None else _pack_like_y("event", event, packing, dtype, names),
+        _pack_samples(y, packing, dtype),
+        packed("sample_weight", 1 if weight is None else weight),
+        packed("offset", offset),
+        packed("event", event),
         strict=True,
     ):
-        origin = None if origins is None else origins[list(members[: len(stack)])]
-        bucket = Bucket(stack, target, weight, origin, known, happened)
-        check_samples(task_labels(members, names), target, weight, event=happened)
-        placed = stack if designs.streamed else _to_device(stack, X)
-        buckets.append(jax.tree.map(_to_device, bucket._replace(X=placed)))
-    return Tasks(tuple(buckets), packing, names, to_device(filling))
+        check_samples(task_labels(members, names), own_y, own_weight, own_offset, own_event)
+        buckets.append(
+            harmless_samples(Bucket(None, own_y, own_weight, None, own_offset, own_event))
+        )
+    return buckets
 
 
 def pack_designs(
@@ -160,9 +197,7 @@ def pack_designs(
 
 
 def pack_offset(offset: Any, packing: Packing, dtype: np.dtype, names: Names) -> list[Any]:
-    """Each bucket's offset, checked, or `None` for each."""
-    if offset is None:
-        return [None] * len(packing.members)
+    """Each bucket's offset, checked in all rows."""
     offsets = _pack_like_y("offset", offset, packing, dtype, names)
     for values, members in zip(offsets, packing.members, strict=True):
         check_samples(task_labels(members, names), offset=values)
@@ -194,11 +229,10 @@ def task_labels(members: tuple[int, ...], names: Names) -> list[Hashable]:
     return [task if names.tasks is None else names.tasks[task] for task in members]
 
 
-def _row_weights(packing: Packing, targets: list[Any], weights: list[Any]) -> list[Any]:
+def _row_weights(packing: Packing, buckets: list[Bucket]) -> list[Any]:
     """For each design, the most that any task on it weighs each row."""
-    with using_numpy(targets, weights):
-        pairs = zip(targets, weights, strict=True)
-        stacks = [widened(xp.where(xp.isnan(y), 0, weight).max(axis=1)) for y, weight in pairs]
+    with using_numpy(buckets):
+        stacks = [widened(bucket.labelled_weight.max(axis=1)) for bucket in buckets]
     return list(stacks[0]) if packing.layout == "shared" else packing.unpad(stacks)
 
 

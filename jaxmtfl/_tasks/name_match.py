@@ -10,7 +10,6 @@ from typing import Any
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import listed
 from jaxmtfl._tasks.frames import is_labelled
-from jaxmtfl._tasks.genotypes import Genotypes
 from jaxmtfl._tasks.values import plain
 
 Labels = Sequence[Hashable]
@@ -107,9 +106,7 @@ def warn_of_row_order(**arguments: Any) -> None:
 
 def indexes_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The index of each argument that has one."""
-    found = {name: value.index for name, value in arguments.items() if is_labelled(value)}
-    X = arguments.get("X")
-    return {"X": list(X.samples)} | found if isinstance(X, Genotypes) else found
+    return {name: value.index for name, value in arguments.items() if is_labelled(value)}
 
 
 def warn_of_index_order(indexes: Mapping[str, Any]) -> None:

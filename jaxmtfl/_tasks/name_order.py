@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._arguments import unmasked
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import put, xp
 from jaxmtfl._backend.dispatch import to_host, using_numpy
-from jaxmtfl._results.covariates import on_all_columns
+from jaxmtfl._results.covariates import on_all_columns, require_same_covariates
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.features import Named
-from jaxmtfl._results.names import Names
+from jaxmtfl._results.names import Levels, Names
 from jaxmtfl._tasks.frames import is_labelled
-from jaxmtfl._tasks.name_match import are_disjoint, comparable, match
+from jaxmtfl._tasks.indicators import indicator_names, require_known
+from jaxmtfl._tasks.name_match import Labels, are_disjoint, comparable, match
 from jaxmtfl._tasks.values import plain
+from jaxmtfl._tasks.variants import pair_variants
 
 
-def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -> tuple[Any, Any]:
+def coefficients_for(
+    fit: Any, names: Names, n_covariates: int, name: str, trusted: bool = False
+) -> tuple[Any, Any]:
     """A fit's weights on all columns, and its intercepts, for the argument `name` of these names.
 
     It may have more features than the fit, which get weight 0, and fewer tasks. `trusted` says
@@ -30,22 +34,53 @@ def coefficients_for(fit: Any, names: Names, name: str, trusted: bool = False) -
             f"The fit came through jit, scan or the like, which keeps no names, so {name} is read "
             "by position. Mind its order, and give arrays to say that you have."
         )
-    if known.features and names.features and known.features != names.features:
-        rows = np.full(len(names.features), len(weights))  # the row of zeros below
-        rows[match(known.features, names.features, "columns", "the fit", name)] = range(
-            len(weights)
-        )
+    features, weights = _on_levels(known.features, weights, known.levels, names.levels)
+    if (
+        features
+        and names.features
+        and (features, known.variants) != (names.features, names.variants)
+    ):
+        if known.variants and names.variants:
+            places, is_swapped, _ = pair_variants(known, names, "the fit", name)
+            with using_numpy(weights):  # w x = 2 w - w (2 - x)
+                intercept = intercept + 2 * xp.where(is_swapped[:, None], weights, 0).sum(axis=0)
+                weights = xp.where(is_swapped[:, None], -weights, weights)
+        else:
+            places = np.array(match(features, names.features, "columns", "the fit", name))
         with using_numpy(weights):
-            weights = xp.pad(weights, [(0, 1), (0, 0)])[rows]
+            weights = put(
+                xp.zeros_like(weights, shape=(len(names.features), weights.shape[1])),
+                places,
+                weights,
+            )
     last = to_host(getattr(fit, "covariate_weights", None))
-    if last is not None and known.covariates and names.covariates:
-        places = match(names.covariates, known.covariates, "covariates", name, "the fit")
-        last = last[np.array(places)]
+    covariates, last = _on_levels(
+        known.covariates, last, known.covariate_levels, names.covariate_levels
+    )
+    require_same_covariates(last, n_covariates, name if trusted else "this call")
+    if last is not None and covariates and names.covariates:
+        last = last[np.array(match(names.covariates, covariates, "covariates", name, "the fit"))]
     weights = on_all_columns(weights, last)
     if known.tasks and names.tasks and known.tasks != names.tasks:
         columns = np.array(match(names.tasks, known.tasks, "tasks", name, "the fit"))
         weights, intercept = weights[:, columns], intercept[columns]
     return weights, intercept
+
+
+def _on_levels(
+    columns: Labels | None, weights: Any, fitted: Levels, given: Levels
+) -> tuple[Any, Any]:
+    """Less the indicators of those fitted levels that the new rows do not have."""
+    unused = set()
+    for column, levels in given if columns else ():
+        if (known := dict(fitted).get(column)) is not None:
+            require_known(column, levels, known)
+            absent = tuple(level for level in known if level not in levels)
+            unused |= {*indicator_names([column], ((column, absent),))}
+    if not (columns and unused):
+        return columns, weights
+    kept = [at for at, column in enumerate(columns) if column not in unused]
+    return tuple(columns[at] for at in kept), weights[np.array(kept)]
 
 
 def names_of(fit: Any) -> Names:

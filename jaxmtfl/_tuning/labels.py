@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._arguments import unmasked
+from jaxmtfl._backend.arrays import constant
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.frames import as_numpy
+from jaxmtfl._tasks.frames import Table, as_numpy
+from jaxmtfl._tasks.left_out_rows import is_used
 from jaxmtfl._tasks.name_match import in_order, indexes_of, series_as_dict, warn_of_index_order
+from jaxmtfl._tasks.sample_ids import FAM, by_id
 from jaxmtfl._tasks.values import is_missing
 from jaxmtfl._tuning.samples import flat
 
@@ -29,7 +32,7 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
     if isinstance(labels, Mapping):
         labels = in_order(name, labels, tasks._names.tasks)
     if packing.layout == "shared":
-        parts, vectors = [labels], [_read_vector(name, labels, packing.sizes[0])]
+        parts = [labels]
     elif not hasattr(labels, "__len__") or len(labels) != tasks.n_tasks:
         raise ValueError(
             f"{name} must be laid out like y: {tasks.n_tasks} arrays, one a task, each with one "
@@ -37,12 +40,15 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
         )
     else:
         parts = list(np.asarray(labels) if hasattr(labels, "columns") else labels)
-        vectors = [
-            _read_vector(f"{name} of task {task}", values, packing.sizes[task])
-            for task, values in enumerate(parts)
-        ]
-    for known, part in zip(tasks._row_indexes, parts, strict=False):
-        warn_of_index_order(known | indexes_of({name: part}))
+    for task, (known, part) in enumerate(zip(tasks._row_indexes, parts, strict=False)):
+        if FAM in known:
+            parts[task] = by_id(name, part, known[FAM])
+        else:
+            warn_of_index_order(known | indexes_of({name: part}))
+    vectors = [
+        _read_vector(name if packing.layout == "shared" else f"{name} of task {task}", part, used)
+        for task, (part, used) in enumerate(zip(parts, _used_rows(tasks), strict=True))
+    ]
     distinct, places = _number(name, vectors)
     if packing.layout == "shared":
         return distinct, np.tile(places, tasks.n_tasks)
@@ -89,8 +95,21 @@ def _as_time(label: Any) -> Any:
         ) from None
 
 
-def _read_vector(name: str, labels: Any, n_rows: int) -> np.ndarray:
-    labels = unmasked(labels)
+def _used_rows(tasks: Tasks) -> list[Any]:
+    """For each design, the rows that any task uses; all, if that is traced."""
+    packing, samples = tasks._packing, constant([own[1:3] for own in tasks._buckets])
+    if is_traced(samples):
+        return [
+            np.ones(n, bool) for n in packing.sizes[: 1 if packing.layout == "shared" else None]
+        ]
+    used = [is_used(*map(np.asarray, own)).any(axis=1) for own in samples]
+    return list(used[0]) if packing.layout == "shared" else packing.unpad(used)
+
+
+def _read_vector(name: str, labels: Any, used: np.ndarray) -> np.ndarray:
+    labels, n_rows = unmasked(labels), len(used)
+    if isinstance(labels, Table) and len(labels.names) == 1:
+        labels = labels.column(0).to_native()
     if isinstance(labels, list | tuple) and not all(isinstance(v, int) for v in labels):
         values = np.fromiter(labels, object)  # NumPy would read a NaN among texts as "nan"
     else:
@@ -101,8 +120,9 @@ def _read_vector(name: str, labels: Any, n_rows: int) -> np.ndarray:
         )
     values = values.reshape(-1)
     missing = list(map(is_missing, values)) if values.dtype == object else values != values
-    if np.any(missing):
-        raise ValueError(f"{name} has no value in row {np.argmax(missing)}. Give every row one.")
+    if np.any(lacking := used & missing):
+        raise ValueError(f"{name} has no value in row {np.argmax(lacking)}. Give every row one.")
+    values = values[np.where(missing, used.argmax(), np.arange(n_rows))]
     if getattr(getattr(labels, "dtype", None), "ordered", False):
         return np.asarray(labels.dtype.categories.get_indexer(values))  # not in alphabetical order
     return values

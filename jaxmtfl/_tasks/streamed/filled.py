@@ -48,7 +48,8 @@ def is_gap(values: Any, code: Any) -> Any:
     if np.isnan(code):
         return values != values
     # A whole number is compared in the array's own dtype, which is quicker.
-    return values == int(code) if float(code).is_integer() else values.astype(code.dtype) == code
+    is_exact = float(code).is_integer() and abs(float(code)) < 2**24
+    return values == int(code) if is_exact else values.astype(code.dtype) == code
 
 
 def known_sums(values: Any, code: Any, weight: np.ndarray) -> np.ndarray:

@@ -54,6 +54,7 @@ def tasks_from_moments(xtx: Any, xty: Any, yty: Any, n: Any) -> Tasks:
     products, names = tables.read_by_feature("xty", xty)
     n_tasks = products.shape[1]
     matrices, tasks = tables.read_matrices("xtx", xtx, names.tasks, n_tasks)
+    tables.require_one_order("xty", xty, "xtx", matrices)
     features = matrices[0].features or names.features
     if features and names.features and len(features) == len(names.features):
         products = products[np.array(tables.require_places(features, names.features, "xty"))]

@@ -46,6 +46,7 @@ def tasks_from_scores(z: Any, correlation: Any, n: Any, reference_size: Any = No
     scores, names = tables.read_by_feature("z", z)
     (n_features, n_tasks), dtype = scores.shape, floating_dtype(scores)
     matrices, tasks = tables.read_matrices("correlation", correlation, names.tasks, n_tasks)
+    tables.require_one_order("z", z, "correlation", matrices)
     names = Names(names.features or matrices[0].features, tasks)
     require_memory(48 * len(matrices) * n_features**2, "correlation")
     counts, sizes = (

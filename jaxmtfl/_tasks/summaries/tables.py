@@ -1,12 +1,14 @@
 """Reading a matrix for all tasks or for each, and values by feature and task, matched by name."""
 
 from collections.abc import Hashable, Sequence
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import is_traced, using_numpy
+from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names, listed
 from jaxmtfl._tasks.frames import Table, is_dict, is_labelled
 from jaxmtfl._tasks.input_arrays import is_sequence, read_array, task_title
@@ -49,6 +51,23 @@ def read_matrices(
             f"{name} has {len(value)} matrices for {n_tasks} tasks. Give one, or one each."
         )
     return [_read_matrix(name, own) for own in value], tasks
+
+
+def require_one_order(name: str, value: Any, other: str, matrices: Sequence[Matrix]) -> None:
+    """Raise if a matrix without names needs an order of the features that `value` does not fix."""
+    if not is_dict(value) or all(matrix.features for matrix in matrices):
+        return
+    orders = [order for own in value.values() if (order := _row_names(own))]
+    place = {label: at for at, label in enumerate(dict.fromkeys(chain(*orders)))}
+    steps = {(place[a], place[b]) for order in orders for a, b in pairwise(order)}
+    advice = f"Give {other} as a table whose columns name the features."
+    if any((at, at + 1) not in steps for at in range(len(place) - 1)):
+        raise ValueError(f"The tasks of {name} have different features, in no one order. {advice}")
+    if any(a > b for a, b in steps):
+        warn(
+            f"The tasks of {name} order their features differently, and {other} is read in the "
+            f"first one's order. {advice}"
+        )
 
 
 def read_by_task(name: str, value: Any, tasks: Labels | None, n_tasks: int) -> Any:
