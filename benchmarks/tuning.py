@@ -12,6 +12,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jaxmtfl as mtfl
 from benchmarks.cases import CASES
@@ -92,25 +93,24 @@ WARM_CALLS = {
 }
 
 
-def _warm(name, X, y, lams, transform=lambda f: f):
-    call = partial(transform(WARM_CALLS[name]), mtfl.make_tasks(X, y), lams)
+def _warm(name, X, y, lams, is_jitted=False, n_threads=None):
+    function = jax.jit(WARM_CALLS[name]) if is_jitted else WARM_CALLS[name]
+    call = partial(function, mtfl.make_tasks(X, y), lams)
     timed(call)
-    return best_time(call), None
+    with threadpool_limits(n_threads):
+        return best_time(call), None
 
 
 def time_warm_calls(release, options):
     for name in WARM_CALLS:
-        job = (
-            _warm,
-            name,
-            *CASES["isolet-lasso-path" if "Isolet" in name else "lasso-path"]().draws[0],
-        )
+        case = CASES["isolet-lasso-path" if "Isolet" in name else "lasso-path"]()
+        job = _warm, name, *case.draws[0]
         (seconds, _), (before, _) = beside_release(release, options.repeats, *job)
-        line = f"{name}: {seconds:.3f} s, release {before:.3f} s, ratio {seconds / before:.2f}"
-        if "cross-validation" in name:
-            jitted = np.median([in_version(ROOT, *job, jax.jit)[0] for _ in range(options.repeats)])
-            line += f"; under jit {jitted:.3f} s, {jitted / seconds:.2f} of eager"
-        print(line, flush=True)
+        print(f"{name}: {seconds:.3f} s, release {before:.3f} s, ratio {seconds / before:.2f}")
+        for n_threads in (None, 1) if "cross-validation" in name else ():
+            runs = [in_version(ROOT, *job, True, n_threads)[0] for _ in range(options.repeats)]
+            title = "under jit" + ", with one BLAS thread" * bool(n_threads)
+            print(f"  {title}: {np.median(runs):.3f} s, {np.median(runs) / seconds:.2f} of eager")
 
 
 def _lasso_cv(X, y, lams, folds, n_jobs):

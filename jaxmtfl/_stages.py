@@ -72,17 +72,26 @@ def run_stages(
 ) -> Stages:
     """Solve, choose the rows to release, and go on until they stay the same."""
 
+    def solve(released: Array, state: Any) -> tuple[Solution, Any, History]:
+        solution, state = engine.solve(stage := replace(objective, released=released), state)
+        solution = solution._replace(point=stage.identified(solution.point))
+        solution = _zero_if_broken(solution, prepared.valid)
+        return solution, state, _record(prepared, objective, rule, solution.point, staging)
+
+    if rule is None:
+        solution, _, entry = solve(objective.released, engine.begin(start))
+        history = jax.tree.map(lambda row: row[None], entry)
+        return Stages(solution, objective.released, replace(history, n_stages=entry.n_stages))
+
     def next_stage(carry: tuple[Stages, Any, Array]) -> tuple[Stages, Any, Array]:
         (before, released_before, history, starts), state, _ = carry
         released, number = history.released[-1], history.n_stages
         if starts is not None:
             points, suit = starts.points, starts.suit(number, released, released_before)
             state = branch(suit, lambda: engine.begin(take(points, number)), lambda: state)
-        solution, state = engine.solve(stage := replace(objective, released=released), state)
-        solution = solution._replace(point=stage.identified(solution.point))
-        solution = _accumulate(before, _zero_if_broken(solution, prepared.valid))
+        solution, state, entry = solve(released, state)
+        solution = _accumulate(before, solution)
         starts = starts and starts.record(number, released, solution.point)
-        entry = _record(prepared, objective, rule, solution.point, staging)
         (is_changing,) = reduced(any=[entry.released != released])
         return Stages(solution, released, _extend(history, entry), starts), state, is_changing
 
@@ -91,8 +100,6 @@ def run_stages(
 
     origin = Point.zeros(objective, len(prepared.n_samples))
     first = _before_any(origin, staging, starts), engine.begin(start), xp.array(True)
-    if rule is None:
-        return next_stage(first)[0]
     last, _, is_changing = loop(unfinished, next_stage, first)
     remark = xp.maximum(
         status_code(Status.STAGE_LIMIT, is_changing),
@@ -173,8 +180,6 @@ def _extend(history: History, entry: History) -> History:
     def write(rows: Array, row: Array) -> Array:
         if rows.ndim == 0:
             return rows + row
-        if len(rows) == 1:
-            return row[None]
         return xp.where(to_come.reshape(-1, *[1] * row.ndim), row[None], rows)
 
     return jax.tree.map(write, history, entry)

@@ -305,3 +305,14 @@ def test_a_path_out_of_steps_says_so(model):
         fits = _problem().path(model, [100, 0.001], max_steps=1)
     assert np.asarray(fits.status).tolist() == [Status.SOLVED, Status.STEP_LIMIT]
     assert np.max(fits.n_steps) == 1
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "traced"])
+@pytest.mark.parametrize("options", [{}, {"released_factor": 0.3, "fit_intercept": True}], ids=str)
+def test_later_stages_go_on_from_a_lars_path(options, transform):
+    tasks, lams = mtfl.datasets.synthetic(0, 6, 20, 40).tasks, np.array([3e-3, 1e-3, 1e-4])
+    fits = transform(partial(mtfl.path, mtfl.msmtfl_at, **options))(tasks, lams)
+    assert (fits.history.n_stages > 1).all()
+    assert_close(
+        fits.weights, [mtfl.msmtfl_at(tasks, lam, **options).weights for lam in lams], 1e-6
+    )

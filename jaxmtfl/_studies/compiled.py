@@ -1,7 +1,7 @@
 """Replicates as compiled programs: one for each model and each shape of the data."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.batch import runs_wide, take, update_where
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
-from jaxmtfl._backend.threads import as_the_caller
+from jaxmtfl._backend.threads import as_the_caller, single_threaded_blas
 from jaxmtfl._models.bound_model import BoundModel
 from jaxmtfl._results.failures import warn
 from jaxmtfl._studies.chunks import Plan, plan_chunks
@@ -73,7 +73,7 @@ class CompiledRoute:
         ]
         self.n_workers = min(each.plan.n_workers for each in self.programs)
 
-    def run(self, seeds: np.ndarray, wanted: np.ndarray) -> Iterator[list[Finished]]:
+    def run(self, seeds: np.ndarray, wanted: np.ndarray) -> Generator[list[Finished], None, None]:
         """The `wanted` replicates, a chunk at a time and in any order."""
         for each in self.programs:  # so that metrics whose shapes differ are refused at once
             status, values = jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), each.shapes)
@@ -90,7 +90,8 @@ class CompiledRoute:
             for executable, (each, chunks) in zip(ready, work, strict=True)
             for chunk in chunks
         ]
-        yield from self._in_threads(jobs, "generator_unordered")
+        with single_threaded_blas():  # XLA's Cholesky is SciPy's, whose idle threads would spin
+            yield from self._in_threads(jobs, "generator_unordered")
 
     def _program(
         self, model: int, fixed: _Fixed, conditions: dict, data: Any, plan: Callable[..., Plan]

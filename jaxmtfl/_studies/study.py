@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -107,9 +108,10 @@ def _complete(
     rows = outcomes.rows_for(seeds)
     wanted = np.zeros_like(outcomes.status, bool)
     wanted[rows] = outcomes.status[rows] == PENDING
-    with progress_bar(int(wanted.sum()), "study", "fit", show) as bar:
+    chunks = closing(route.run(outcomes.seeds, wanted))
+    with progress_bar(int(wanted.sum()), "study", "fit", show) as bar, chunks as running:
         try:
-            for chunk in route.run(outcomes.seeds, wanted):
+            for chunk in running:
                 for finished in chunk:
                     outcomes.record(finished)
                 bar.update(n_fits := sum(len(finished.status) for finished in chunk))

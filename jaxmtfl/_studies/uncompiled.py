@@ -4,7 +4,7 @@ import functools
 import itertools
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,7 +34,7 @@ class UncompiledRoute:
     budget: float
     mesh: Mesh | None
 
-    def run(self, seeds: np.ndarray, wanted: np.ndarray) -> Iterator[list[Finished]]:
+    def run(self, seeds: np.ndarray, wanted: np.ndarray) -> Generator[list[Finished], None, None]:
         """The `wanted` replicates, a chunk at a time."""
         import joblib  # slow to import
 

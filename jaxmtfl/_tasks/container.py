@@ -271,7 +271,7 @@ def predictions(tasks: Tasks, weights: Array, intercept: Array) -> list[Array]:
 
 def host_predictions(tasks: Tasks, weights: Any, intercept: Any) -> list[Any]:
     """The same, left in NumPy if that can read them."""
-    with using_numpy(tasks._buckets, weights, intercept):
-        buckets, weights, intercept = to_host((tasks._buckets, weights, intercept))
+    with using_numpy(given := to_host((tasks._buckets, weights, intercept))):
+        buckets, weights, intercept = given
         split = tasks._packing.split
         return list(map(Bucket.predict, buckets, split(weights.T), split(intercept)))
