@@ -38,7 +38,7 @@ def _run(split, standardise, model, X, y, X_test):
     labelled = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
     X, y = X[labelled], y[labelled]
     if len(y) < N_FOLDS:  # too few rows to tune on
-        return np.full(len(X_test), y.mean())
+        return np.broadcast_to(y.mean(axis=0), (len(X_test), *y.shape[1:]))
     if standardise:
         X, X_test = map(StandardScaler().fit(X).transform, (X, X_test))
     kind = StratifiedKFold if split.is_logistic else KFold

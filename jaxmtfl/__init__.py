@@ -32,7 +32,7 @@ from jaxmtfl._tuning.cross_validation import cross_validate
 from jaxmtfl._tuning.path import path
 from jaxmtfl._tuning.stability import Stability, stability_selection
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 _moved.register()
 

@@ -55,6 +55,7 @@ def make_tasks():
         "streamed, covariates": streamed(X[0].astype(np.int8), SHARED_Y, covariates=COVARIATES),
         "missing entries": mtfl.make_tasks(gaps, SHARED_Y, missing=-9),
         "streamed, missing entries": streamed(gaps.astype(np.int8), SHARED_Y, missing=-9),
+        "categories": mtfl.make_tasks(FRAME.assign(drug=["a", "b"] * 8), TARGETS),
         "survival": mtfl.make_tasks(X, np.exp(NOISE - Y / 9), event=NOISE > -0.5),
         "moments": mtfl.tasks_from_moments(
             centred.T @ centred, centred.T @ targets, (targets**2).sum(), 16

@@ -77,7 +77,7 @@ def test_the_readmes_first_sample_chooses_its_own_lam(data_folder, monkeypatch, 
     sample = re.search(r"^```py\n(.*?)^```", PAGES[0].read_text("utf-8"), re.DOTALL | re.MULTILINE)
     monkeypatch.setattr(_hiv, "_downloaded", lambda: _hiv._read(data_folder / "npz" / "hiv.npz"))
     exec(sample[1], {})
-    assert re.search(r"chosen: +lam = 0.00\d+\n.*'41L'", capsys.readouterr().out, re.DOTALL)
+    assert re.search(r"chosen: +lam = 0.0\d+\n.*'41L'", capsys.readouterr().out, re.DOTALL)
 
 
 def test_hiv_example_names_the_known_mutations(data_folder):

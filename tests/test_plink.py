@@ -92,6 +92,8 @@ def test_an_index_that_only_counts_rows_goes_by_position(write):
     assert_close(mtfl.make_tasks(write(), pd.Series(Y)).y[:, 0], Y)
     with pytest.warns(UserWarning, match="paired by position"):
         assert_close(mtfl.make_tasks(write(), pd.Series(Y, ORDER)).y[:, 0], Y)
+    with pytest.raises(ValueError, match="named IID"):
+        mtfl.make_tasks(write()[:10], pd.Series(Y, ORDER))
 
 
 def test_every_argument_and_every_entry_is_matched(write):

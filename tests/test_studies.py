@@ -8,6 +8,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from sklearn.linear_model import Lasso
@@ -344,3 +345,16 @@ def test_bad_comparisons_are_refused_before_any_program(change, message, compila
     with pytest.raises(ValueError, match=message):
         mtfl.study(**call | change)
     assert not compilations
+
+
+def test_what_a_generator_holds_stays_concrete():
+    tasks = generate(0).tasks
+    frame = pd.DataFrame(np.asarray(tasks.X[0])).add_prefix("x")
+    named, factor = mtfl.make_tasks(frame, tasks.y[0]), dict.fromkeys(frame, 1.0) | {"x0": 0.0}
+    metrics = {"first": lambda fit, data: fit.weights[: data[1]]}
+
+    def model(tasks):
+        return mtfl.lasso(tasks, 9.0, penalty_factor=factor)
+
+    study = mtfl.study(model, lambda _: (named, 2), metrics, seeds=1)
+    assert_close(study.values["first"][0], model(named).weights[:2])

@@ -127,7 +127,7 @@ def _run(
     start: Point | None,
     stage_starts: StageStarts | None = None,
 ) -> tuple[Stages, Answer]:
-    """All stages, from a start whose KKT `violation` in the first may be known."""
+    """All stages, from a start whose KKT `violation` may be known."""
     objective, limits, valid = problem.objective, problem.limits, problem.valid & prepared.valid
     prepared = replace(prepared.excluding(objective.excluded), valid=valid)
     if possibly(~valid):
@@ -135,8 +135,8 @@ def _run(
         x_mean, y_mean = jax.tree.map(lambda mean: xp.where(valid, mean, 0), means)
         prepared = replace(prepared, x_mean=x_mean, y_mean=y_mean)
         limits = limits._replace(max_steps=xp.where(valid, limits.max_steps, 0))
-    is_only_stage = problem.rule is None and violation is not None
-    if is_only_stage and violation <= separable.aim(objective, limits.tol):
+    violation = violation if problem.rule is None else None  # it says nothing of later stages
+    if violation is not None and violation <= separable.aim(objective, limits.tol):
         engine = Engine.at_optimum(violation)
     else:
         solver = separable if select.solves_by_task(prepared, objective) else coupled

@@ -98,13 +98,14 @@ class CompiledRoute:
     ) -> _Program:
         given, least = self.given, {name: values.min() for name, values in self.cells.items()}
 
-        def first_fit(data: Any) -> tuple[Any, Any]:
+        def first_fit(key: Array) -> tuple[Any, Any]:
             # The options are still concrete here, so a bad one raises, and is no mere status.
+            data = given.generate(key, **given.settings[min(conditions)])
             result = given.models[model](tasks_of(data), **least, **given.options)
             return result, measure(result, data, given.metrics, given.by_stage)
 
         with tracing("A model or a metric"):
-            result, shapes = jax.eval_shape(first_fit, data)
+            result, shapes = jax.eval_shape(first_fit, jax.eval_shape(jax.random.key, 0))
         own = plan(data, result)
         metrics = [as_pytree("metric", metric) for metric in given.metrics]
         bound = BoundModel.of(given.models[model], given.options)

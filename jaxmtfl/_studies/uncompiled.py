@@ -50,6 +50,7 @@ class UncompiledRoute:
             size = max(size, n_processes)
 
     def _jobs(self, seeds: np.ndarray, wanted: np.ndarray) -> Iterator["_Job"]:
+        # The workers need no generator, so it need not pickle.
         settings, for_workers = self.given.settings, replace(self.given, generate=tuple)
         for row, condition in np.argwhere(wanted.any(axis=(2, 3))):
             places = np.insert(np.argwhere(wanted[row, condition]), [0, 0], [row, condition], 1)

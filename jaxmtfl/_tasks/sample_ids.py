@@ -58,33 +58,23 @@ def by_id(name: str, value: Any, ids: Ids, is_whole_file: bool = False) -> Any:
     levels, id_places, is_declared = _id_levels(value, table)
     if not levels:
         return value
-    pairs = list(zip(levels, list(zip(*ids, strict=True))[-len(levels) :], strict=True))
-    own, wanted = (
-        list(zip(*side, strict=True))
-        for side in zip(*map(_keys, *zip(*pairs, strict=True)), strict=True)
-    )
-    shared = set(own) & set(wanted)
+    own, wanted = _keys(levels, ids)
+    shared, n_fewer = set(own) & set(wanted), min(len(set(own)), len(set(wanted)))
     # Numbers without a name may only count the rows, as after a shuffle or a filter.
-    is_count = not is_declared and all(_is_number(label) for label in levels[-1])
-    if not shared or (is_count and len(shared) < min(len(set(own)), len(set(wanted)))):
+    may_count = not is_declared and value.index.names == [None] and all(map(_is_number, levels[0]))
+    if not shared or (may_count and (len(shared) < n_fewer or (0,) in set(own) - shared)):
         if is_declared or len(own) != len(ids):
             raise ValueError(
                 f"{name} has ids such as {listed(levels[-1], 3)}, but X has samples such as "
-                f"{listed([iid for _, iid in ids], 3)}. Give it the ids of the .fam file."
+                f"{listed([iid for _, iid in ids], 3)}. Give it the ids of the .fam file, as a "
+                "column or an index named IID."
             )
-        if shared or not is_count:
+        if shared or not may_count:
             warn(f"The index of {name} is not the ids of X, so rows are paired by position.")
         return value
 
-    people = Counter(key for key, _ in set(zip(wanted, ids, strict=True)))
-    repeats = Counter(() if own == wanted else own)
-    if ambiguous := sorted(
-        " ".join(map(str, k)) for k in shared if people[k] > 1 or repeats[k] > 1
-    ):
-        raise ValueError(
-            f"The ids {listed(ambiguous)} are ambiguous, as they repeat in {name} or in the .fam "
-            f"file. Give {name} one row a sample, indexed by both FID and IID, as text."
-        )
+    if own != wanted or len(set(wanted)) < len(set(ids)):
+        _require_one_meaning(name, own, wanted, ids)
     if absent := [iid for key, (_, iid) in zip(wanted, ids, strict=True) if key not in shared]:
         warn(
             f"{name} lacks {len(absent)} of the samples of X, which get no value: {listed(absent)}."
@@ -93,9 +83,7 @@ def by_id(name: str, value: Any, ids: Ids, is_whole_file: bool = False) -> Any:
     if extra and is_whole_file:
         warn(f"X lacks {len(extra)} of the samples of {name}, which are not used: {listed(extra)}.")
     place = {key: row for row, key in enumerate(own)}
-    rows = (
-        np.arange(len(own)) if own == wanted else np.array([place.get(key, -1) for key in wanted])
-    )
+    rows = np.array([place.get(key, -1) for key in wanted] if own != wanted else range(len(own)))
     if table is None:
         return value.reset_index(drop=True).reindex(rows).reset_index(drop=True)
     return table.without(id_places).at_rows(rows)
@@ -130,14 +118,26 @@ def _role(name: Hashable) -> str:
     return str(name).upper().removeprefix("#")
 
 
-def _keys(labels: list[Any], ids: Sequence[str]) -> tuple[list[Hashable], list[Hashable]]:
-    """Both in one type. Where `read_csv` has made numbers of them, 7 is the id "007"."""
-    labels = [None if is_missing(label) else plain(label) for label in labels]
-    if not any(map(_is_number, labels)):
-        return [label and str(label) for label in labels], list(ids)
-    return [label if _is_number(label) else _as_number(label) for label in labels], list(
-        map(_as_number, ids)
-    )
+def _keys(levels: list[list[Any]], ids: Ids) -> tuple[list[tuple], list[tuple]]:
+    """The labels and the ids in one form. Where `read_csv` has made numbers, 7 is the id "007"."""
+    own, wanted = [], []
+    for labels, texts in zip(levels, list(zip(*ids, strict=True))[-len(levels) :], strict=True):
+        labels = [None if is_missing(label) else plain(label) for label in labels]
+        read: Any = _as_number if any(map(_is_number, labels)) else str
+        own.append([None if label is None else read(label) for label in labels])
+        wanted.append(list(map(read, texts)))
+    return list(zip(*own, strict=True)), list(zip(*wanted, strict=True))
+
+
+def _require_one_meaning(name: str, own: list[tuple], wanted: list[tuple], ids: Ids) -> None:
+    """Raise if a key that both have stands for several rows of the table, or several people."""
+    rows, people = Counter(own), Counter(key for key, _ in set(zip(wanted, ids, strict=True)))
+    if keys := [key for key in rows if people[key] and max(rows[key], people[key]) > 1]:
+        raise ValueError(
+            f"The ids {listed([' '.join(map(str, key)) for key in keys])} are ambiguous, as they "
+            f"repeat in {name} or in the .fam file. Give {name} one row a sample, with both FID "
+            "and IID, as text."
+        )
 
 
 def _is_number(label: Any) -> bool:
