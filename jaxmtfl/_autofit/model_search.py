@@ -15,6 +15,7 @@ from jaxmtfl._autofit.structures import (
     selects_features,
     structures_for,
     with_labels_filled,
+    with_released_factor,
     with_stages,
 )
 from jaxmtfl._autofit.trials import Setting, Trial, Validator
@@ -28,19 +29,18 @@ _CLEARLY_BETTER = 1.05  # the ridge's error in one of the features' units over t
 
 def search_models(validator: Validator, sparse: bool) -> list[Trial]:
     """The best trial of each structure in each of the units tried, the chosen one first."""
-    model_search = _ModelSearch(validator, is_coded(validator), sparse)
+    search = _ModelSearch(validator, is_coded(validator), sparse)
     for structure in structures_for(validator.tasks, validator.loss, validator.options, sparse):
-        if is_promising(validator, structure, model_search.trials, model_search.eligible):
-            model_search.enter(structure)
-        if not validator.folds and model_search.eligible:
-            return model_search.eligible
+        if is_promising(validator, structure, search.trials, search.eligible):
+            search.enter(structure)
+        if not validator.folds and search.eligible:
+            return search.eligible
+    search.relax_stages()
     if sparse:
-        model_search.add_stages()
+        search.add_stages()
     if validator.loss.is_quadratic and has_gaps(validator.tasks):
-        model_search.fill_labels()
-    trials = [
-        trial for trial in model_search.eligible if np.isfinite(trial.error)
-    ] or model_search.eligible
+        search.fill_labels()
+    trials = [trial for trial in search.eligible if np.isfinite(trial.error)] or search.eligible
     chosen = choose(validator, trials)
     return sorted(trials, key=lambda trial: (trial is not chosen, trial.rank))
 
@@ -78,6 +78,14 @@ class _ModelSearch:
             units = None if self._settled_features() else other_features(self.validator, trial)
             trial = self._vary(trial, units, _AGAINST_CODES * self.is_coded)
             self._vary(trial, by_noise(self.validator, trial))
+
+    def relax_stages(self) -> None:
+        """Try `multistage` with a released factor, unless the signal is clear enough to refine."""
+        guide, factor = best_of(self.trials, "multistage"), _RELEASED_FACTORS[0]
+        if guide is not None and best_trial(self.eligible).setting.pilot is None:
+            structure, units, position, _ = guide.setting
+            structure = with_released_factor(structure, factor)
+            self._tune(Setting(structure, units, {**position, "released_factor": factor}), guide)
 
     def add_stages(self) -> None:
         """If the best structure is convex, look for about its error with fewer features."""

@@ -90,11 +90,7 @@ _MULTISTAGE = Structure(
     "multistage",
     "a few features serve several tasks (MSMTFL-AT)",
     msmtfl_at,
-    {
-        "lam": _LAM._replace(start=-1),
-        "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0)),
-        "released_factor": Axis(0, 0, 0.5, "linear", strides=(0.5, 0)),
-    },
+    {"lam": _LAM._replace(start=-1), "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0))},
     "balanced",
     reach=30,
     follows="lasso",
@@ -259,6 +255,12 @@ def structures_for(
     return [ridge, common, *related, _LASSO, *staged, _L21, _COMMON_SPARSE, *pooled]
 
 
+def with_released_factor(structure: Structure, factor: float) -> Structure:
+    """A multi-stage structure whose released rows keep this share of their penalty."""
+    fixed = Axis(factor, factor, factor, "linear", (0, 0))
+    return structure._replace(axes={**structure.axes, "released_factor": fixed})
+
+
 def with_stages(structure: Structure, position: Mapping[str, float], factor: float) -> Structure:
     """A convex structure in stages that keep `factor`. Only λ is tuned, from just above its own."""
     assert structure.staged is not None
@@ -270,12 +272,10 @@ def with_stages(structure: Structure, position: Mapping[str, float], factor: flo
     lam = structure.axes["lam"]
     axes["lam"] = lam._replace(start=min(position["lam"] + 0.125, lam.high), strides=(0.125, 0))
     axes["tau_scale"] = Axis(0.5, 0.5, 0.5, strides=(0, 0))
-    axes["released_factor"] = Axis(factor, factor, factor, "linear", (0, 0))
-    return structure._replace(
+    return with_released_factor(structure._replace(axes=axes), factor)._replace(
         name=f"{structure.name}{_STAGED}",
         meaning=f"{structure.meaning}; the largest are shrunk less, so fewer serve (MSMTFL-AT)",
         fit=structure.staged,
-        axes=axes,
         staged=None,
     )
 
