@@ -292,3 +292,9 @@ def test_a_sparse_fit_takes_stages_that_drop_features_at_about_the_same_error():
     assert fit.choice.parameters["released_factor"] > 0
     assert fit.choice.n_selected < 0.7 * convex.n_selected
     assert fit.choice.error <= 1.01 * convex.error
+
+
+def test_the_pilot_of_a_refined_fit_keeps_no_share_of_the_penalty():
+    """On this draw a released factor wins the folds, and then misses a task's support."""
+    tasks, truth = mtfl.datasets.synthetic(1002, noise=0.05)
+    assert mtfl.metrics.l21_error(truth, mtfl.autofit(tasks, fit_intercept=False).weights) < 4
