@@ -181,21 +181,16 @@ def from_frame(
     rows = LongRows.of(label_column(table, task), used)
     levels, covariate_levels = levels_of(table, names, adjusted)
     encoded = with_levels(table, levels, covariate_levels, missing)
-    names, adjusted = (
-        indicator_names(names, levels),
-        tuple(indicator_names(adjusted, covariate_levels)),
-    )
+    names = indicator_names(names, levels)
+    adjusted = tuple(indicator_names(adjusted, covariate_levels))
     X, Z = feature_matrix(encoded, names), feature_matrix(encoded, adjusted) if adjusted else None
     fills_nan = missing is not None and np.isnan(missing)
     require_finite(X, names, row_labels(table), used[:, None] & ~(np.isnan(X) & fills_nan))
     if Z is not None:
         require_finite(Z, adjusted, row_labels(table), used[:, None])
+    known = table_names(names, rows.tasks, adjusted)
     tasks = rows.make_tasks(
-        replace(
-            table_names(names, rows.tasks, adjusted),
-            levels=levels,
-            covariate_levels=covariate_levels,
-        ),
+        replace(known, levels=levels, covariate_levels=covariate_levels),
         X,
         y,
         weight,

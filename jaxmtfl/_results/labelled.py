@@ -95,11 +95,8 @@ def register_labelled(
         def unflatten(structure: _Structure, children: Any) -> Any:
             *values, checksum = children
             own = structure.label
-            own = (
-                own
-                if own == unknown or _vouches_for(checksum, structure, must_be_checked)
-                else unknown
-            )
+            if own != unknown and not _vouches_for(checksum, structure, must_be_checked):
+                own = unknown
             names = *data, *static, label
             node = kind(**dict(zip(names, (*values, *structure.static, own), strict=True)))
             object.__setattr__(node, "_checksum", checksum)

@@ -160,10 +160,8 @@ def _minimise_model(
     gradient, l1, ridge, root = own.gradient, own.penalty.weight, own.ridge, None
     tolerances = [aims.tol + xp.zeros_like(own.enough), own.enough]
     if not tasks.datafit.is_quadratic:  # scale the model to a mean curvature of 1
-        targets, damping = (
-            take(tasks.targets, task_index),
-            xp.minimum(check.violation, 1)[..., None],
-        )
+        targets = take(tasks.targets, task_index)
+        damping = xp.minimum(check.violation, 1)[..., None]
         curvature = tasks.datafit.curvature(before.prediction, targets, damping)
         total = curvature.total[..., None]
         root = curvature.scaled(divide(1, xp.sqrt(total * targets.weight))).root

@@ -102,10 +102,8 @@ class Outcomes:
         table = self.values[number]
         if by_stage := self.specification.by_stage:
             n_more = new.shape[1] - table.shape[4]
-            table, new = (
-                _extended(table, 4, n_more, mode="edge"),
-                _extended(new, 1, -n_more, mode="edge"),
-            )
+            table = _extended(table, 4, n_more, mode="edge")
+            new = _extended(new, 1, -n_more, mode="edge")
         if table.shape[4:] != new.shape[1:]:
             name: Hashable = self.specification.metric_names[number]
             raise ValueError(

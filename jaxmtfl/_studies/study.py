@@ -154,9 +154,8 @@ def _warn_of_gaps(result: Study) -> None:
         "The means leave them out; see n_failed.",
     )
     for name, values in result.values.items():
-        is_nan = (
-            np.isnan(values).any(tuple(range(result.status.ndim, values.ndim))) & result.converged
-        )
+        own_axes = tuple(range(result.status.ndim, values.ndim))
+        is_nan = np.isnan(values).any(own_axes) & result.converged
         if n_seeds := int(is_nan.reshape(len(is_nan), -1).any(axis=1).sum()):
             warn(
                 f"The metric {name!r} is NaN for {n_seeds} of {counted(len(is_nan), 'seed')}, in "

@@ -13,7 +13,8 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of, unmasked
-from jaxmtfl._tables.estimator import TaskEstimator, paired
+from jaxmtfl._tables.estimator import TaskEstimator
+from jaxmtfl._tables.input_reader import paired
 from jaxmtfl._tasks.frames import Table, as_numpy
 from jaxmtfl._tasks.missing_codes import warn_of_coded_labels
 from jaxmtfl._tasks.name_match import task_columns

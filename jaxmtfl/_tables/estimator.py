@@ -1,38 +1,27 @@
-"""What the scikit-learn estimators share: reading both layouts, predicting, selecting."""
+"""What the scikit-learn estimators share: fitting, predicting and selecting."""
 
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.sparse import issparse
-from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import Tags, assert_all_finite, check_array, check_consistent_length
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils import Tags, check_array, check_consistent_length
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from jaxmtfl import losses
-from jaxmtfl._arguments import unmasked
 from jaxmtfl._models.prediction import predict
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.imputation import Filling
-from jaxmtfl._results.names import Levels, Names
 from jaxmtfl._results.status import Status
 from jaxmtfl._tables.columns import (
     as_labels,
-    as_names,
-    column_places,
-    feature_matrix,
-    label_column,
-    levels_of,
-    require_finite,
-    row_labels,
-    with_levels,
 )
+from jaxmtfl._tables.input_reader import InputReader, Rows, paired
 from jaxmtfl._tables.long import (
     LongRows,
     filled_rows,
@@ -43,21 +32,11 @@ from jaxmtfl._tables.long import (
 )
 from jaxmtfl._tables.selectors import refuse_misreading
 from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.frames import Table
-from jaxmtfl._tasks.genotypes import Genotypes, recoded_like, variant_names
 from jaxmtfl._tasks.indicators import indicator_names
 from jaxmtfl._tasks.input_arrays import read_array, read_columns, read_task_names
 from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl._tasks.missing_codes import is_missing_label, warn_of_missing_codes
-from jaxmtfl._tasks.name_match import warn_of_row_order
-from jaxmtfl._tasks.sample_ids import in_order_of_samples
 from jaxmtfl._tasks.streamed.size_limit import is_worth_streaming
-
-
-class _Rows(NamedTuple):
-    X: Any
-    task_labels: pd.Series | None
-    row_labels: pd.Index | None = None  # of a table
 
 
 @dataclass
@@ -67,16 +46,11 @@ class _Linear:
     _filling: Filling | None
 
 
-class TaskEstimator(SelectorMixin, BaseEstimator):
+class TaskEstimator(SelectorMixin, InputReader):
     """A linear model for each task. The fitted state is plain NumPy, so it pickles for good."""
 
-    task_column: Any
     # These defaults also serve pickles that predate them.
-    covariates: Any = None
     loss: Any = None
-    missing: Any = None
-    _levels: tuple[Levels, Levels] = (), ()  # of the features, and of the covariates
-    _variants = Names()  # of genotypes
     _filling: Filling | None = None
     _covariate_places: Sequence[int] = ()  # among the columns beside the task's
     _fitted_loss = ""  # its name, if it is a built-in one
@@ -153,7 +127,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
         }
         check_consistent_length(X, y, weight, *study.values())
         used, code = used_rows(y, weight, self.missing), self._code
-        self._require_finite(_Rows(X, labels, index), used, may_have_gaps=True)
+        self._require_finite(Rows(X, labels, index), used, may_have_gaps=True)
         X, Z, features, covariates = self._take_covariates_apart(X)
         loss = self._loss_for(
             dict(getattr(self, "model_params", None) or {}).get("loss", self.loss)
@@ -226,36 +200,13 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
     def _feature_places(self) -> np.ndarray:
         return np.delete(np.arange(self.n_features_in_), list(self._covariate_places))
 
-    @property
-    def _code(self) -> Any:
-        """That of a gap in X."""
-        return np.nan if self._variants.variants else self.missing
-
-    @property
-    def _names(self) -> list[Hashable] | None:
-        """Those of the columns that `_read` gives."""
-        return self._columns and indicator_names(
-            self._without_task(self._columns), sum(self._levels, ())
-        )
-
-    def _covariate_columns(self, columns: Sequence[Hashable]) -> list[Hashable]:
-        wanted = [] if self.covariates is None else as_names(self.covariates)
-        places = [_place(column, columns, "covariate") for column in wanted]
-        task = None if self.task_column is None else self._task_place(columns)
-        if task in places or len(set(places)) < len(places):
-            raise ValueError("covariates must name each column once, and not the task column.")
-        return [columns[place] for place in places]
-
     def _take_covariates_apart(self, X: Any) -> tuple[Any, Any, Any, Any]:
         """The features and the covariates of what `_read` gave, and the names of each."""
         columns = self._columns or range(X.shape[1] + (self.task_column is not None))
-        wanted, names = (
-            indicator_names(self._covariate_columns(columns), self._levels[1]),
-            self._names,
-        )
-        places = self._covariate_places = list(
-            map((names or self._without_task(columns)).index, wanted)
-        )
+        wanted = indicator_names(self._covariate_columns(columns), self._levels[1])
+        names = self._names
+        places = [(names or self._without_task(columns)).index(name) for name in wanted]
+        self._covariate_places = places
         if not places:
             return X, None, names, None
         parts = self._feature_places, self._covariate_places
@@ -271,7 +222,7 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             warn_of_missing_codes([X], self._names)
         else:
             X = filled_rows(X, numbers, self._filling, self._feature_places)
-        self._require_finite(_Rows(X, labels, index))
+        self._require_finite(Rows(X, labels, index))
         if numbers is None:
             return X @ self.coef_.T + self.intercept_
         return predict_rows(X, numbers, self.coef_, self.intercept_)
@@ -295,113 +246,6 @@ class TaskEstimator(SelectorMixin, BaseEstimator):
             values[numbers == task] = response(X[numbers == task], [task])[:, 0]
         return values
 
-    def _require_finite(self, rows: _Rows, used: Any = None, may_have_gaps: bool = False) -> None:
-        """In the `used` rows. The passes check an X that is large."""
-        X, _, index = rows
-        if is_worth_streaming([X]):
-            return
-        if used is not None and not used.all():
-            X, index = X[used], None if index is None else index[used]
-        allows_nan = may_have_gaps and self._code is not None and bool(np.isnan(self._code))
-        if index is None:
-            assert_all_finite(X, allow_nan=allows_nan, input_name="X")
-        else:
-            require_finite(X, self._names or (), index, ~(np.isnan(X) & allows_nan))
-
-    def _task_place(self, columns: Sequence[Hashable]) -> int:
-        return _place(self.task_column, columns, "task column")
-
-    def _without_task(self, columns: Sequence[Hashable]) -> list[Hashable]:
-        place = None if self.task_column is None else self._task_place(columns)
-        return [name for at, name in enumerate(columns) if at != place]
-
-    def _read(self, X: Any, y: Any = "no_validation", fitting: bool = False) -> _Rows:
-        """The features in the order of the fit, and each row's task."""
-        table = Table.of(X)
-        if fitting:
-            self._columns = None if table is None else list(table.names)
-            self._variants = variant_names(X) if isinstance(X, Genotypes) else Names()
-            self._levels = ((), ()) if table is None else self._find_levels(table)
-        else:
-            check_is_fitted(self, "coef_")
-        if isinstance(X, Genotypes):
-            is_known = self._variants.variants is not None
-            X = np.asarray(recoded_like(X, self._variants, "the fit", "X")[0] if is_known else X)
-        X, labels, index = (
-            self._take_array_apart(X) if table is None else self._take_table_apart(table)
-        )
-        is_large = is_worth_streaming([X])  # then it stays as it is, and the passes check it
-        X = validate_data(
-            self,
-            X,
-            None if y is None else "no_validation",  # only its absence, as y may hold NaN
-            reset=fitting,
-            ensure_min_samples=int(fitting or table is None),
-            accept_sparse=["csr", "csc"],
-            dtype="numeric" if is_large else [np.float64, np.float32],
-            ensure_all_finite=False,
-        )
-        return _Rows(X, labels, index)
-
-    def _find_levels(self, table: Table) -> tuple[Levels, Levels]:
-        covariates = self._covariate_columns(table.names)
-        features = [name for name in self._without_task(table.names) if name not in covariates]
-        return levels_of(table, features, covariates)
-
-    def _take_table_apart(self, table: Table) -> _Rows:
-        columns = self._columns or table.names
-        labels = None
-        if self.task_column is not None:
-            labels = label_column(table, columns[self._task_place(columns)])
-        column_places(table, self._without_task(columns))
-        names = indicator_names(self._without_task(columns), sum(self._levels, ()))
-        X = feature_matrix(with_levels(table, *self._levels, self.missing), names)
-        has_names = all(isinstance(name, str) for name in names)  # as scikit-learn counts them
-        X = pd.DataFrame(X, columns=names, copy=False) if has_names else X
-        return _Rows(X, labels, row_labels(table))
-
-    def _take_array_apart(self, X: Any) -> _Rows:
-        X, labels = unmasked(X, np.nan), None
-        if self.task_column is not None and issparse(X) and is_worth_streaming([X]):
-            X, place = X.tocsr(), self._task_place(range(X.shape[1]))
-            labels = pd.Series(X[:, [place]].toarray().ravel(), name=self.task_column)
-            X = X[:, np.delete(np.arange(X.shape[1]), place)]
-        elif self.task_column is not None:
-            X = np.array(X, object) if isinstance(X, list | tuple) else X
-            X = X.toarray() if issparse(X) else X
-            cells = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_features=2)
-            is_as_fitted = len(self._columns or ()) == cells.shape[1]
-            columns = self._columns if is_as_fitted else range(cells.shape[1])
-            place = self._task_place(columns)  # type: ignore[arg-type]
-            labels = pd.Series(cells[:, place], name=self.task_column).infer_objects()
-            X = np.delete(cells, place, axis=1)
-        return _Rows(read_array("X", X) if _would_be_misread(X) else X, labels)
-
-
-def paired(X: Any, **arguments: Any) -> list[Any]:
-    """The arguments, by their ids if X is genotypes; else with a warning if their order differs."""
-    found = in_order_of_samples(X, arguments) if isinstance(X, Genotypes) else arguments
-    warn_of_row_order(X=X, **found)
-    return list(found.values())
-
-
-def _place(column: Any, columns: Sequence[Hashable], role: str) -> int:
-    """The position of a column: by name, or else by number."""
-    if column in columns:
-        return columns.index(column)
-    if isinstance(column, int | np.integer) and -len(columns) <= column < len(columns):
-        return int(column) % len(columns)
-    raise ValueError(f"X lacks the {role} {column!r}. Give its name, or its position.")
-
 
 def _working_dtype(X: Any) -> type:
     return np.float32 if X.dtype == np.float32 else np.float64
-
-
-def _would_be_misread(X: Any) -> bool:
-    """scikit-learn reads dates and text as numbers without a word."""
-    if not isinstance(X, np.ndarray):
-        return False
-    if X.dtype == object:
-        return any(isinstance(cell, str | np.datetime64 | np.timedelta64) for cell in X.flat)
-    return X.dtype.kind in "mM"

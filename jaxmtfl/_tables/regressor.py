@@ -8,7 +8,8 @@ from sklearn.metrics import r2_score
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
-from jaxmtfl._tables.estimator import TaskEstimator, paired
+from jaxmtfl._tables.estimator import TaskEstimator
+from jaxmtfl._tables.input_reader import paired
 from jaxmtfl._tables.long import LongRows
 from jaxmtfl._tasks.input_arrays import read_columns
 
