@@ -1,10 +1,13 @@
 """The examples, and the code samples of the manual."""
 
 import re
+import runpy
+from functools import partial
 
 import jax
 import pytest
 
+import jaxmtfl as mtfl
 from jaxmtfl.datasets import _hiv
 from tests.problems import ROOT, output_of, python
 
@@ -38,8 +41,12 @@ def test_composition_examples_assert_their_outcome(name):
     assert output_of(python(f"examples/{name}.py"))
 
 
-def test_the_comparison_of_models_ends_in_a_table_and_a_picture(tmp_path):
-    output = output_of(python("examples/compare_models.py", tmp_path / "errors.png", 2))
+def test_the_comparison_of_models_ends_in_a_table_and_a_picture(tmp_path, monkeypatch, capsys):
+    """By plain calls, as two draws do not repay six programs. `test_studies.py` equates both."""
+    monkeypatch.setattr(mtfl, "study", partial(mtfl.study, compiled=False, n_jobs=1))
+    monkeypatch.setattr("sys.argv", ["", str(tmp_path / "errors.png"), "2"])
+    runpy.run_path(str(ROOT / "examples" / "compare_models.py"))
+    output = capsys.readouterr().out
     differences = re.findall(r"MSMTFL-AT +error(?: +\S+){4} +(\S+)", output)
     assert [float(each) < 0 for each in differences] == [True] * 6
     assert (tmp_path / "errors.png").stat().st_size > 10_000

@@ -96,7 +96,7 @@ def test_batching_follows_the_data_and_not_the_default_backend(monkeypatch):
 
 def test_a_study_on_an_accelerator_budgets_a_copy_of_the_data_for_each_cell(monkeypatch):
     def cells_at_once():
-        return plan_chunks(1, 50, 1, np.zeros(1000), np.zeros(10), 2e5).cells_per_item
+        return plan_chunks(1, 50, 1, 1, 2e5, np.zeros(1000), np.zeros(10)).cells_per_item
 
     on_cpu = cells_at_once()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
