@@ -63,6 +63,7 @@ if __name__ == "__main__":
         studies = {"grid": run(mesh=mesh)}
     options = {"mesh": mesh, "conditions": {"noise": CONDITIONS["noise"]}, "n_jobs": 1}
     studies["uncompiled"] = compare(compiled=False, **options)
-    compare(compiled=False, checkpoint=sys.argv[1], seeds=SEEDS[:1], **options)
-    studies["resumed"] = compare(checkpoint=sys.argv[1], **options)
+    if jax.process_count() > 1:
+        compare(compiled=False, checkpoint=sys.argv[1], seeds=SEEDS[:1], **options)
+        studies["resumed"] = compare(checkpoint=sys.argv[1], **options)
     print("errors:", json.dumps({k: v.values["error"].tolist() for k, v in studies.items()}))

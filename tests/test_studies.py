@@ -105,15 +105,16 @@ def test_the_budget_covers_all_workers():
         assert many.n_workers * many.items_per_chunk <= one.items_per_chunk
 
 
-def assert_prints_the_loops(process, looped, compared):
+def assert_prints_the_loops(process, looped, compared, names):
     printed = json.loads(output_of(process).split("errors:")[1].splitlines()[0])
     assert_close(printed["grid"], looped, 1e-9)
-    for name in ("uncompiled", "resumed"):
+    for name in names:
         assert_close(printed[name], compared["error"][:, 1], 1e-7)
 
 
 def test_two_devices(looped, compared, tmp_path):
-    assert_prints_the_loops(python("-m", "tests.small_study", tmp_path / "c"), looped, compared)
+    process = python("-m", "tests.small_study", tmp_path / "c")
+    assert_prints_the_loops(process, looped, compared, ["uncompiled"])
 
 
 def test_two_processes_that_share_no_folder(looped, compared, tmp_path):
@@ -122,7 +123,7 @@ def test_two_processes_that_share_no_folder(looped, compared, tmp_path):
     processes = [python("-m", "tests.small_study", tmp_path / k, port, k) for k in "01"]
     try:
         for process in processes:
-            assert_prints_the_loops(process, looped, compared)
+            assert_prints_the_loops(process, looped, compared, ["uncompiled", "resumed"])
     finally:
         for process in processes:
             process.kill()

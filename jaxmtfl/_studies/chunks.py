@@ -26,8 +26,9 @@ def plan_chunks(
     """The largest even chunks within each device's budget, from the shapes of a draw and a fit."""
     n_folds = fit.fold_errors.shape[0] if isinstance(fit, CrossValidation) else 0
     item_bytes = bytes_of_draw(data) + 2 * n_folds * _n_bytes(data)
-    # A wide solve keeps its copies of the data for each cell.
-    cell_bytes = 4 * (1 + n_folds) * _n_bytes(fit) + (item_bytes if runs_wide() else 0)
+    cell_bytes = 4 * (1 + n_folds) * _n_bytes(fit)
+    if runs_wide():  # which keeps copies of the data for each cell
+        cell_bytes += (4 + 2 * n_folds) * _n_bytes(data)
     if item_bytes + cell_bytes > budget:
         raise TooLargeError(
             f"One fit of this study needs about {format_bytes(item_bytes + cell_bytes)}, but "
