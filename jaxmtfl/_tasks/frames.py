@@ -67,8 +67,8 @@ class Table:
     def non_numeric_columns(self) -> list[tuple[int, bool]]:
         """The places of those that may hold text or categories, and whether it is the latter."""
         nw, dtypes = _narwhals(), enumerate(self.frame.schema.dtypes())
-        kinds = {nw.String: False, nw.Object: False, nw.Categorical: True, nw.Enum: True}
-        return [(at, kinds[own.base_type()]) for at, own in dtypes if own.base_type() in kinds]
+        kinds = nw.String, nw.Object, nw.Categorical, nw.Enum
+        return [(at, own in kinds[2:]) for at, own in dtypes if own in kinds]
 
     def without(self, places: Sequence[int]) -> "Table":
         """Less some columns."""
