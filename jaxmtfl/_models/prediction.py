@@ -19,13 +19,12 @@ from jaxmtfl._tasks.container import (
     require_rows,
     require_tasks,
 )
-from jaxmtfl._tasks.covariates import with_covariates
+from jaxmtfl._tasks.covariates import with_coded_covariates_as_nan, with_covariates
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.impute import filled, read_code
 from jaxmtfl._tasks.indicators import with_indicators
 from jaxmtfl._tasks.input_arrays import Designs, floating_dtype, read_designs
 from jaxmtfl._tasks.make_tasks import pack_designs, pack_offset, warn_of_rows
-from jaxmtfl._tasks.missing_codes import coded_as_nan
 from jaxmtfl._tasks.name_match import match
 from jaxmtfl._tasks.name_order import coefficients_for, names_of
 from jaxmtfl._tasks.packing import Packing
@@ -96,7 +95,8 @@ def predict(
 
 def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
     known = names_of(fit)
-    gap = getattr(getattr(fit, "_filling", None), "code", np.nan)
+    filling = getattr(fit, "_filling", None)
+    gap = np.nan if filling is None else filling.code
     designs = read_designs(with_indicators("X", X, known.levels, gap)[0], known)
     if known.tasks and (unseen := [t for t in designs.names.tasks or () if t not in known.tasks]):
         raise ValueError(f"X has the tasks {listed(unseen)}, which the fit has not seen.")
@@ -104,11 +104,8 @@ def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear) -> Tasks:
     designs, is_filled = _filled_as(fit, designs)
     n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1
     parts, names, n_covariates = with_covariates(designs, covariates, known)
-    if (code := getattr(getattr(fit, "_filling", None), "code", None)) is not None:
-        parts[1:] = [
-            Z._replace(arrays=coded_as_nan("covariates", Z.arrays, to_host(code)))
-            for Z in parts[1:]
-        ]
+    if filling is not None:
+        parts = with_coded_covariates_as_nan(parts, to_host(filling.code))
     packing = Packing.of(designs.layout, designs.sizes * n_copies, n_covariates)
     if covariates is not None:
         warn_of_rows(packing, names, X=X, covariates=covariates)

@@ -12,6 +12,7 @@ from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.frames import Table, is_dict
 from jaxmtfl._tasks.indicators import with_indicators
 from jaxmtfl._tasks.input_arrays import Designs, is_sequence, read_array, read_designs
+from jaxmtfl._tasks.missing_codes import coded_as_nan
 from jaxmtfl._tasks.name_match import in_order
 
 
@@ -27,6 +28,12 @@ def with_covariates(
     found = _read_covariates(Z, X, None if wanted is None else wanted.covariates)
     names = replace(X.names, covariates=found.names.features, covariate_levels=levels)
     return [X, found], names, found.n_features
+
+
+def with_coded_covariates_as_nan(parts: list[Designs], code: Any) -> list[Designs]:
+    """What `with_covariates` gave, with `coded_as_nan` applied to any covariates."""
+    X, *others = parts
+    return [X, *(Z._replace(arrays=coded_as_nan("covariates", Z.arrays, code)) for Z in others)]
 
 
 def _read_covariates(Z: Any, X: Designs, wanted: tuple[Hashable, ...] | None) -> Designs:

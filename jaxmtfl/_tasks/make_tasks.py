@@ -14,7 +14,7 @@ from jaxmtfl._results.names import Names
 from jaxmtfl._tasks.checks import check_features, check_not_empty, check_samples
 from jaxmtfl._tasks.column_shifts import near_zero
 from jaxmtfl._tasks.container import Bucket, Tasks, with_row_indexes
-from jaxmtfl._tasks.covariates import side_by_side, with_covariates
+from jaxmtfl._tasks.covariates import side_by_side, with_coded_covariates_as_nan, with_covariates
 from jaxmtfl._tasks.frames import is_dict
 from jaxmtfl._tasks.impute import filled, learn_filling, read_code
 from jaxmtfl._tasks.indicators import with_indicators
@@ -117,9 +117,7 @@ def build_tasks(
     dtype = floating_dtype(designs.arrays, targets)
     if is_new:
         targets = coded_as_nan("y", targets, code, by_column=False)
-        parts[1:] = [
-            Z._replace(arrays=coded_as_nan("covariates", Z.arrays, code)) for Z in parts[1:]
-        ]
+        parts = with_coded_covariates_as_nan(parts, code)
     if event is not None:
         targets = keeping_order(targets, dtype)
     buckets = _pack_targets(targets, sample_weight, offset, event, packing, dtype, names)
