@@ -6,6 +6,7 @@ The public surface is this file and the modules that it names. `optax`, `pandas`
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from jaxmtfl import _moved, datasets, losses, metrics, penalties, thresholds
 from jaxmtfl._autofit.autofit import autofit
@@ -31,6 +32,12 @@ from jaxmtfl._tasks.summaries.scores import tasks_from_scores
 from jaxmtfl._tuning.cross_validation import cross_validate
 from jaxmtfl._tuning.path import path
 from jaxmtfl._tuning.stability import Stability, stability_selection
+
+if TYPE_CHECKING:  # so that editors complete them
+    from jaxmtfl import optax as optax
+    from jaxmtfl import pandas as pandas
+    from jaxmtfl import plots as plots
+    from jaxmtfl import sklearn as sklearn
 
 __version__ = "0.6.0"
 

@@ -1,6 +1,7 @@
 """Complete `help()` texts from descriptions that are written once.
 
 Python keeps no docstring of a field, and shows none of the keywords behind `**options`.
+`editor_stubs.py` loads this file alone to build a wheel, so it imports only the standard library.
 """
 
 import ast
@@ -10,7 +11,7 @@ import itertools
 import re
 import sys
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter, Signature
 from typing import Any, TypeVar, Unpack, get_args, get_origin
 
@@ -25,27 +26,39 @@ def documented(*shared: Any, defaults: Mapping[str, Any] | None = None) -> Calla
     """Fill the gaps of a docstring from `shared` texts, or from the docstrings of other functions.
 
     It takes the descriptions of its own parameters from all, and whole sections from the texts. The
-    fields of an unpacked `TypedDict` become keywords with these `defaults`.
+    fields of an unpacked `TypedDict` become keywords with these `defaults`, or else `None`.
     """
 
     def complete(function: F) -> F:
         signature, described = _with_keywords(inspect.signature(function), defaults or {})
         if not inspect.isclass(function):
             function.__signature__ = signature  # type: ignore[attr-defined]
-        if function.__doc__ is None:  # as under `python -OO`
-            return function
-        sections: dict[str, str] = {}
-        for source in (*shared, function.__doc__):
-            own = _sections(source if isinstance(source, str) else source.__doc__)
-            described |= dict(_ENTRY.findall(own.get("Args", "")))
-            sections |= own if isinstance(source, str) else {}
-        stars: dict[Any, str] = {Parameter.VAR_KEYWORD: "**"}
-        names = {stars.get(p.kind, "") + name: name for name, p in signature.parameters.items()}
-        sections["Args"] = _listed({k: described[v] for k, v in names.items() if v in described})
-        function.__doc__ = _joined(sections)
+        if function.__doc__ is not None:  # it is None under `python -OO`
+            stars: dict[Any, str] = {Parameter.VAR_KEYWORD: "**"}
+            names = [stars.get(p.kind, "") + p.name for p in signature.parameters.values()]
+            texts = [s if isinstance(s, str) else arguments_of(s.__doc__) for s in shared]
+            function.__doc__ = completed(function.__doc__, names, texts, described)
         return function
 
     return complete
+
+
+def completed(
+    docstring: str, names: Sequence[str], texts: Sequence[str], described: Mapping[str, str]
+) -> str:
+    """The docstring with an entry for each of `names`, and the sections that it lacks."""
+    sections: dict[str, str] = {}
+    described = dict(described)
+    for own in map(_sections, (*texts, docstring)):
+        described |= dict(_ENTRY.findall(own.get("Args", "")))
+        sections |= own
+    entries = {name: described.get(name.lstrip("*")) for name in names}
+    return _joined(sections | {"Args": _listed({k: v for k, v in entries.items() if v})})
+
+
+def arguments_of(docstring: str) -> str:
+    """A text with only the descriptions of the arguments."""
+    return "\nArgs:\n" + _sections(docstring).get("Args", "")
 
 
 def with_documented_fields(kind: F) -> F:
@@ -71,7 +84,7 @@ def _with_keywords(
             continue
         (options,) = get_args(p.annotation)
         keyword = functools.partial(Parameter, kind=Parameter.KEYWORD_ONLY)
-        parameters += [*(keyword(n, default=defaults[n]) for n in options.__annotations__), p]
+        parameters += [*(keyword(n, default=defaults.get(n)) for n in options.__annotations__), p]
         described = dict(_field_docstrings(options))
     return Signature(parameters), described
 
@@ -83,11 +96,14 @@ def _field_docstrings(kind: type) -> dict[str, str]:
 
 @functools.cache
 def _fields_in(module: str) -> dict[str, dict[str, str]]:
-    """For each class of a module, the string under each field, its own or of a base there."""
     try:
-        tree = ast.parse(inspect.getsource(sys.modules[module]))
+        return described_fields(ast.parse(inspect.getsource(sys.modules[module])))
     except OSError:  # an application may ship without the source
         return {}
+
+
+def described_fields(tree: ast.Module) -> dict[str, dict[str, str]]:
+    """For each class of a module, the string under each field, its own or of a base there."""
     found: dict[str, dict[str, str]] = {}
     for kind in (node for node in tree.body if isinstance(node, ast.ClassDef)):
         bases = (found.get(ast.unparse(base), {}) for base in kind.bases)

@@ -66,8 +66,10 @@ class AutoFit(Fit):
     ) -> str:
         """The choice, each candidate's error, and the selected features with their tasks.
 
-        The features that most tasks use come first; `max_features=None` lists them all. Names
-        default to those of the tables that the tasks were made from.
+        Args:
+            feature_names: By default, those of the tables that the tasks were made from.
+            task_names: Likewise.
+            max_features: How many to list, or `None` for all. Those that most tasks use come first.
         """
         used = np.asarray(self.weights) != 0
         features = _names("feature_names", feature_names, self._names.features, used.shape[0])

@@ -85,8 +85,9 @@ class Inclusion(Named, WarnsIfNarrowed):
         return self.select()
 
     def select(self, fdr: float = 0.1) -> np.ndarray:
-        """The most features, in ascending order, whose Bayesian FDR is at most `fdr`.
+        """The longest list of features whose expected share of false ones is at most `fdr`.
 
+        That share is the Bayesian false discovery rate. The indices are in ascending order.
         Features with the same probability are taken or left together, and one below 0.05 is
         never taken.
         """
@@ -98,7 +99,7 @@ class Inclusion(Named, WarnsIfNarrowed):
         return np.sort(order[: sizes[allowed & _ends_of_ties(ranked)].max(initial=0)])
 
     def sets(self, coverage: float = 0.95) -> list[np.ndarray]:
-        """Credible sets: each holds a used feature with at least this probability.
+        """Credible sets: each holds a used feature with a probability of at least `coverage`.
 
         A set is in ascending order, and the list is ordered by first feature. A set with two
         features that are correlated less than 0.5 says little, and is left out.
@@ -132,7 +133,10 @@ class Inclusion(Named, WarnsIfNarrowed):
     def summary(self, coverage: float = 0.95, fdr: float = 0.1, max_lines: int | None = 30) -> str:
         """The credible sets and the selection, by name, each with the tasks that surely use it.
 
-        Each of the two lists is cut to `max_lines`; `None` shows all.
+        Args:
+            coverage: As in `sets`.
+            fdr: As in `select`.
+            max_lines: The length to which each of the two lists is cut; `None` shows all.
         """
         sets, selected = self.sets(coverage), self.select(fdr)
         max_lines = None if max_lines is None else whole_number("max_lines", max_lines)

@@ -75,7 +75,7 @@ class StageOptions(LassoOptions, total=False):
     """The most stages to run."""
 
 
-DEFAULTS: Any = dict.fromkeys(StageOptions.__annotations__) | {
+DEFAULTS: dict[str, Any] = {  # of all other options, None
     "fit_intercept": False,
     "loss": losses.squared,
     "keep_weights": False,
@@ -105,7 +105,7 @@ with_model_help = documented(MODEL_HELP, defaults=DEFAULTS)
 
 def option(options: Mapping[str, Any], name: str) -> Any:
     """The given value, or the default."""
-    return options.get(name, DEFAULTS[name])
+    return options.get(name, DEFAULTS.get(name))
 
 
 def check_keywords(given: Mapping[str, Any], allowed: type | None = None) -> None:

@@ -55,21 +55,21 @@ class CrossValidation:
 
     @property
     def selected(self) -> np.ndarray:
-        """As of `fit`."""
+        """The indices of the features that any task of `fit` uses."""
         return self.fit.selected
 
     @property
     def feature_names(self) -> tuple[Hashable, ...] | None:
-        """As of `fit`."""
+        """The names of the d features, or `None` if they had none."""
         return self.fit.feature_names
 
     @property
     def task_names(self) -> tuple[Hashable, ...] | None:
-        """As of `fit`."""
+        """The names of the m tasks, or `None` if they had none."""
         return self.fit.task_names
 
     def to_frame(self) -> "pandas.DataFrame":
-        """As of `fit`."""
+        """The selected features' weights in `fit`, with a column for each task. Needs pandas."""
         return self.fit.to_frame()
 
     def __repr__(self) -> str:

@@ -74,7 +74,7 @@ def cross_validate(
     progress: bool | None = None,
     **options: Any,
 ) -> CrossValidation:
-    """Choose a model's parameters by cross-validation, and refit it on all rows. Pure.
+    """Choose a model's parameters by cross-validation, and refit it on all rows.
 
     The error of a choice is the mean over the folds and the tasks of the held-out loss. The model's
     `loss` is used for that too. It works under `jit`, `vmap`, `scan` and `grad`, but `groups`,

@@ -26,10 +26,10 @@ from jaxmtfl._tuning.shared_help import TUNING_HELP
 
 @documented(TUNING_HELP)
 def path(model: Model, tasks: Tasks, lams: ArrayLike | None = None, **options: Any) -> Fit:
-    """Fit a model at each of many values of λ. Pure.
+    """Fit a model at each of many values of λ.
 
     The fits run from the largest λ down, and each starts from those before, which is much faster
-    than separate calls.
+    than separate calls. It works under `jit`, `vmap`, `scan` and `grad`.
 
     Args:
         lams: The values of λ. By default 30, in geometric steps down from the λ at which the model

@@ -90,10 +90,10 @@ def stability_selection(
     groups: Any = None,
     **options: Any,
 ) -> Stability:
-    """How often a model selects each feature in random subsamples of the rows. Pure.
+    """How often a model selects each feature in random subsamples of the rows.
 
     Each subsample is drawn without replacement from every task's labelled rows (Meinshausen and
-    Bühlmann, 2010).
+    Bühlmann, 2010). It works under `jit`, `vmap` and `scan`.
 
     Args:
         lam: The model's λ. With several values, each subsample has a path, and a feature's share is
