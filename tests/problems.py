@@ -60,13 +60,12 @@ def output_of(process):
     return output
 
 
-def l1_logistic_regression(**options):
-    """scikit-learn's, which took `penalty` before it took `l1_ratio` alone."""
+def l1_logistic_regression(alpha, **options):
+    """scikit-learn's, which took `penalty` before `l1_ratio` alone, and `C` before `alpha`."""
     from sklearn.linear_model import LogisticRegression
 
-    l1 = (
-        {"penalty": "l1"}
-        if getattr(LogisticRegression(), "penalty", None) == "l2"
-        else {"l1_ratio": 1}
-    )
-    return LogisticRegression(**l1, **options)
+    defaults = LogisticRegression().get_params()
+    l1 = {"penalty": "l1"} if defaults.get("penalty") == "l2" else {"l1_ratio": 1}
+    strength = {"alpha": alpha} if "alpha" in defaults else {"C": 1 / alpha}
+    options |= {"solver": "saga", "max_iter": 10**5, "random_state": 0}
+    return LogisticRegression(**l1, **strength, **options)

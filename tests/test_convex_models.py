@@ -136,13 +136,7 @@ def test_other_losses(model, loss):
 
 def test_logistic_lasso_matches_scikit_learn(dtype):
     fit = mtfl.lasso(mtfl.make_tasks(X, LABELS), 0.02, loss=losses.logistic)
-    peer = l1_logistic_regression(
-        C=1 / (0.02 * M * N),
-        solver="liblinear",
-        fit_intercept=False,
-        tol=1e-12,
-        max_iter=10**4,
-    )
+    peer = l1_logistic_regression(0.02 * M * N, fit_intercept=False, tol=1e-10)
     expected = [peer.fit(*task).coef_[0] for task in zip(X, LABELS, strict=True)]
     assert_close(fit.weights.T, expected, 1e-6 if dtype == "float64" else 1e-3)
 

@@ -58,7 +58,7 @@ def test_poisson_with_an_exposure_matches_scikit_learn(dtype):
 def test_the_multinomial_classifier_matches_scikit_learn():
     labels = np.array(["ash", "elm", "oak"])[CLASSES]
     model = MTFLClassifier(0.005, model="lasso", loss="multinomial").fit(X, labels)
-    peer = l1_logistic_regression(C=1 / (0.005 * M * N), solver="saga", tol=1e-10, max_iter=10**5)
+    peer = l1_logistic_regression(0.005 * M * N, tol=1e-10)
     peer.fit(X, labels)
     assert_close(model.coef_, peer.coef_, 1e-5)
     assert_close(model.intercept_, peer.intercept_ - peer.intercept_.mean(), 1e-4)
