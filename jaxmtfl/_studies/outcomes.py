@@ -1,6 +1,6 @@
 """The table of a study's replicates, which fills as they finish."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,15 +50,16 @@ class Outcomes:
         self.values = {k: _extended(array, 0, n_new) for k, array in self.values.items()}
         return np.array([rows[seed] for seed in seeds])
 
-    def record(self, finished: Finished) -> None:
+    def record(self, chunk: Iterable[Finished]) -> None:
         """Write them into the table. The status comes last, so that an interrupt loses nothing."""
-        index = tuple(finished.places.T)
-        for number, values in enumerate(finished.values):
-            self.values[number], values = self._alike(number, values)
-            self.values[number][index] = values
-        if finished.message is not None:
-            self.messages |= dict.fromkeys(map(tuple, finished.places.tolist()), finished.message)
-        self.status[index] = finished.status
+        for finished in chunk:
+            index, places = tuple(finished.places.T), map(tuple, finished.places.tolist())
+            for number, values in enumerate(finished.values):
+                self.values[number], values = self._alike(number, values)
+                self.values[number][index] = values
+            if finished.message is not None:
+                self.messages |= dict.fromkeys(places, finished.message)
+            self.status[index] = finished.status
 
     def to_study(self, seeds: np.ndarray) -> Study:
         """The result for these seeds, with only the axes that were asked for."""

@@ -128,8 +128,7 @@ def _complete(
     with progress_bar(int(wanted.sum()), "study", "fit", show) as bar, chunks as running:
         try:
             for chunk in running:
-                for finished in chunk:
-                    outcomes.record(finished)
+                outcomes.record(chunk)
                 bar.update(n_fits := sum(len(finished.status) for finished in chunk))
                 if store and n_fits:
                     store.write(outcomes, only_if_due=True)
@@ -143,8 +142,7 @@ def _repeat(route: Route, like: Outcomes, wanted: np.ndarray) -> Outcomes:
     again = Outcomes.empty(like.specification)
     again.rows_for(like.seeds)
     for chunk in route.run(like.seeds, wanted):
-        for finished in chunk:
-            again.record(finished)
+        again.record(chunk)
     return again
 
 

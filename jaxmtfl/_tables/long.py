@@ -13,7 +13,7 @@ from jaxmtfl._tasks.checks import check_samples
 from jaxmtfl._tasks.container import Tasks, with_row_indexes
 from jaxmtfl._tasks.impute import read_code
 from jaxmtfl._tasks.input_arrays import read_array
-from jaxmtfl._tasks.left_out_rows import is_used
+from jaxmtfl._tasks.left_out_rows import is_used, stand_in_rows
 from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl._tasks.missing_codes import is_missing_label
 from jaxmtfl._tasks.streamed.filled import is_gap
@@ -130,8 +130,7 @@ def _sorted(labels: pd.Series) -> list[Hashable]:
 
 def _labelled(labels: pd.Series, used: np.ndarray, fault: str) -> pd.Series:
     """A row that is not `used` needs no label, and gets that of one that is."""
-    places = np.where(labels.isna() & ~used, used.argmax(), np.arange(len(labels)))
-    labels = labels.iloc[places].set_axis(labels.index)
+    labels = labels.iloc[stand_in_rows(labels.isna(), used)].set_axis(labels.index)
     _require_labels(labels, fault)
     return labels
 

@@ -20,6 +20,11 @@ def is_used(y: Any, weight: Any) -> Any:
         return ~xp.isnan(y) & (weight != 0)
 
 
+def stand_in_rows(is_missing: Any, used: np.ndarray) -> np.ndarray:
+    """The row that each row takes its label from: itself, or a used one if it needs none."""
+    return np.where(is_missing & ~used, used.argmax(), np.arange(len(used)))
+
+
 def harmless_samples(bucket: Bucket) -> Bucket:
     """A bucket whose left-out rows have valid targets, weights, offsets and events."""
     _, y, weight, _, offset, event, _ = bucket

@@ -12,7 +12,7 @@ from jaxmtfl._backend.arrays import constant
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tasks.frames import Table, as_numpy
-from jaxmtfl._tasks.left_out_rows import is_used
+from jaxmtfl._tasks.left_out_rows import is_used, stand_in_rows
 from jaxmtfl._tasks.name_match import in_order, indexes_of, series_as_dict, warn_of_index_order
 from jaxmtfl._tasks.sample_ids import FAM, by_id
 from jaxmtfl._tasks.values import is_missing
@@ -122,7 +122,7 @@ def _read_vector(name: str, labels: Any, used: np.ndarray) -> np.ndarray:
     missing = list(map(is_missing, values)) if values.dtype == object else values != values
     if np.any(lacking := used & missing):
         raise ValueError(f"{name} has no value in row {np.argmax(lacking)}. Give every row one.")
-    values = values[np.where(missing, used.argmax(), np.arange(n_rows))]
+    values = values[stand_in_rows(missing, used)]
     if getattr(getattr(labels, "dtype", None), "ordered", False):
         return np.asarray(labels.dtype.categories.get_indexer(values))  # not in alphabetical order
     return values
