@@ -79,9 +79,10 @@ def test_forward_mode_and_second_derivatives(model):
     def function(lam):
         return probe(MODELS[model], False, *INPUTS[:3], lam, INPUTS[4]) ** 2
 
-    slope = jax.jit(jax.grad(function))
-    assert_close(jax.jit(lambda lam: jax.jvp(function, (lam,), (1.0,))[1])(LAM), slope(LAM))
-    assert_gradient_matches(slope, (LAM,), [jax.jit(jax.jacfwd(slope))(LAM)], 1e-4)
+    both_modes = jax.jit(lambda lam: jax.jvp(jax.value_and_grad(function), (lam,), (1.0,)))
+    (_, backward), (forward, second) = both_modes(LAM)
+    assert_close(forward, backward)
+    assert_gradient_matches(lambda lam: both_modes(lam)[0][1], (LAM,), [second], 1e-4)
 
 
 @pytest.mark.parametrize(("model", "lam"), [("msmtfl_at", LAM), ("lasso", 0.0), ("l21", LAM)])

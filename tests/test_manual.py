@@ -53,6 +53,7 @@ def test_composition_examples_assert_their_outcome(name):
 def test_the_comparison_of_models_ends_in_a_table_and_a_picture(tmp_path, monkeypatch, capsys):
     """By plain calls, as one draw does not repay six programs. `test_studies.py` equates both."""
     monkeypatch.setattr(mtfl, "study", partial(mtfl.study, compiled=False, n_jobs=1))
+    monkeypatch.setattr(mtfl, "cross_validate", partial(mtfl.cross_validate, n_folds=3))
     monkeypatch.setattr("sys.argv", ["", str(tmp_path / "errors.png"), "1"])
     runpy.run_path(str(ROOT / "examples" / "compare_models.py"))
     output = capsys.readouterr().out
@@ -107,7 +108,7 @@ def test_the_tutorial_prints_and_draws_what_it_shows(hiv_download, tmp_path, mon
 
 
 def test_the_readmes_first_sample_chooses_its_own_lam(hiv_download, capsys):
-    exec(_blocks("py", PAGES[0].read_text("utf-8")), {})
+    _run_with_defaults(_blocks("py", PAGES[0].read_text("utf-8")), "README.md")
     assert re.search(r"chosen: +lam = 0.0\d+\n.*'41L'", capsys.readouterr().out, re.DOTALL)
 
 
