@@ -27,6 +27,7 @@ nav:
       - data.md
       - architecture.md
 exclude_docs: "*.py"
+extra_css: [whole_names.css]
 markdown_extensions:
   - pymdownx.superfences
 validation:
