@@ -75,7 +75,8 @@ class StageOptions(LassoOptions, total=False):
     """The most stages to run."""
 
 
-DEFAULTS: dict[str, Any] = {  # of all other options, None
+# Any other option defaults to None.
+DEFAULTS: dict[str, Any] = {
     "fit_intercept": False,
     "loss": losses.squared,
     "keep_weights": False,
