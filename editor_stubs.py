@@ -124,7 +124,7 @@ def _spell_out_options(file: Path, node: Any) -> None:
     defaults = {key.value: value for key, value in zip(written.keys, written.values, strict=True)}
     node.args.kwarg = None
     node.args.kwonlyargs += [ast.arg(name, types[name]) for name in names]
-    node.args.kw_defaults += [defaults.get(name, ast.Constant(None)) for name in names]
+    node.args.kw_defaults += [defaults[name] for name in names]
 
 
 def _further_imports(module: ast.Module, other: ast.Module) -> list[ast.stmt]:

@@ -26,7 +26,7 @@ def documented(*shared: Any, defaults: Mapping[str, Any] | None = None) -> Calla
     """Fill the gaps of a docstring from `shared` texts, or from the docstrings of other functions.
 
     It takes the descriptions of its own parameters from all, and whole sections from the texts. The
-    fields of an unpacked `TypedDict` become keywords with these `defaults`, or else `None`.
+    fields of an unpacked `TypedDict` become keywords with these `defaults`.
     """
 
     def complete(function: F) -> F:
@@ -84,7 +84,7 @@ def _with_keywords(
             continue
         (options,) = get_args(p.annotation)
         keyword = functools.partial(Parameter, kind=Parameter.KEYWORD_ONLY)
-        parameters += [*(keyword(n, default=defaults.get(n)) for n in options.__annotations__), p]
+        parameters += [*(keyword(n, default=defaults[n]) for n in options.__annotations__), p]
         described = dict(_field_docstrings(options))
     return Signature(parameters), described
 

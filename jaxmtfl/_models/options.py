@@ -75,11 +75,19 @@ class StageOptions(LassoOptions, total=False):
     """The most stages to run."""
 
 
-# Any other option defaults to None.
+# A plain literal, so that `editor_stubs.py` can read it.
 DEFAULTS: dict[str, Any] = {
     "fit_intercept": False,
+    "penalty_factor": None,
     "loss": losses.squared,
+    "warm_start": None,
+    "tol": None,
+    "max_steps": None,
     "keep_weights": False,
+    "feature_groups": None,
+    "bounds": None,
+    "ridge": None,
+    "common_ridge": None,
     "row_norm": "l1",
     "released_factor": 0.0,
     "max_stages": 10,
@@ -106,7 +114,7 @@ with_model_help = documented(MODEL_HELP, defaults=DEFAULTS)
 
 def option(options: Mapping[str, Any], name: str) -> Any:
     """The given value, or the default."""
-    return options.get(name, DEFAULTS.get(name))
+    return options.get(name, DEFAULTS[name])
 
 
 def check_keywords(given: Mapping[str, Any], allowed: type | None = None) -> None:
