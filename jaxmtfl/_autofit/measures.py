@@ -5,14 +5,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxmtfl._backend.dispatch import to_host, using_numpy
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.samples import Samples, unflat
-from jaxmtfl._tuning.standardization import (
+from jaxmtfl._models.standardization import (
     Standardization,
     design_weights,
     feature_scaling,
     typical_where_zero,
 )
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.samples import Samples, unflat
 
 _UNSEEN_ROWS = 5
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxmtfl._autofit.measures import Measures, Units, measure
 from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._models.standardization import Standardization, standardised
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
-from jaxmtfl._tuning.standardization import Standardization, standardised
 
 _MAX_KEPT_BYTES = 2**28  # of the standardised copies of X
 

@@ -18,6 +18,7 @@ from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.any_path import WrapperState
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.path import PathState
+from jaxmtfl._models.standardization import in_user_units
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
@@ -25,7 +26,6 @@ from jaxmtfl._tasks.container import Tasks, host_predictions
 from jaxmtfl._tuning.folds import Fold
 from jaxmtfl._tuning.held_out_loss import least_losses, summed_losses
 from jaxmtfl._tuning.samples import Samples, flat
-from jaxmtfl._tuning.standardization import in_user_units
 
 T = TypeVar("T")
 

@@ -24,12 +24,12 @@ from jaxmtfl._backend.dispatch import (
 )
 from jaxmtfl._backend.snapshots import closes_over_tracers
 from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._models.adapter import FitRequest, report_request
 from jaxmtfl._models.fit import Result, finish, fit_prepared
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import Starts
 from jaxmtfl._models.streamed.fit import fit_streamed
 from jaxmtfl._models.validation import read_warm_start, require_memory_for
-from jaxmtfl._models.wrapper_probe import FitRequest, report_request
 from jaxmtfl._numerics import divide
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers import select

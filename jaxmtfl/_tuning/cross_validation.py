@@ -27,6 +27,7 @@ from jaxmtfl._models.bound_model import (
     run_with,
     runs_on_host,
 )
+from jaxmtfl._models.grids import N_LAMS, default_lams, lam_parameter
 from jaxmtfl._models.parameter_grid import read_grid
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._numerics import divide, sqrt
@@ -38,7 +39,6 @@ from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.early_stopping import first_least, most_promising
 from jaxmtfl._tuning.fold_paths import FoldPaths, Scores
 from jaxmtfl._tuning.folds import Fold, make_folds
-from jaxmtfl._tuning.grids import N_LAMS, default_lams, lam_parameter
 from jaxmtfl._tuning.held_out_loss import HeldOut, least_losses
 from jaxmtfl._tuning.samples import Samples, like_y, unflat
 from jaxmtfl._tuning.shared_help import TUNING_HELP

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._models.standardization import column_stats
 from jaxmtfl._numerics import divide
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.held_out_loss import loss_gradient
 from jaxmtfl._tuning.samples import Samples, unflat
-from jaxmtfl._tuning.standardization import column_stats
 
 _PATIENCE = 5  # values of λ, which is a factor of 3 or more on the default grid
 

@@ -16,11 +16,11 @@ from jaxmtfl._docstrings import documented
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.any_path import init_any
 from jaxmtfl._models.bound_model import BoundModel, Model, check_options, run_with, runs_on_host
+from jaxmtfl._models.grids import N_LAMS, default_lams
 from jaxmtfl._models.validation import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks
-from jaxmtfl._tuning.grids import N_LAMS, default_lams
 from jaxmtfl._tuning.shared_help import TUNING_HELP
 
 

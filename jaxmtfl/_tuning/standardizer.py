@@ -10,15 +10,15 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import to_device, to_host, using_numpy
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.groups_and_bounds import read_bounds
-from jaxmtfl._penalties.bounds import Bounds
-from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.standardization import (
+from jaxmtfl._models.standardization import (
     Standardization,
     feature_scaling,
     in_user_units,
     standardised,
 )
+from jaxmtfl._penalties.bounds import Bounds
+from jaxmtfl._results.fit import Fit
+from jaxmtfl._tasks.container import Tasks
 
 
 class ScaledTasks(NamedTuple):

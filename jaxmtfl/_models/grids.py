@@ -10,11 +10,11 @@ from jax import Array
 from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.dispatch import is_traced, to_host
 from jaxmtfl._backend.loops import loop
+from jaxmtfl._models.adapter import FitRequest, first_requests
 from jaxmtfl._models.bound_model import BoundModel, Model
 from jaxmtfl._models.lambda_max import OF_NULL_FIT, largest_lam
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.problem import is_built_in, problem_of
-from jaxmtfl._models.wrapper_probe import FitRequest, first_requests
 from jaxmtfl._numerics import count
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
