@@ -40,7 +40,7 @@ def stub(file: Path) -> str | None:
     """The module without its functions' bodies, if any of its docstrings needs completing."""
     module = ast.parse(file.read_bytes())
     nodes = [node for node in module.body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
-    documented = [node for node in nodes if _documented_call(file, node)]
+    documented = [node for node in nodes if _shared_texts(file, node)]
     for home in sorted({_options(file, node)[0] for node in documented} - {file}):
         module.body[1:1] = _further_imports(module, _parsed(home))  # for the options' types
     for node in documented:
@@ -73,19 +73,20 @@ def _definition(file: Path, name: str) -> tuple[Path, Any]:
     return file, None
 
 
-def _documented_call(file: Path, node: Any) -> tuple[Path, ast.Call] | None:
-    for written in node.decorator_list:
-        is_alias = isinstance(written, ast.Name)
-        home, call = _definition(file, written.id) if is_alias else (file, written)
-        if isinstance(call, ast.Call) and ast.unparse(call.func) == "documented":
-            return home, call
+def _shared_texts(file: Path, node: Any) -> tuple[Path, list[str]] | None:
+    """The names that `documented` is given for this node, and the file in which they are known."""
+    for call in (each for each in node.decorator_list if isinstance(each, ast.Call)):
+        if ast.unparse(call.func) == "documented":
+            return file, [name.id for name in call.args]
+        if ast.unparse(call.func) == "public_model":
+            return _options(file, node)[0], ["MODEL_HELP"]
     return None
 
 
 def _options(file: Path, node: Any) -> tuple[Path, dict[str, str]]:
-    """The file of the `TypedDict` in `**options: Unpack[...]`, and its fields' descriptions."""
-    match node.args.kwarg if isinstance(node, ast.FunctionDef) else None:
-        case ast.arg(annotation=ast.Subscript(ast.Name("Unpack"), ast.Name(name))):
+    """The file of the class in a model's `options: ...`, and its fields' descriptions."""
+    match node.args.kwonlyargs[-1:] if isinstance(node, ast.FunctionDef) else None:
+        case [ast.arg("options", ast.Name(name))]:
             home, _ = _definition(file, name)
             return home, DOCSTRINGS["described_fields"](_parsed(home))[name]
     return file, {}
@@ -98,33 +99,33 @@ def _parameters(file: Path, node: Any) -> list[str]:
         members = (member for kind in kinds if kind for member in kind.body)
         return _parameters(file, next(m for m in members if getattr(m, "name", "") == "__init__"))
     named = [each.arg for each in (*node.args.args, *node.args.kwonlyargs)]
-    return [*named, *_options(file, node)[1], *([f"**{a.arg}"] if (a := node.args.kwarg) else [])]
+    if options := _options(file, node)[1]:
+        return [*named[:-1], *options]
+    return [*named, *([f"**{a.arg}"] if (a := node.args.kwarg) else [])]
 
 
 def _docstring(file: Path, node: Any) -> str:
-    home, call = _documented_call(file, node)
+    home, shared_names = _shared_texts(file, node)
     texts = [
         shared.value
         if isinstance(shared, ast.Constant)
         else DOCSTRINGS["arguments_of"](_docstring(source, shared))
-        for source, shared in (_definition(home, name.id) for name in call.args)
+        for source, shared in (_definition(home, name) for name in shared_names)
     ]
     names, described = _parameters(file, node), _options(file, node)[1]
     return DOCSTRINGS["completed"](ast.get_docstring(node), names, texts, described)
 
 
 def _spell_out_options(file: Path, node: Any) -> None:
-    """Turn `**options` into keywords with their types and defaults."""
+    """Turn a model's `options` into keywords with their types and defaults. It returns a fit."""
     home, names = _options(file, node)
     if not names:
         return
-    fields = (field for field in ast.walk(_parsed(home)) if isinstance(field, ast.AnnAssign))
-    types = {ast.unparse(field.target): field.annotation for field in fields}
-    _, written = _definition(home, "DEFAULTS")
-    defaults = {key.value: value for key, value in zip(written.keys, written.values, strict=True)}
-    node.args.kwarg = None
-    node.args.kwonlyargs += [ast.arg(name, types[name]) for name in names]
-    node.args.kw_defaults += [defaults[name] for name in names]
+    written = (field for field in ast.walk(_parsed(home)) if isinstance(field, ast.AnnAssign))
+    fields = {ast.unparse(field.target): field for field in written}
+    node.args.kwonlyargs[-1:] = [ast.arg(name, fields[name].annotation) for name in names]
+    node.args.kw_defaults[-1:] = [fields[name].value for name in names]
+    node.returns = node.decorator_list.pop().args[0]
 
 
 def _further_imports(module: ast.Module, other: ast.Module) -> list[ast.stmt]:

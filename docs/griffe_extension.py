@@ -13,6 +13,8 @@ class AsImported(griffe.Extension):
             func.parameters = griffe.Parameters(
                 *(written.get(p.name) or self._keyword(p) for p in parameters)
             )
+            if str(func.returns) == "Problem":  # of a `public_model`
+                func.returns = func.decorators[0].value.arguments[0]
             # Each option has its own entry by now.
             if "options" in written and "**options:" not in function.__doc__:
                 del func.parameters["options"]
@@ -22,7 +24,7 @@ class AsImported(griffe.Extension):
 
     def _completed(self, written):
         decorators = (each.callable_path.rpartition(".")[2] for each in written.decorators)
-        if {"documented", "with_model_help"}.isdisjoint(decorators):
+        if {"documented", "public_model"}.isdisjoint(decorators):
             return None
         imported = griffe.dynamic_import(written.path)
         written.docstring.value = imported.__doc__

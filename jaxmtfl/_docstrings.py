@@ -5,6 +5,7 @@ Python keeps no docstring of a field, and shows none of the keywords behind `**o
 """
 
 import ast
+import dataclasses
 import functools
 import inspect
 import itertools
@@ -13,7 +14,7 @@ import sys
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter, Signature
-from typing import Any, TypeVar, Unpack, get_args, get_origin
+from typing import Any, TypedDict, TypeVar, Unpack
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,15 +23,15 @@ _HEADING = re.compile(rf"^({'|'.join(_SECTIONS)}):\n", re.MULTILINE)
 _ENTRY = re.compile(r"^    \*{0,2}(\w+): (.*(?:\n {8}.*)*)", re.MULTILINE)
 
 
-def documented(*shared: Any, defaults: Mapping[str, Any] | None = None) -> Callable[[F], F]:
+def documented(*shared: Any) -> Callable[[F], F]:
     """Fill the gaps of a docstring from `shared` texts, or from the docstrings of other functions.
 
-    It takes the descriptions of its own parameters from all, and whole sections from the texts. The
-    fields of an unpacked `TypedDict` become keywords with these `defaults`.
+    It takes the descriptions of its own parameters from all, and whole sections from the texts. If
+    a parameter is annotated with a dataclass of options, its fields become keywords.
     """
 
     def complete(function: F) -> F:
-        signature, described = _with_keywords(inspect.signature(function), defaults or {})
+        signature, described = _with_keywords(inspect.signature(function))
         if not inspect.isclass(function):
             function.__signature__ = signature  # type: ignore[attr-defined]
         if function.__doc__ is not None:  # it is None under `python -OO`
@@ -70,22 +71,22 @@ def with_documented_fields(kind: F) -> F:
     return kind
 
 
-def _with_keywords(
-    signature: Signature, defaults: Mapping[str, Any]
-) -> tuple[Signature, dict[str, str]]:
+def _with_keywords(signature: Signature) -> tuple[Signature, dict[str, str]]:
     """The signature that `help()` shows, and the descriptions of the keywords that it gains.
 
     It has no annotations, as `ArrayLike` alone would fill a line.
     """
     parameters, described = [], {}
     for p in signature.parameters.values():
-        if get_origin(p.annotation) is not Unpack:
+        if p.name != "options" or not dataclasses.is_dataclass(p.annotation):
             parameters.append(p.replace(annotation=p.empty))
             continue
-        (options,) = get_args(p.annotation)
-        keyword = functools.partial(Parameter, kind=Parameter.KEYWORD_ONLY)
-        parameters += [*(keyword(n, default=defaults[n]) for n in options.__annotations__), p]
-        described = dict(_field_docstrings(options))
+        for option in dataclasses.fields(p.annotation):
+            parameters.append(Parameter(option.name, p.KEYWORD_ONLY, default=option.default))
+        types = {option.name: option.type for option in dataclasses.fields(p.annotation)}
+        keywords: Any = TypedDict(p.annotation.__name__, types, total=False)  # type: ignore
+        parameters.append(Parameter(p.name, p.VAR_KEYWORD, annotation=Unpack[keywords]))
+        described = dict(_field_docstrings(p.annotation))  # type: ignore[arg-type]
     return Signature(parameters), described
 
 

@@ -16,8 +16,9 @@ from jaxmtfl._autofit.structures import selects_features
 from jaxmtfl._docstrings import documented
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._models.convex import dirty, l21, rmtfl
-from jaxmtfl._models.lambda_max import OF_NULL_FIT, lambda_max
+from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at
+from jaxmtfl._models.options import OF_LAMBDA_MAX
 from jaxmtfl._models.refine import refine
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks
@@ -69,6 +70,7 @@ class _Penalised(TaskEstimator):
     """An estimator of one model with given parameters."""
 
     penalty = "l1"  # by which `SelectFromModel` knows to keep the nonzero weights
+    standardize = False  # for pickles that predate it
 
     def __init__(
         self,
@@ -82,6 +84,7 @@ class _Penalised(TaskEstimator):
         covariates: Any = None,
         loss: Any = None,
         missing: float | None = None,
+        standardize: bool = False,
     ) -> None:
         self.lam = lam
         self.model = model
@@ -92,15 +95,16 @@ class _Penalised(TaskEstimator):
         self.covariates = covariates
         self.loss = loss
         self.missing = missing
+        self.standardize = standardize
 
     def _fit_tasks(self, tasks: Tasks, loss: Any, **_: Any) -> Fit:
         one_of("model", self.model, _MODELS)
         model, penalty = _MODELS[self.model]
         options = {"fit_intercept": self.fit_intercept, "penalty_factor": self.penalty_factor}
-        options |= {**(self.model_params or {}), "loss": loss}
+        options |= {"standardize": self.standardize, **(self.model_params or {}), "loss": loss}
         self.lam_ = self.lam
         if self.lam is None:
-            shaping = {name: options[name] for name in options.keys() & OF_NULL_FIT}
+            shaping = {name: options[name] for name in options.keys() & OF_LAMBDA_MAX}
             self.lam_ = _DEFAULT_SHARE * float(lambda_max(tasks, penalty=penalty, **shaping))
         return model(tasks, self.lam_, **options)
 
@@ -134,6 +138,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
         covariates: Any = None,
         loss: Any = None,
         missing: float | None = None,
+        standardize: bool = False,
         refine: bool = False,
     ) -> None:
         super().__init__(
@@ -146,6 +151,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
             covariates=covariates,
             loss=loss,
             missing=missing,
+            standardize=standardize,
         )
         self.refine = refine
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 from reference.random_problems import MODELS as MODELS
@@ -69,3 +70,7 @@ def l1_logistic_regression(alpha, **options):
     strength = {"alpha": alpha} if "alpha" in defaults else {"C": 1 / alpha}
     options |= {"solver": "saga", "max_iter": 10**5, "random_state": 0}
     return LogisticRegression(**l1, **strength, **options)
+
+
+def own_poisson(prediction, target):
+    return jnp.exp(prediction) - target * prediction

@@ -9,7 +9,7 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl._tuning.folds import make_folds
-from tests.problems import assert_close, assert_same_fit, draw
+from tests.problems import assert_close, assert_same_fit, draw, own_poisson
 from tests.test_combinations import posed
 from tests.test_files import reloaded
 
@@ -74,10 +74,6 @@ def test_a_second_parameter_keeps_its_axis_and_may_be_traced(tmp_path):
     assert traced.error.shape == (2, 3)
     assert_same_tuning(traced, tune([0.01, 0.3]))
     assert_same_tuning(reloaded(traced, tmp_path), traced)
-
-
-def own_poisson(prediction, target):
-    return jnp.exp(prediction) - target * prediction
 
 
 @pytest.mark.parametrize("loss", ["huber", "logistic", "poisson", "cox", "multinomial", "own"])

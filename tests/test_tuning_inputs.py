@@ -14,16 +14,12 @@ from sklearn.linear_model import Lasso
 from sklearn.metrics import mean_poisson_deviance
 
 import jaxmtfl as mtfl
-from tests.problems import M, N, assert_close, assert_same_fit, draw
+from tests.problems import M, N, assert_close, assert_same_fit, draw, own_poisson
 
 X, Y, _ = draw(noise=1.0)
 TASKS = mtfl.make_tasks(X, Y)
 LAMS = np.geomspace(1, 0.02, 6)
 ONE_SE = {"choose": "one_standard_error"}
-
-
-def own_poisson(prediction, target):
-    return jnp.exp(prediction) - target * prediction
 
 
 def counts(seed):
@@ -187,7 +183,7 @@ def test_a_wrapper_shares_the_prepared_tasks_and_its_fits_store_none(preparation
         return fits[-1]
 
     mtfl.path(model, TASKS, LAMS)
-    assert (len(fits), len(preparations)) == (len(LAMS), 2)
+    assert (len(fits), len(preparations)) == (len(LAMS), 1)
     assert isinstance(fits[-1].weights, jax.Array)
     assert len(pickle.dumps(fits[-1])) < len(pickle.dumps(fits[0])) + 200
     mtfl.save(tmp_path / "fit", fits[-1])

@@ -17,9 +17,10 @@ from jaxmtfl._backend.dispatch import hosting, is_traced, to_device
 from jaxmtfl._docstrings import documented
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.multistage import lasso
-from jaxmtfl._models.options import check_keywords
+from jaxmtfl._models.options import Options, check_keywords
+from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.progress import progress_bar
-from jaxmtfl._models.validation import make_objective
+from jaxmtfl._results.cross_validation import warn_of_intercept
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks
@@ -79,7 +80,7 @@ def autofit(
     splits = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(bucket.X.nbytes for bucket in tasks._buckets), "autofit")
     options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}
-    objective = make_objective(tasks, [], options | {"penalty_factor": penalty_factor})
+    objective = Problem.of(tasks, [], Options(**options, penalty_factor=penalty_factor)).objective
     options["penalty_factor"] = np.asarray(objective.penalty_factor)[: tasks.n_features]
     inner, taken_out = on_one_design(tasks), np.zeros(())
     if objective.datafit.is_quadratic:
@@ -89,6 +90,10 @@ def autofit(
         validator = Validator(inner, splits, objective.datafit, options, bar)
         trials = search_models(validator, bool(sparse))
         fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
+        null_error = np.asarray(validator.null_error(), tasks.dtype) if splits else None
+        if splits:
+            margin = validator.standard_error(out_of_fold)
+            warn_of_intercept(fit, candidates[0].error, margin, null_error)
     if not fit.converged:
         warn_of_failure(f"The fit of {candidates[0].structure} did not converge. {fit.message}")
     origin = replace(fit._origin, model=f"autofit ({candidates[0].structure})")
@@ -99,6 +104,7 @@ def autofit(
         **vars(replace(fit, _names=tasks._names)),
         candidates=tuple(candidates),
         out_of_fold=like_y(tasks, out_of_fold + taken_out),
+        null_error=to_device(null_error),
     )
 
 
@@ -129,7 +135,7 @@ def _blend(validator: Validator, trials: Sequence[Trial]) -> tuple[Fit, list[Can
         meaning="a weighted mean of the structures that have a share",
         standardized=all(part.standardized for part in parts if part.share),
         parameters={},
-        error=validator.error(out_of_fold, validator.held_out) if validator.folds else np.nan,
+        error=validator.error(out_of_fold) if validator.folds else np.nan,
         n_failed=max(trial.n_failed for trial in members),
     )
     return fit, [whole, *parts], out_of_fold

@@ -10,7 +10,6 @@ from jaxmtfl._autofit.host_fit import host_fit
 from jaxmtfl._autofit.trials import Trial, Validator
 from jaxmtfl._results.covariates import join_covariates, split_covariates
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tuning.held_out_loss import loss_gradient
 
 # The penalty on the shares' squared length, in held-out rows. It spreads them over trials that the
 # rows cannot tell apart.
@@ -28,24 +27,25 @@ def find_shares(validator: Validator, trials: Sequence[Trial]) -> np.ndarray:
     errors = np.array([trials[index].error for index in usable])
     if len(usable) < 2 or not errors.min() > 0:
         return np.eye(len(trials))[0]
-    rows = validator.held_out
+    scorer, rows = validator.scorer, validator.held_out
+    weights = scorer.weights(rows)
     columns = np.nan_to_num(np.column_stack([trials[index].out_of_fold for index in usable]))
-    worth = validator.worth[rows.task] / rows.weight.sum()
+    worth = validator.worth[scorer.samples.task] / weights.sum()
 
     def objective(shares: np.ndarray, penalty: float) -> tuple[float, np.ndarray]:
         predicted = columns @ shares
-        slopes = worth * loss_gradient(validator.loss, predicted, rows, validator.tasks)
-        value = (validator.error(predicted, rows) + errors @ shares) / (2 * errors.min())
+        slopes = worth * scorer.gradient(predicted, rows)
+        value = (validator.error(predicted) + errors @ shares) / (2 * errors.min())
         gradient = (slopes @ columns + errors) / (2 * errors.min())
         return value + penalty * shares @ shares, gradient + 2 * penalty * shares
 
     # The tasks' rows are neither all independent nor all the same rows.
-    n_rows = np.sqrt(rows.totals().max() * rows.weight.sum())
+    n_rows = np.sqrt(weights.max() * weights.sum())
     shares = np.zeros(len(trials))
     shares[usable] = best = np.eye(len(usable))[errors.argmin()]
     for penalty in _SPREADING / n_rows * np.array([1, 0.25, 0]):
         found = _minimise_on_simplex(partial(objective, penalty=penalty), best)
-        if validator.error(columns @ found, rows) < errors.min():
+        if validator.error(columns @ found) < errors.min():
             shares[usable] = found
             break
     return shares

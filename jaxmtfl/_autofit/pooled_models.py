@@ -8,7 +8,7 @@ import numpy as np
 from jaxmtfl._autofit.host_fit import host_fit
 from jaxmtfl._backend.dispatch import to_device
 from jaxmtfl._datafits.registry import as_datafit
-from jaxmtfl._models.bound_model import Model
+from jaxmtfl._models.bound_model import ModelFunction
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Bucket, Tasks, predictions
@@ -22,7 +22,7 @@ def common_sparse(tasks: Tasks, **options: Any) -> Fit:
 
 
 def pooled_elastic_net(
-    tasks: Tasks, warm_start: Fit | None, model: Model = lasso, **options: Any
+    tasks: Tasks, warm_start: Fit | None, model: ModelFunction = lasso, **options: Any
 ) -> Fit:
     """One elastic net for the rows of all tasks, each task measured from its own means."""
     samples, stacks, centres = Samples.of(tasks), [], []
@@ -44,7 +44,7 @@ def pooled_elastic_net(
         values[None, None, rows].astype(tasks.dtype)
         for values in (samples.y, samples.weight, samples.offset + level[samples.task])
     )
-    bucket = to_device(Bucket(X[None], y, weight, offset=offset))  # type: ignore[arg-type]
+    bucket = to_device(Bucket(X[None], y, weight, offset=offset))
     start = None if warm_start is None else np.asarray(warm_start.weights)[:, :1]
     fit = model(Tasks((bucket,), Packing.of("shared", [len(X)])), **options, warm_start=start)
     common = np.asarray(fit.weights)[:, 0]

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxmtfl._autofit.structures import selects_features
 from jaxmtfl._docstrings import with_documented_fields
+from jaxmtfl._results.cross_validation import beside_null
 from jaxmtfl._results.fit import Fit, register_fit
+from jaxmtfl._results.printing import in_lines, is_known
 
 
 @with_documented_fields
@@ -49,6 +51,9 @@ class AutoFit(Fit):
     out_of_fold: Any = field(default=None, repr=False)
     """Each row's prediction by the fold that held it out, with the offset. Laid out like y; NaN
     for a row that was never held out, or has no label or weight."""
+    null_error: Any = field(default=None, repr=False)
+    """The candidates' error without features: that of each task's intercept alone, which for most
+    losses predicts its mean. `None` if no row could be held out, and in older files."""
 
     @property
     def choice(self) -> Candidate:
@@ -56,7 +61,16 @@ class AutoFit(Fit):
         return self.candidates[0]
 
     def __repr__(self) -> str:
-        return "\n  ".join([super().__repr__(), *_sparse_alternative(self.candidates)[1:]])
+        title, *lines = super().__repr__().splitlines()
+        if is_known(self.null_error) and not np.ndim(self.null_error):
+            title = in_lines(title, {"error": self._error_beside_null})
+        return "\n".join(
+            [title, *lines, *(f"  {s}" for s in _sparse_alternative(self.candidates)[1:])]
+        )
+
+    @property
+    def _error_beside_null(self) -> str:
+        return f"{self.choice.error:.4g}{beside_null(self, self.null_error)}"
 
     def summary(
         self,
@@ -74,7 +88,8 @@ class AutoFit(Fit):
         used = np.asarray(self.weights) != 0
         features = _names("feature_names", feature_names, self._names.features, used.shape[0])
         tasks = _names("task_names", task_names, self._names.tasks, used.shape[1])
-        lines = [f"Chose {self.choice.structure}: {self.choice.meaning}.", ""]
+        lines = [f"Chose {self.choice.structure}: {self.choice.meaning}."]
+        lines += [f"Its validation error is {self._error_beside_null}.", ""]
         lines += _table(self.candidates) + _sparse_alternative(self.candidates)
 
         selected = np.argsort(-used.sum(axis=1), kind="stable")[: used.any(axis=1).sum()]

@@ -26,11 +26,7 @@ def choose(validator: Validator, trials: Sequence[Trial]) -> Trial:
     """The trial of least error, unless the folds cannot tell it from a more trustworthy one."""
 
     def is_level(trial: Trial, best: Trial) -> bool:
-        gaps = [
-            validator.error(trial.out_of_fold, rows) - validator.error(best.out_of_fold, rows)
-            for rows in (validator.samples.only(fold.held_out) for fold in validator.folds)
-        ]
-        standard_error = np.std(gaps) / np.sqrt(max(len(gaps) - 1, 1))
+        standard_error = validator.standard_error(trial.out_of_fold, best.out_of_fold)
         return not trial.n_failed and trial.error <= best.error + standard_error
 
     best = best_trial(trials)

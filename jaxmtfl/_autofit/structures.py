@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxmtfl._arguments import unbind
 from jaxmtfl._autofit import priors
 from jaxmtfl._autofit.expectation_propagation import averaged
 from jaxmtfl._autofit.host_fit import on_all_columns
@@ -17,6 +18,7 @@ from jaxmtfl._autofit.pooled_models import common_sparse, pooled_elastic_net
 from jaxmtfl._autofit.ridge import rotated_ridge, tuned_ridge
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.convex import l21
+from jaxmtfl._models.model import Model, value_maker
 from jaxmtfl._models.multistage import lasso, msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._results.fit import Fit
@@ -58,6 +60,25 @@ class Structure(NamedTuple):
     follows: str | None = None  # starts in that structure's units, and from its λ if that is lower
     builds_on: str | None = None  # is given that structure's parameters, and its fit as `pilot`
     staged: Callable[..., Fit] | None = None  # `fit` in the stages of MSMTFL-AT
+
+    def model(self, tasks: Tasks, **arguments: Any) -> Model:
+        """With these parameters and options."""
+        function, bound = unbind(self.fit)
+        if as_value := value_maker(function):
+            return as_value(tasks, **bound | arguments)
+        return _Direct(partial(self.fit, **arguments))
+
+
+class _Direct(NamedTuple):
+    """The `Model`, and the `Path`, of a structure whose fits share no work."""
+
+    fit: Callable[..., Fit]
+
+    def init(self, tasks: Tasks, *_: Any, **__: Any) -> tuple["_Direct", None]:
+        return _Direct(partial(self.fit, tasks)), None
+
+    def step(self, state: None, _: Any) -> tuple[None, Fit]:
+        return state, self.fit()
 
 
 def _refined(tasks: Tasks, pilot: Fit, **_: Any) -> Fit:

@@ -10,8 +10,7 @@ from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.standardization import Standardization, standardised
 from jaxmtfl._tasks.container import Tasks
 from jaxmtfl._tuning.samples import Samples, flat, unflat, with_samples
-
-_MAX_KEPT_BYTES = 2**28  # of the standardised copies of X
+from jaxmtfl._tuning.scorer import softened
 
 
 @dataclass
@@ -34,12 +33,11 @@ class TrainingSet:
 
 
 def training_sets(
-    tasks: Tasks, masks: Sequence[np.ndarray], loss: Datafit, fit_intercept: bool
+    tasks: Tasks, masks: Sequence[np.ndarray], loss: Datafit, fit_intercept: bool, keeps_copy: bool
 ) -> list[TrainingSet]:
     """One for each mask. The copies of a row become one row, so that they cannot pass for more."""
     samples = Samples.of(tasks)
     first_copy = _first_copies(tasks, samples)
-    keeps_copy = len(masks) * sum(bucket.X.nbytes for bucket in tasks._buckets) <= _MAX_KEPT_BYTES
 
     def training_set(mask: np.ndarray) -> TrainingSet:
         weight = np.bincount(first_copy, samples.weight * mask, len(mask))
@@ -49,7 +47,7 @@ def training_sets(
             ones = np.ones(tasks.n_tasks)
             measures = measures._replace(y_mean=0 * ones, y_spread=ones)
         if loss.can_separate and loss.is_entrywise:
-            train = with_samples(train, y=_softened(samples._replace(weight=weight), loss))
+            train = with_samples(train, y=softened(samples._replace(weight=weight), loss, tasks))
         return TrainingSet(train, measures, keeps_copy)
 
     return list(map(training_set, masks))
@@ -66,11 +64,3 @@ def _first_copies(tasks: Tasks, samples: Samples) -> np.ndarray:
             rows = map(np.ndarray.tobytes, np.hstack([X, np.vstack(per_task).T]))
             own[:] = own[:, [first.setdefault(row, place) for place, row in enumerate(rows)]]
     return flat(entries)
-
-
-def _softened(samples: Samples, loss: Datafit) -> np.ndarray:
-    """y, where a task of one class, or without a count, gets half of one for a finite intercept."""
-    n_samples, n_ones = samples.totals(), samples.totals(samples.y)
-    is_lone = (n_ones == 0) | (n_ones == n_samples) & loss.classifies
-    rate = (n_ones + 0.5) / (n_samples + 1)
-    return np.where(is_lone[samples.task], rate[samples.task], samples.y)

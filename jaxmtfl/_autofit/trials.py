@@ -15,17 +15,15 @@ from jaxmtfl._autofit.training_set import training_sets
 from jaxmtfl._autofit.variances import task_variances
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._models.any_path import WrapperState
 from jaxmtfl._models.lambda_max import lambda_max
-from jaxmtfl._models.path import PathState
+from jaxmtfl._models.model import BuiltIn
 from jaxmtfl._models.standardization import in_user_units
-from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tasks.container import Tasks, host_predictions
+from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.fold_paths import FoldPath, can_keep_all
 from jaxmtfl._tuning.folds import Fold
-from jaxmtfl._tuning.held_out_loss import least_losses, summed_losses
-from jaxmtfl._tuning.samples import Samples, flat
+from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
 
 T = TypeVar("T")
 
@@ -84,29 +82,47 @@ class Validator:
     bar: tqdm
 
     def __post_init__(self) -> None:
-        self.samples = Samples.of(self.tasks)
+        self.scorer = Scorer.of(self.loss, self.tasks)
+        self.samples = self.scorer.samples
         masks = [self.samples.weight > 0, *(fold.train for fold in self.folds)]
+        self._keeps_folds = can_keep_all(self.tasks, len(masks))
         self.whole, *self._trains = training_sets(
-            self.tasks, masks, self.loss, self.options["fit_intercept"]
+            self.tasks, masks, self.loss, self.options["fit_intercept"], self._keeps_folds
         )
         self._largest_lams: dict[tuple[str, Units], float] = {}
-        self._paths: dict[int, tuple[str, Tasks, WrapperState]] = {}  # each fold's latest
-        self.held_out = self.samples.only(np.any([fold.held_out for fold in self.folds], axis=0))
+        self._latest: dict[int, tuple[str, Tasks, Any]] = {}  # each fold's last path
+        self._so_far = np.logical_or.accumulate(
+            [np.zeros_like(masks[0]), *(f.held_out for f in self.folds)]
+        )
+        self.held_out = self._so_far[-1]
         # What a unit of each task's loss adds to the error.
         variances = self.whole.measures.y_spread**2
         if self.loss.is_quadratic:
             variances = task_variances(variances, self.samples.totals())
         self.worth = 1 / variances
-        self._least = least_losses(self.loss, self.samples, self.tasks)
 
-    def error(self, predicted: np.ndarray, rows: Samples) -> float:
-        """The mean loss of these rows, above that of perfect predictions.
+    def error(self, predicted: np.ndarray, rows: np.ndarray | None = None) -> float:
+        """The mean loss of these rows, or of all held-out ones, above that of perfect predictions.
 
         The squared loss is divided by its task's variance.
         """
-        total = summed_losses(self.loss, predicted, rows, self.tasks)
-        total = (total - rows.totals(self._least)) @ self.worth
-        return float(total / rows.weight.sum()) if np.isfinite(total) else np.inf
+        rows = self.held_out if rows is None else rows
+        error = self.scorer.losses(predicted, rows) @ self.worth / (self.samples.weight @ rows)
+        return float(error) if np.isfinite(error) else np.inf
+
+    def standard_error(self, predicted: np.ndarray, rival: np.ndarray | None = None) -> float:
+        """That of the error over the folds, or of its difference from a rival's; 0 for one fold."""
+        masks = [fold.held_out for fold in self.folds]
+        errors = [
+            self.error(predicted, r) - (0 if rival is None else self.error(rival, r)) for r in masks
+        ]
+        weights = np.array([self.samples.weight @ rows for rows in masks])
+        return np.nan_to_num(mean_and_standard_error(np.array(errors), weights / weights.sum())[1])
+
+    def null_error(self) -> float:
+        """The error of each task's intercept alone."""
+        predicted = (self.scorer.null_predictions(f.train) * f.held_out for f in self.folds)
+        return self.error(np.sum(list(predicted), axis=0))
 
     def parameters(self, setting: Setting) -> dict[str, float]:
         """The model's arguments."""
@@ -129,18 +145,14 @@ class Validator:
         def fitted(number: int) -> tuple[Fit, np.ndarray]:
             scaling, train = self._trains[number].in_units(setting.units)
             own = options | ({"pilot": setting.pilot.fits[number]} if setting.pilot else {})
-            fit = self._fit(number, train, setting, own, near and near.fits[number])
-            predicted = flat(host_predictions(train, column_weights(fit), fit.intercept)).astype(
-                float
-            )
-            return fit, predicted * scaling.y_scale[task] + scaling.y_centre[task]
+            fit, predicted = self._fit(number, train, setting, own, near and near.fits[number])
+            return fit, predicted.astype(float) * scaling.y_scale[task] + scaling.y_centre[task]
 
         for number, (fit, predicted) in enumerate(self._each_fold(fitted, setting.structure)):
             held_out = self.folds[number].held_out
             trial.out_of_fold[held_out] = predicted[held_out]
             fits.append(fit)
-            so_far = self.samples.only(np.any([f.held_out for f in self.folds[: number + 1]], 0))
-            errors.append(self.error(trial.out_of_fold, so_far))
+            errors.append(self.error(trial.out_of_fold, self._so_far[number + 1]))
             if rival is not None:
                 behind = number >= 1 and trial.error > _CLEARLY_WORSE * rival.errors[number]
                 if behind or trial.n_failed:
@@ -164,7 +176,7 @@ class Validator:
     def _each_fold(self, function: Callable[[int], T], structure: Structure) -> Iterator[T]:
         """Lazily. Dense structures spend their time in BLAS, so two folds can run side by side."""
         numbers = range(len(self.folds))
-        if selects_features(structure.name) or not self.whole.keeps_copy:
+        if selects_features(structure.name) or not self._keeps_folds:
             yield from map(function, numbers)
             return
         n_entries = _PASSES_A_FIT * sum(bucket.X.size for bucket in self.tasks._buckets)
@@ -177,19 +189,26 @@ class Validator:
 
     def _fit(
         self, fold: int, tasks: Tasks, setting: Setting, options: dict[str, Any], start: Any
-    ) -> Fit:
-        """One fold's fit. A structure with a λ is on a path for as long as it is being tuned."""
-        structure, axis = setting.structure, setting.structure.axes.get("lam")
-        model = partial(structure.fit, tasks, **options)
-        if axis is None:
-            return model(warm_start=start)
-        name, last_tasks, state = self._paths.get(fold, (None, None, WrapperState(None)))
-        if last_tasks is not tasks or name != structure.name:  # the prepared tasks may still serve
-            state = WrapperState(start, PathState(state.inner.path))
-        state, fit = state.call(model, 10 ** (axis.places - setting.position["lam"]))
-        if self.whole.keeps_copy:
-            self._paths[fold] = structure.name, tasks, state
-        return fit
+    ) -> tuple[Fit, Any]:
+        """One fold's fit and predictions. A structure stays on its path while it is being tuned."""
+        structure, axis, lam = (
+            setting.structure,
+            setting.structure.axes.get("lam"),
+            options.get("lam"),
+        )
+        name, last_tasks, earlier = self._latest.get(fold, (None, None, (None, None)))
+        if name != structure.name or last_tasks is not tasks:  # the prepared tasks may still serve
+            earlier = earlier[0], None
+        lams = None
+        if axis is not None:
+            lam = np.asarray(lam, tasks.dtype)
+            lams = (lam * 10 ** (axis.places - setting.position["lam"])).astype(tasks.dtype)
+        model = structure.model(tasks, **options, warm_start=start)
+        path, state = FoldPath.init(model, tasks, lams, earlier)
+        state, fit = path.step(state, lam)
+        if self._keeps_folds and isinstance(model, BuiltIn):
+            self._latest[fold] = structure.name, tasks, (path.path, state)
+        return fit, path.predict(fit)
 
     def _unit(self, name: str, units: Units) -> float:
         if name == "pooled":

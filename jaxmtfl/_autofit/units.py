@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxmtfl._autofit.measures import Units
 from jaxmtfl._autofit.trials import Trial, Validator
-from jaxmtfl._tuning.held_out_loss import summed_losses
 from jaxmtfl._tuning.samples import unflat
 
 _ALIKE = 1.25  # noise levels within this factor of each other are not worth a trial of their own
@@ -37,10 +36,10 @@ def by_noise(validator: Validator, trial: Trial) -> Units | None:
     rows, units = validator.held_out, trial.setting.units
     if not validator.loss.is_quadratic or trial.setting.structure.name != "lasso":
         return None
-    n_rows = rows.totals()
+    n_rows = validator.scorer.weights(rows)
     if n_rows.mean() < _LEAST_ROWS:
         return None
-    total = summed_losses(validator.loss, trial.out_of_fold, rows, validator.tasks)
+    total = validator.scorer.losses(trial.out_of_fold, rows)
     # A few rows at the mean error steady the estimate of a small task.
     variance = (total * validator.worth + 5 * trial.error) / (n_rows + 5)
     if not variance.max() > _ALIKE**2 * variance.min():

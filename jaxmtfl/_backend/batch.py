@@ -6,7 +6,7 @@ it one member and no such axis: in turn on a CPU, where a vmapped loop would wai
 member and a vmapped branch would run both sides, and vmapped on an accelerator.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
@@ -54,7 +54,10 @@ def each(function: Callable[..., T], *batches: Any) -> T:
 def update_where(chosen: Array, function: Callable[[Any], T], batch: T, entries: Any) -> T:
     """`batch`, with `function(members)` in place of the chosen, of which each reads `entries`."""
     if on_host():
-        return _update_in_lockstep(chosen, function, batch, np.broadcast_to(entries, chosen.shape))
+        batch = jax.tree.map(np.array, batch) if chosen.any() else batch
+        for members in _in_lockstep(chosen, entries):
+            _write(batch, members, function(members))
+        return batch
     if len(chosen) == 1:  # XLA would hoist the whole update out of a loop, and always run it
         return branch(chosen[0], lambda: take(function(jnp.uint32(0)), None), lambda: batch)
     if runs_wide():
@@ -88,8 +91,7 @@ def loop_each(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) 
         before, state = state, step(state)
         if not running.all():
             finished = np.flatnonzero(~running)
-            for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(state), strict=True):
-                new[finished] = old[finished]
+            _write(state, finished, take(before, finished))
     return state
 
 
@@ -134,10 +136,12 @@ def place(array: Any, index: Array, values: Array, overwrite: bool = False) -> A
     )
 
 
-def nondifferentiable(function: Callable[..., T], *inputs: Any) -> T:
-    """`function(*inputs)`, hidden from differentiation, and member by member under a CPU's vmap."""
-    if on_host():
-        return function(*inputs)
+def nondifferentiable(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, hidden from differentiation, and run member by member under a CPU's vmap."""
+    return function if on_host() else partial(_without_derivatives, function)
+
+
+def _without_derivatives(function: Callable[..., T], *inputs: Any) -> T:
     inputs = jax.lax.stop_gradient(inputs)
     if jax.default_backend() == "cpu":
         return _member_by_member(function, *inputs)
@@ -147,18 +151,19 @@ def nondifferentiable(function: Callable[..., T], *inputs: Any) -> T:
     )
 
 
-def _update_in_lockstep(chosen: Any, function: Callable[[Any], T], batch: T, entries: Any) -> T:
-    waiting = np.flatnonzero(chosen)
-    if not len(waiting):
-        return batch
-    waiting, batch = waiting[np.argsort(-entries[waiting])], jax.tree.map(np.array, batch)
+def _in_lockstep(chosen: Any, entries: Any) -> Iterator[np.ndarray]:
+    """The chosen members, in groups that the cache can hold. Those of like size go together."""
+    waiting, entries = np.flatnonzero(chosen), np.broadcast_to(entries, chosen.shape)
+    waiting = waiting[np.argsort(-entries[waiting])]
     while len(waiting):
         at_once = max(_ENTRIES_AT_ONCE // max(int(entries[waiting[0]]), 1), 1)
-        members, waiting = waiting[:at_once], waiting[at_once:]
-        found = jax.tree.leaves(function(members))
-        for leaf, values in zip(jax.tree.leaves(batch), found, strict=True):
-            leaf[members] = values
-    return batch
+        yield waiting[:at_once]
+        waiting = waiting[at_once:]
+
+
+def _write(batch: Any, members: np.ndarray, values: Any) -> None:
+    for leaf, own in zip(jax.tree.leaves(batch), jax.tree.leaves(values), strict=True):
+        leaf[members] = own
 
 
 def _own(array: Array, index: Array) -> tuple[Any, Any]:

@@ -121,12 +121,16 @@ def traceable(function: F, static: tuple[str, ...] = ()) -> F:
     return cast(F, run)
 
 
-def dispatched(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+def dispatched(
+    function: Callable[..., T], static: tuple[str, ...] = (), traced_as: Any = None
+) -> Callable[..., T]:
     """`function` on the host, giving NumPy arrays, if its values are at hand; else a `program`.
 
-    Static arguments go by keyword. `compiled=True` rules the host out.
+    Static arguments go by keyword. `compiled=True` rules the host out. The program is that of
+    `traced_as(function)`, if such a decorator is given.
     """
-    as_program = program(function, static)
+    decorated = functools.wraps(function)(lambda *args: traced_as(function)(*args))
+    as_program = program(function if traced_as is None else decorated, static)
 
     def call(*args: Any, compiled: bool = False, **settings: Any) -> T:
         if on_host() and not compiled and _are_numpy(jax.tree.leaves(args)):  # as on a path

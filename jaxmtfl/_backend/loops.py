@@ -48,8 +48,6 @@ def stack(trees: Sequence[T]) -> T:
 
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`."""
-    if len(branches) == 1:
-        return branches[0]()
     if on_host():
         return branches[int(index)]()
     return jax.lax.switch(index, [partial(lambda f: varying(f()), f) for f in branches])
@@ -82,4 +80,6 @@ class Size(NamedTuple):
 
     def apply(self, function: Callable[[int], T]) -> T:
         """`function(size)`. A trace compiles it once for every option."""
+        if len(self.options) == 1:
+            return function(self.options[0])
         return switch(self.choice, [partial(function, size) for size in self.options])

@@ -5,6 +5,7 @@ import decimal
 import math
 import re
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import jax
@@ -16,13 +17,12 @@ from jaxmtfl._results.cross_validation import CrossValidation
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
 from jaxmtfl._results.imputation import Filling
-from jaxmtfl._results.labelled import lasting_fields
 from jaxmtfl._results.names import Names
 from jaxmtfl._studies.results import Study
 from jaxmtfl._tasks.values import plain
 from jaxmtfl._tuning.stability import Stability
 
-VERSION = 4
+VERSION = 5
 """Raise it whenever a stored field or kind changes. A field added later needs a default."""
 
 RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)
@@ -59,7 +59,7 @@ _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
 
 def stored_fields(kind: Any) -> dict[str, str]:
     """Each field's name in a file, and its name in the class."""
-    return {field.name.lstrip("_"): field.name for field in lasting_fields(kind)}
+    return {field.name.lstrip("_"): field.name for field in fields(kind)}
 
 
 def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
@@ -75,8 +75,8 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
                 raise ValueError(f"{name} holds {value.dtype}, which cannot be stored. Cast it.")
             return {"jax" if isinstance(value, jax.Array) else "numpy": name}
         if type(value) in KINDS.values():
-            fields = stored_fields(value).items()
-            described = {key: describe(getattr(value, name), *place, key) for key, name in fields}
+            names = stored_fields(value).items()
+            described = {key: describe(getattr(value, name), *place, key) for key, name in names}
             return {type(value).__name__: described}
         if isinstance(value, tuple | list):
             items = [describe(item, *place, index) for index, item in enumerate(value)]

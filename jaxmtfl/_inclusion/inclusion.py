@@ -108,7 +108,7 @@ def _warn_of_light_tasks(tasks: Tasks) -> None:
 
 @partial(dispatched, static=("fit_intercept", "n_slots"))
 def _inclusion(tasks: Tasks, max_steps: Array, fit_intercept: bool, n_slots: int) -> Inclusion:
-    return nondifferentiable(partial(_fit, fit_intercept, n_slots), tasks, max_steps)
+    return nondifferentiable(partial(_fit, fit_intercept, n_slots))(tasks, max_steps)
 
 
 def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> Inclusion:

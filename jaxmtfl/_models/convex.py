@@ -1,7 +1,7 @@
 """Convex models that couple the tasks through their penalty."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,10 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.snapshots import smooth_snapshot
-from jaxmtfl._models.options import GroupOptions, Options, check_keywords, with_model_help
-from jaxmtfl._models.path import fit_model
-from jaxmtfl._models.problem import Problem, solves
-from jaxmtfl._models.validation import parameter, read_ridge
+from jaxmtfl._models.model import public_model
+from jaxmtfl._models.options import GroupOptions, Options
+from jaxmtfl._models.problem import Problem, parameter, read_ridge
 from jaxmtfl._penalties.custom import CustomPenalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l1inf import L1Inf
@@ -22,15 +21,8 @@ from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 from jaxmtfl._tasks.container import Tasks
 
 
-def _l21(tasks: Tasks, lam: ArrayLike, **options: Any) -> Problem:
-    check_keywords(options, GroupOptions)
-    penalty = L21(parameter("lam", lam, tasks), read_ridge(tasks, options))
-    return Problem.of("l21", tasks, [penalty], options)
-
-
-@with_model_help
-@solves(_l21)
-def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[GroupOptions]) -> Fit:
+@public_model(Fit)
+def l21(tasks: Tasks, lam: ArrayLike, *, options: GroupOptions) -> Problem:
     """The multi-task Lasso: all tasks use a feature, or none does.
 
     It minimises `l(W) + lam Σ_j ‖row j‖₂`, as Efficient-L2,1 does (Liu, Ji and Ye, 2009). With
@@ -42,21 +34,14 @@ def l21(tasks: Tasks, lam: ArrayLike, **options: Unpack[GroupOptions]) -> Fit:
         >>> mtfl.l21(tasks, lam=1.25).weights.round(3).tolist()
         [[1.5, 2.0], [0.0, 0.0]]
     """
-    return fit_model(_l21(tasks, lam, **options), tasks, options)
+    penalty = L21(parameter("lam", lam, tasks), read_ridge(tasks, options))
+    return Problem.of(tasks, [penalty], options)
 
 
-def _rmtfl(tasks: Tasks, lam_features: ArrayLike, lam_tasks: ArrayLike, **options: Any) -> Problem:
-    check_keywords(options, Options)
-    rows = L21(parameter("lam_features", lam_features, tasks))
-    columns = TaskL21(parameter("lam_tasks", lam_tasks, tasks))
-    return Problem.of("rmtfl", tasks, [rows, columns], options)
-
-
-@with_model_help
-@solves(_rmtfl)
+@public_model(RobustFit)
 def rmtfl(
-    tasks: Tasks, lam_features: ArrayLike, lam_tasks: ArrayLike, **options: Unpack[Options]
-) -> RobustFit:
+    tasks: Tasks, lam_features: ArrayLike, lam_tasks: ArrayLike, *, options: Options
+) -> Problem:
     """Robust multi-task feature learning: shared features, and a few tasks unlike the rest.
 
     It minimises `l(P + Q) + lam_features Σ_j ‖row j of P‖₂ + lam_tasks Σ_i ‖column i of Q‖₂` (Gong,
@@ -75,23 +60,15 @@ def rmtfl(
         >>> mtfl.rmtfl(tasks, lam_features=1.25, lam_tasks=5.0).outlier_tasks.tolist()
         [False, False]
     """
-    return fit_model(_rmtfl(tasks, lam_features, lam_tasks, **options), tasks, options)
+    rows = L21(parameter("lam_features", lam_features, tasks))
+    columns = TaskL21(parameter("lam_tasks", lam_tasks, tasks))
+    return Problem.of(tasks, [rows, columns], options)
 
 
-def _dirty(
-    tasks: Tasks, lam_features: ArrayLike, lam_entries: ArrayLike, **options: Any
-) -> Problem:
-    check_keywords(options, Options)
-    rows = L1Inf(parameter("lam_features", lam_features, tasks))
-    entries = L1(parameter("lam_entries", lam_entries, tasks))
-    return Problem.of("dirty", tasks, [rows, entries], options)
-
-
-@with_model_help
-@solves(_dirty)
+@public_model(DirtyFit)
 def dirty(
-    tasks: Tasks, lam_features: ArrayLike, lam_entries: ArrayLike, **options: Unpack[Options]
-) -> DirtyFit:
+    tasks: Tasks, lam_features: ArrayLike, lam_entries: ArrayLike, *, options: Options
+) -> Problem:
     """The dirty model: some features are shared, and others belong to single tasks.
 
     It minimises `l(B + S) + lam_features Σ_j max_i |B_ji| + lam_entries Σ_ji |S_ji|` (Jalali,
@@ -111,29 +88,19 @@ def dirty(
         >>> mtfl.dirty(tasks, lam_features=0.75, lam_entries=0.5).weights.round(3).tolist()
         [[2.5, 3.0], [0.0, 0.0]]
     """
-    return fit_model(_dirty(tasks, lam_features, lam_entries, **options), tasks, options)
+    rows = L1Inf(parameter("lam_features", lam_features, tasks))
+    entries = L1(parameter("lam_entries", lam_entries, tasks))
+    return Problem.of(tasks, [rows, entries], options)
 
 
-def _penalized(tasks: Tasks, lam: ArrayLike, prox: Any, **options: Any) -> Problem:
-    check_keywords(options, Options)
-    if options.get("penalty_factor") is not None:
-        raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
-    lam = parameter("lam", lam, tasks)
-    spared: Any = np.empty((tasks._packing.n_covariates, 0), tasks.dtype)
-    shapes = (jax.ShapeDtypeStruct(s, tasks.dtype) for s in [(tasks.n_features, tasks.n_tasks), ()])
-    function = smooth_snapshot(as_pytree("prox", prox), *shapes)
-    penalty = CustomPenalty(lam, function=function, spared=spared)
-    return Problem.of("penalized", tasks, [penalty], options)
-
-
-@with_model_help
-@solves(_penalized)
+@public_model(Fit)
 def penalized(
     tasks: Tasks,
     lam: ArrayLike,
     prox: Callable[[Array, Array], Array],
-    **options: Unpack[Options],
-) -> Fit:
+    *,
+    options: Options,
+) -> Problem:
     """A model with your own convex penalty p, given by its proximal map.
 
     It minimises `l(W) + lam p(W)`.
@@ -149,4 +116,10 @@ def penalized(
         >>> mtfl.penalized(tasks, 0.5, mtfl.penalties.prox_l1).weights.round(3).tolist()
         [[2.0, 3.0], [0.0, 0.0]]
     """
-    return fit_model(_penalized(tasks, lam, prox, **options), tasks, options)
+    if options.penalty_factor is not None:
+        raise ValueError("penalized takes no penalty_factor. Weigh the features inside prox.")
+    lam = parameter("lam", lam, tasks)
+    spared: Any = np.empty((tasks._packing.n_covariates, 0), tasks.dtype)
+    shapes = (jax.ShapeDtypeStruct(s, tasks.dtype) for s in [(tasks.n_features, tasks.n_tasks), ()])
+    function = smooth_snapshot(as_pytree("prox", prox), *shapes)
+    return Problem.of(tasks, [CustomPenalty(lam, function=function, spared=spared)], options)

@@ -1,77 +1,152 @@
-"""From a problem and prepared tasks to a fit: solve, attach the derivatives, and report."""
+"""One fit of prepared tasks: choose a solver, run it once or in stages, and report."""
 
-import operator
-from dataclasses import replace
-from functools import partial, reduce
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import constant, possibly, xp
-from jaxmtfl._backend.batch import nondifferentiable, take
-from jaxmtfl._backend.dispatch import dispatched, for_caller, is_eager, is_traced, on_host, to_host
+from jaxmtfl._backend.arrays import possibly, xp
+from jaxmtfl._backend.batch import each, nondifferentiable, take
+from jaxmtfl._backend.dispatch import dispatched, hosting, is_traced
 from jaxmtfl._backend.loops import branch
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._models.problem import Problem
-from jaxmtfl._models.starts import Starts
-from jaxmtfl._models.validation import FITS_IN_PARTS
+from jaxmtfl._models.starts import StagePoints, Starts
 from jaxmtfl._penalties.l1 import L1
-from jaxmtfl._results.covariates import split_covariates
 from jaxmtfl._results.failures import warn_of_failure
-from jaxmtfl._results.fit import Fit, Origin
+from jaxmtfl._results.fit import Fit, History, Origin
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers import coupled, select, separable
-from jaxmtfl._solvers.implicit_diff import Answer, differentiable
+from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.lars import LarsPath
 from jaxmtfl._solvers.preprocess import Prepared
-from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point
-from jaxmtfl._stages import Stages, StageStarts, run_stages
+from jaxmtfl._solvers.problem import Limits, Point, Solution, Solver, status_code
+from jaxmtfl._stages import empty_history, run_stages
 from jaxmtfl._tasks.container import Tasks
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Fit)
 
-Result = tuple[Fit, tuple[Array, ...]]
-"""A fit on all columns, and the `(d, m)` parts of its weights if several have that shape."""
+
+class StageState(NamedTuple):
+    """What one stage hands to the next."""
+
+    solution: Solution  # with the steps and the worst outcome of all stages so far
+    solver_state: Any
+    n_stages: Array
+    points: StagePoints | None  # kept on a path, and with `keep_weights`
 
 
-def fit_prepared(
-    problem: Problem,
-    tasks: Tasks,
-    prepared: Prepared,
-    starts: Starts,
-    lars: LarsPath | None,
-    compiled: bool,
-) -> tuple[Starts, Result]:
-    """Solve with the inputs held constant, and then attach the derivatives.
+@dataclass(frozen=True)
+class StageSolver:
+    """A solver as the stage loop calls it, with a path's starts and a guard against failures."""
 
-    So under an eager `grad`, whose values are concrete, the solve itself needs no program.
-    """
-    objective, is_transformed = problem.objective, not is_eager()
-    if is_transformed:
-        problem = constant(problem)
-        # The argument checks have turned every traced value that is out of range into NaN.
-        given = jax.tree.leaves((objective, problem.rule, problem.limits))
-        problem = replace(problem, valid=_has_no_nan(constant(list(filter(is_traced, given)))))
-    stages, answer, starts = _solve(prepared, problem, starts, lars, compiled=compiled)
-    if is_transformed:
-        last = replace(objective, released=stages.released)
-        answer = differentiable(tasks, last, stages.solution, answer)
-    return starts, build_fit(objective, stages, answer)
+    solver: Solver
+    prepared: Prepared
+    problem: Problem
+
+    def begin(self, start: Point | None, points: StagePoints | None) -> tuple[StageState, History]:
+        """The state and the history before the first stage."""
+        problem, n_tasks, zero = self.problem, len(self.prepared.n_samples), xp.int32(0)
+        origin, released = Point.zeros(problem.objective, n_tasks), problem.objective.released
+        if points is None and problem.keep_weights:
+            points = StagePoints.empty(origin, problem.max_stages)
+        optimality, separated = xp.zeros_like(problem.lam), xp.zeros(n_tasks, bool)
+        unsolved = Solution(origin, optimality, zero, zero, separated, released)
+        history = empty_history(problem.max_stages, len(released), optimality.dtype)
+        return StageState(unsolved, self.solver.begin(start), zero, points), history
+
+    def solve(self, released: Array, last: StageState) -> tuple[Array, StageState]:
+        """The row norms of the solution with these rows released, and the next state."""
+        before, state, stage, points = last
+        if points is not None:
+            is_better = points.is_better_start(stage, released, before.released)
+            at_last_lam = partial(take, points.points, stage)
+            state = branch(is_better, lambda: self.solver.begin(at_last_lam()), lambda: state)
+        objective = replace(self.problem.objective, released=released)
+        solution, state = self.solver.solve(objective, state)
+        solution = _finite(solution, replace(self.problem, objective=objective), self.prepared)
+        earlier_failure = xp.where(before.status >= FIRST_FAILURE, before.status, 0)
+        solution = solution._replace(
+            optimality=xp.maximum(solution.optimality, before.optimality),
+            n_steps=solution.n_steps + before.n_steps,
+            status=xp.maximum(solution.status, earlier_failure),
+        )
+        points = points and points.with_stage(stage, released, solution.point)
+        return objective.row_norms(solution.point), StageState(solution, state, stage + 1, points)
+
+    def threshold(self, row_norms: Array) -> Array:
+        """The rule's θ, which does not see the covariates. Invalid tasks release nothing."""
+        rule, n_features = self.problem.rule, len(row_norms) - self.problem.objective.n_covariates
+        theta = xp.inf if rule is None else rule(row_norms[:n_features], self.prepared.n_samples)
+        return xp.where(self.prepared.valid, xp.asarray(theta, row_norms.dtype), xp.inf)
+
+    def conclude(
+        self, last: StageState, is_changing: Array, history: History
+    ) -> tuple[Solution, History]:
+        """The solution with its status, and the history with any weights."""
+        remark = xp.maximum(
+            status_code(Status.STAGE_LIMIT, is_changing),
+            status_code(Status.INVALID_INPUT, xp.isnan(history.theta).any()),
+        )
+        if self.problem.keep_weights and last.points is not None:
+            stages = xp.minimum(xp.arange(len(history.theta), dtype=np.int32), last.n_stages - 1)
+            points = take(last.points.points, stages)
+            history = _with_weights(history, points, self.prepared, self.problem)
+        return last.solution._replace(status=xp.maximum(last.solution.status, remark)), history
 
 
-def build_fit(objective: Objective, stages: Stages, answer: Answer) -> Result:
-    """The fit, still without names."""
-    first = objective.penalties[0]
-    fit = Fit(
+@partial(dispatched, traced_as=nondifferentiable)
+def solve(
+    prepared: Prepared, problem: Problem, starts: Starts, lars: LarsPath | None
+) -> tuple[Solution, Answer, History, Starts]:
+    """The solution, that in the user's coordinates, its stages, and the starts for the next λ."""
+    predict = partial(starts.predicted, problem.lam)
+    start, violation = (predict(), None) if lars is None else lars.start_at(problem.lam, predict)
+    prepared, problem = _harmless_if_invalid(prepared, problem)
+    if problem.rule is None:
+        solution, history = _solve_convex(prepared, problem, start, violation)
+        first, points = solution.point, None
+    else:
+        stages = StageSolver(_solver(prepared, problem), prepared, problem)
+        end = run_stages(stages.solve, stages.threshold, *stages.begin(start, starts.stages))
+        (solution, history), points = stages.conclude(*end), end[0].points
+        first = solution.point if points is None else take(points.points, 0)
+    answer = Answer.of(prepared, problem.objective, solution.point)
+    return solution, answer, history, starts.after(problem.lam, first, points)
+
+
+def solve_in_float64(
+    prepared: Prepared, problem: Problem
+) -> tuple[Solution, Answer, History, Starts]:
+    """On the host, for a user's loss that overflowed: again, from the least-squares fit."""
+    dtype = problem.limits.tol.dtype
+    with hosting():
+        prepared, problem = _cast(jax.tree.map(np.asarray, (prepared, problem)), np.float64)
+        objective, limits = problem.objective, problem.limits
+        squares = replace(objective, datafit=Squared(), penalties=(L1(0 * limits.tol),))
+        weights = solve(prepared, Problem(squares, limits), Starts(None), None)[1].weights.T
+        mean = prepared.join([xp.vecdot(b.targets.weight, b.targets.y) for b in prepared.blocks])
+        start = Point((weights, *Point.zeros(objective, len(mean)).parts[1:]), mean)
+        with jax.enable_x64(True):
+            starts = Starts.of_path(start, problem.max_stages)
+            return _cast(solve(prepared, problem, starts, None), dtype)
+
+
+def as_fit(problem: Problem, solution: Solution, answer: Answer, history: History) -> Fit:
+    """The fit on all columns, still without names."""
+    objective, first = problem.objective, problem.objective.penalties[0]
+    parts: dict[str, Any] = dict(zip(problem.kind._part_names, answer.parts, strict=False))
+    return problem.kind(
         weights=answer.weights,
         intercept=answer.intercept,
-        status=stages.solution.status,
-        optimality=stages.solution.optimality,
-        n_steps=stages.solution.n_steps,
-        history=stages.history,
+        status=solution.status,
+        optimality=solution.optimality,
+        n_steps=solution.n_steps,
+        history=history,
         lam=first.lam,
         common=answer.parts[-1] if objective.has_common else None,
         _origin=Origin(
@@ -79,19 +154,10 @@ def build_fit(objective: Objective, stages: Stages, answer: Answer) -> Result:
             objective.fit_intercept,
             objective.datafit.is_quadratic,
             has_groups_or_bounds=first.groups is not None or first.bounds is not None,
+            has_events=objective.datafit.takes_events,
         ),
+        **parts,
     )
-    return fit, () if objective.has_common else answer.parts
-
-
-def finish(result: Result, problem: Problem, tasks: Tasks) -> Fit:
-    """The fit as its model returns it: with the covariates apart, and its parts by name."""
-    fit, parts = split_covariates(result[0], problem.objective.n_covariates), to_host(result[1])
-    if parts:
-        kind, names = FITS_IN_PARTS[problem.objective.scopes]
-        named = {name: part[: tasks.n_features] for name, part in zip(names, parts, strict=True)}
-        fit = kind(**vars(fit), **named)
-    return report(for_caller(fit), problem.model, tasks, problem.limits)
 
 
 def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
@@ -105,73 +171,70 @@ def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
     return replace(fit, _names=tasks._names, _origin=origin, _filling=tasks._filling)
 
 
-@dispatched
-def _solve(
-    prepared: Prepared, problem: Problem, starts: Starts, lars: LarsPath | None
-) -> tuple[Stages, Answer, Starts]:
-    predict = partial(starts.predicted, problem.lam)
-    start, violation = (predict(), None) if lars is None else lars.start_at(problem.lam, predict)
-    stages, answer = nondifferentiable(
-        partial(_run, violation), prepared, problem, start, starts.stages
-    )
-    can_retry = on_host() and not problem.objective.datafit.is_built_in
-    if can_retry and stages.solution.status == Status.STALLED:
-        stages, answer = _retry(prepared, problem, starts.stages)
-    first = stages.solution.point if stages.starts is None else take(stages.starts.points, 0)
-    return stages, answer, starts.after(problem.lam, first, stages.starts)
+def _solver(prepared: Prepared, problem: Problem) -> Solver:
+    family = separable if select.solves_by_task(prepared, problem.objective) else coupled
+    return family.solver(prepared, problem.objective, problem.limits)
 
 
-def _run(
-    violation: Array | None,
-    prepared: Prepared,
-    problem: Problem,
-    start: Point | None,
-    stage_starts: StageStarts | None = None,
-) -> tuple[Stages, Answer]:
-    """All stages, from a start whose KKT `violation` may be known."""
-    objective, limits, valid = problem.objective, problem.limits, problem.valid & prepared.valid
-    prepared = replace(prepared.excluding(objective.excluded), valid=valid)
-    if possibly(~valid):
-        means = prepared.x_mean, prepared.y_mean
-        x_mean, y_mean = jax.tree.map(lambda mean: xp.where(valid, mean, 0), means)
-        prepared = replace(prepared, x_mean=x_mean, y_mean=y_mean)
-        limits = limits._replace(max_steps=xp.where(valid, limits.max_steps, 0))
+def _solve_convex(
+    prepared: Prepared, problem: Problem, start: Any, violation: Array | None
+) -> tuple[Solution, History]:
+    """A single stage. LARS may have shown that the start's KKT `violation` is small enough."""
+    objective, zero = problem.objective, xp.int32(0)
 
-    def by(engine: Engine) -> Stages:
-        staging = problem.staging
-        return run_stages(engine, prepared, objective, problem.rule, staging, start, stage_starts)
+    def solved() -> Solution:
+        solver = _solver(prepared, problem)
+        return solver.solve(objective, solver.begin(start))[0]
 
-    def solved() -> Stages:
-        solver = separable if select.solves_by_task(prepared, objective) else coupled
-        return by(solver.engine(prepared, objective, limits))
+    def as_it_is() -> Solution:
+        return Solution(start, violation, zero, zero, xp.zeros_like(start.intercept, bool))  # type: ignore[arg-type]
 
-    if violation is None or problem.rule is not None:  # it says nothing of later stages
-        stages = solved()
+    if violation is None:
+        solution = solved()
     else:
-        is_optimal = violation <= separable.aim(objective, limits.tol)
-        stages = branch(is_optimal, lambda: by(Engine.at_optimum(violation)), solved)
-    return stages, Answer.of(prepared, objective, stages.solution.point)
+        solution = branch(
+            violation <= separable.aim(objective, problem.limits.tol), as_it_is, solved
+        )
+    solution = _finite(solution, problem, prepared)
+    norms = objective.row_norms(solution.point)[None]
+    theta = xp.full(1, xp.inf, norms.dtype)
+    history = History(n_stages=zero + 1, theta=theta, row_norms=norms, released=norms < 0)
+    if problem.keep_weights:
+        history = _with_weights(history, take(solution.point, None), prepared, problem)
+    return solution, history
 
 
-def _retry(
-    prepared: Prepared, problem: Problem, stage_starts: StageStarts | None
-) -> tuple[Stages, Answer]:
-    """A user's loss may overflow at the start. Try again in float64, from the least-squares fit."""
-    dtype = problem.limits.tol.dtype
-    prepared, problem, stage_starts = _cast((prepared, problem, stage_starts), np.float64)
-    squares = replace(problem.objective, datafit=Squared(), penalties=(L1(0 * problem.limits.tol),))
-    weights = _run(None, prepared, Problem(squares, None, problem.limits), None)[1].weights.T
-    mean = prepared.join([xp.vecdot(b.targets.weight, b.targets.y) for b in prepared.blocks])
-    start = Point((weights, *Point.zeros(problem.objective, len(mean)).parts[1:]), mean)
-    stage_starts = stage_starts and stage_starts._replace(n_stages=xp.int32(0))
-    with jax.enable_x64(True):
-        return _cast(_run(None, prepared, problem, start, stage_starts), dtype)
+def _harmless_if_invalid(prepared: Prepared, problem: Problem) -> tuple[Prepared, Problem]:
+    """Invalid input gets no steps and no means, so its fit is 0."""
+    valid = prepared.valid & problem.valid
+    prepared = replace(prepared.excluding(problem.objective.excluded), valid=valid)
+    if not possibly(~valid):
+        return prepared, problem
+    means = prepared.x_mean, prepared.y_mean
+    x_mean, y_mean = jax.tree.map(lambda mean: xp.where(valid, mean, 0), means)
+    limits = problem.limits._replace(max_steps=xp.where(valid, problem.limits.max_steps, 0))
+    return replace(prepared, x_mean=x_mean, y_mean=y_mean), replace(problem, limits=limits)
+
+
+def _finite(solution: Solution, problem: Problem, prepared: Prepared) -> Solution:
+    """A stage's solution, or zeros and a failed status if it is invalid or not finite."""
+    point, valid = problem.objective.identified(solution.point), prepared.valid
+    solution = solution._replace(point=point, released=problem.objective.released)
+    finite = xp.isfinite(point.weights.sum() + point.intercept.sum() + solution.optimality)
+    if not possibly(~(sound := finite & valid)):
+        return solution
+    failure = xp.where(valid, status_code(Status.STALLED, ~finite), np.int32(Status.INVALID_INPUT))
+    return solution._replace(
+        point=jax.tree.map(lambda leaf: xp.where(sound, leaf, 0), point),
+        optimality=xp.where(sound, solution.optimality, xp.inf),
+        status=xp.maximum(solution.status, failure),
+    )
+
+
+def _with_weights(history: History, points: Point, prepared: Prepared, problem: Problem) -> History:
+    weights, intercept, _ = each(partial(Answer.of, prepared, problem.objective), points)
+    return replace(history, weights=weights, intercept=intercept)
 
 
 def _cast(values: T, dtype: Any) -> T:
     return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, values)
-
-
-@dispatched
-def _has_no_nan(arrays: list[Array]) -> Any:
-    return reduce(operator.and_, [~xp.isnan(array).any() for array in arrays], np.True_)

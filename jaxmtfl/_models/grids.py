@@ -1,105 +1,141 @@
-"""The default values of λ."""
+"""The values that tuning tries: λ_max, the default grid below it, and a user's own grid.
 
-import inspect
-import math
+W = 0 is optimal while the penalty's dual norm of the loss's gradient at the null fit is at most λ.
+So that dual norm is λ_max. The null fit has only the intercept and the unpenalised columns.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import constant, xp
-from jaxmtfl._backend.dispatch import is_traced, to_host
-from jaxmtfl._backend.loops import loop
-from jaxmtfl._models.adapter import FitRequest, first_requests
-from jaxmtfl._models.bound_model import BoundModel, Model
-from jaxmtfl._models.lambda_max import OF_NULL_FIT, largest_lam
-from jaxmtfl._models.multistage import lasso
-from jaxmtfl._models.problem import is_built_in, problem_of
-from jaxmtfl._numerics import count
+from jaxmtfl._arguments import unmasked
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import (
+    dispatched,
+    for_caller,
+    hosting,
+    is_eager,
+    is_traced,
+    using_numpy,
+)
+from jaxmtfl._models.options import Options
+from jaxmtfl._models.path import in_solved_units, init
+from jaxmtfl._models.problem import Problem, parameter, read_limits
+from jaxmtfl._models.streamed.gradients import gradient_at
+from jaxmtfl._numerics import divide
+from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks, has_rows
+from jaxmtfl._solvers.preprocess import prepare
+from jaxmtfl._solvers.problem import Objective
+from jaxmtfl._tasks.container import Tasks, has_rows, is_streamed
 
 N_LAMS = 30
-_STRIDE, _MAX_STRIDES, _PRECISION = 8, 10, 1e-3  # of the search for a wrapper's first λ
+_FAR = 100  # times the λ that would hold the first part at 0 if it were alone
 
 
-def default_lams(model: BoundModel, tasks: Tasks) -> Array:
-    """A geometric grid down from the least λ at which the model selects nothing."""
-    is_wrapper = not is_built_in(model.function)
-    request = (
-        _first_problem(model, tasks) if is_wrapper else FitRequest(tasks, model.problem(tasks, 1.0))
-    )
-    top, at_one = largest_lam(request.tasks, request.problem.objective), request.problem.lam
-    top = xp.where((top > 0) & (at_one > 0), top / at_one, 1)  # a wrapper may scale λ
-    if is_wrapper and not _only_scales_lam(model, tasks, top, at_one):
-        top = _search(model, tasks, constant(top))
-    # Wide tasks come near a perfect fit early, and other losses than the squared then crawl.
-    tasks, is_quadratic = request.tasks, request.problem.objective.datafit.is_quadratic
+def read_grid(grid: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:
+    """The argument `grid`, with each parameter's values as a vector."""
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError("grid must map parameter names to values, like {'lam': [0.1, 0.01]}.")
+    axes = {}
+    for name, given in grid.items():
+        library: Any = jnp if is_traced(given) else np
+        axes[name] = values = library.atleast_1d(library.asarray(unmasked(given, np.nan)))
+        if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "fiu":
+            advice = (
+                f" To compare other values, make one call with {name}= for each. With the same "
+                "seed, their errors are from the same rows."
+            )
+            raise ValueError(
+                f"grid[{name!r}] must be a flat, non-empty list of numbers."
+                + advice * (values.dtype.kind not in "fiu")
+            )
+    return axes
+
+
+def grid_below(top: Array, tasks: Tasks, problem: Problem) -> Array:
+    """The default grid: `N_LAMS` values in geometric steps down from `top`."""
+    # Wide tasks come near a perfect fit early, and the solvers of other losses then slow down.
+    lift = 1 if problem.objective.datafit.is_quadratic else 10
+    narrow, wide = (np.geomspace(1, end * lift, N_LAMS) for end in (1e-4, 1e-3))
     sizes = np.array(tasks._packing.sizes, tasks.dtype) if has_rows(tasks) else tasks.n_samples
-    narrow, wide = (np.geomspace(1, end * 10 ** (not is_quadratic), N_LAMS) for end in (1e-4, 1e-3))
-    return top * xp.where(xp.median(sizes) < tasks.n_features - 0.01, wide, narrow).astype(
-        top.dtype
+    is_wide = xp.median(sizes) < tasks.n_features - 0.01
+    return top * xp.where(is_wide, wide, narrow).astype(top.dtype)
+
+
+def largest_lam(tasks: Tasks, problem: Problem) -> Array:
+    """λ_max of the first of a problem's penalties."""
+    scaled = in_solved_units(problem, tasks)
+    return _largest_lam(scaled.solved_tasks, scaled.problem.objective)
+
+
+def _largest_lam(tasks: Tasks, whole: Objective) -> Array:
+    (first, *others), limits, fit = whole.penalties, read_limits(tasks, Options()), None
+    objective, factor = replace(whole, penalties=(first,)), whole.penalty_factor
+
+    def solved(null: Objective) -> Fit:
+        path, starts = init(Problem(null, limits), tasks)
+        return path.step(starts, null.penalties[0].lam)[1]
+
+    is_exact = objective.datafit.is_quadratic and objective.splits_by_task and not others
+    with using_numpy(factor):
+        is_free = xp.asarray(factor == 0)
+        only_free = xp.where(is_free, 0, np.inf).astype(tasks.dtype)
+        # An iterated fit is only as good as its tolerance, and no weight may slip in below it.
+        is_iterated = is_free.any() | bool(others) | objective.solves_for_intercept
+        margin = xp.where(is_iterated, limits.tol * (0 if is_exact else 4), 0)
+    if others:  # they go on explaining y once the first part is 0
+        beyond = replace(first, lam=_FAR * _largest_lam(tasks, objective))
+        with counting_failures():
+            fit = solved(replace(whole, penalties=(beyond, *others)))
+    elif is_traced(factor) or is_iterated:
+        free = L1(parameter("lam", 0, tasks), bounds=first.bounds)
+        fit = solved(replace(objective, penalties=(free,), penalty_factor=only_free))
+    null_fit = None if fit is None else (column_weights(fit), fit.intercept, margin)
+    if is_streamed(tasks):
+        return for_caller(_streamed_dual_norm(tasks, objective, null_fit))
+    # A user's loss may close over traced values.
+    compiled = not (objective.datafit.is_built_in or is_eager()) or not first.is_built_in
+    return for_caller(_dual_norm(tasks, objective, null_fit, compiled=compiled))
+
+
+@dispatched
+def _dual_norm(tasks: Tasks, objective: Objective, null_fit: tuple[Array, ...] | None) -> Array:
+    """The penalty's dual norm of the gradient at the fit without penalised features."""
+    prepared = prepare(tasks, objective.datafit, objective.fit_intercept).excluding(
+        objective.excluded
     )
+    targets, margin = [block.targets for block in prepared.blocks], xp.zeros((), tasks.dtype)
+    predictions = [xp.zeros_like(own.y) for own in targets]
+    if null_fit is not None:
+        weights, intercept, margin = null_fit
+        centred = prepared.split((intercept - prepared.intercept(weights.T))[:, None])
+        predictions = list(map(xp.add, prepared.matvec(weights.T), centred))
+    gradient = prepared.rmatvec(list(map(objective.datafit.gradient, predictions, targets)))
+    gradient = xp.where(prepared.norm > 0, gradient / tasks.n_tasks, 0)
+    return _least_lam(objective, gradient) * (1 + margin)
 
 
-def lam_parameter(model: Model) -> inspect.Parameter:
-    """The model's parameter after the tasks, or an optional `lam` if its signature does not say."""
-    try:
-        second = [
-            p for p in inspect.signature(model).parameters.values() if p.name != "warm_start"
-        ][1]
-        if second.kind not in (second.VAR_POSITIONAL, second.VAR_KEYWORD):
-            return second
-    except (IndexError, TypeError, ValueError):
-        pass
-    return inspect.Parameter("lam", inspect.Parameter.KEYWORD_ONLY, default=None)
+def _streamed_dual_norm(tasks: Tasks, objective: Objective, null_fit: Any) -> Array:
+    weights, intercept, margin = jax.device_get(null_fit) or (None, 0, 0)
+    objective = jax.device_get(objective)
+    gradient = gradient_at(tasks, objective, weights, intercept)
+    gradient[:, np.isinf(objective.penalty_factor)] = 0
+    # The solvers take their sums in another order, and in the dtype of the tasks.
+    margin += 4 * np.finfo(tasks.dtype).eps
+    with hosting():
+        return (_least_lam(objective, gradient) * (1 + margin)).astype(tasks.dtype)
 
 
-def _first_problem(model: BoundModel, tasks: Tasks) -> FitRequest:
-    """That of a wrapper at λ = 1, or a Lasso if it shows none."""
-    for request in first_requests(lambda: model(tasks, 1.0)):
-        return request
-    options = {name: model.options[name] for name in OF_NULL_FIT if name in model.options}
-    return FitRequest(tasks, problem_of(lasso, tasks, 1.0, **options))
-
-
-def _only_scales_lam(model: BoundModel, tasks: Tasks, top: Array, at_one: Array) -> bool:
-    """Whether a wrapper makes one fit, whose λ is in proportion to its own."""
-    at_two = [request.problem.lam for request in first_requests(lambda: model(tasks, 2.0))]
-    if not at_two or not (is_traced(at_two) or np.isclose(at_two[0], 2 * at_one) & (at_one > 0)):
-        return False
-    with counting_failures():
-        return len(first_requests(lambda: model(tasks, top), limit=2)) == 1
-
-
-def _search(model: BoundModel, tasks: Tasks, guess: Array) -> Array:
-    """Stride up or down until a wrapper's own result begins to select features, and bisect."""
-
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        lam, low, high, n_forced, n_fits = state
-        n_selected = _n_selected(to_host(model(tasks, lam)))
-        # Features that no λ removes are unpenalised.
-        gives_up = xp.isinf(high) & (n_fits == _MAX_STRIDES)
-        n_forced, low = xp.where(gives_up, n_selected, n_forced), xp.where(gives_up, 0, low)
-        is_empty = n_selected <= n_forced
-        low, high = xp.where(is_empty, low, lam), xp.where(is_empty, lam, high)
-        between = xp.where(low == 0, lam / _STRIDE, xp.sqrt(low) * xp.sqrt(high))
-        return xp.where(xp.isinf(high), lam * _STRIDE, between), low, high, n_forced, n_fits + 1
-
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        _, low, high, _, n_fits = state
-        return xp.where(low == 0, n_fits < 3 * _MAX_STRIDES, high > low * (1 + _PRECISION))
-
-    zero = xp.int32(0)
-    with counting_failures():
-        _, low, high, *_ = loop(
-            unfinished, attempt, (guess, 0 * guess, guess + math.inf, zero, zero)
-        )
-    return xp.where(low > 0, high, guess)
-
-
-def _n_selected(fit: Fit) -> Array:
-    """The nonzero rows of the part that λ acts on."""
-    departures = fit.weights if fit.common is None else fit.weights - fit.common[:, None]
-    return count((getattr(fit, "P", getattr(fit, "B", departures)) != 0).any(axis=1))
+def _least_lam(objective: Objective, gradient: Any) -> Array:
+    norms = objective.penalties[0].dual_norms(gradient)
+    if objective.acts_on_rows:
+        norms = divide(norms, xp.where(objective.excluded, 0, objective.relative_weight(0)))
+    return norms.max()

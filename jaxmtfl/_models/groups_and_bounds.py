@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import is_traced, using_numpy
+from jaxmtfl._models.options import GroupOptions
 from jaxmtfl._numerics import divide
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.bounds import Bounds
@@ -25,17 +26,15 @@ from jaxmtfl._tasks.name_match import comparable
 from jaxmtfl._tasks.name_order import by_feature
 from jaxmtfl._tasks.values import is_missing
 
-GROUPS_AND_BOUNDS = "feature_groups", "bounds"
-
 
 def with_groups_and_bounds(
-    penalties: tuple[Penalty, ...], tasks: Tasks, options: Mapping[str, Any], joins_tasks: bool
+    penalties: tuple[Penalty, ...], tasks: Tasks, options: GroupOptions, joins_tasks: bool
 ) -> tuple[Penalty, ...]:
     """The penalties, of which the first has any groups and bounds.
 
     `joins_tasks` asks for ℓ2 rows as groups of one, which proximal Newton steps can take.
     """
-    labels, given = map(options.get, GROUPS_AND_BOUNDS)
+    labels, given = options.feature_groups, options.bounds
     if labels is None and given is None and not (joins_tasks and len(penalties) == 1):
         return penalties
     first, *others = penalties

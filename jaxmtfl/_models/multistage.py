@@ -1,7 +1,7 @@
 """The Lasso, and the capped models that solve a sequence of Lassos."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, Unpack
+from collections.abc import Callable
+from typing import Literal
 
 import jax
 from jax import Array
@@ -9,19 +9,15 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxmtfl import thresholds
-from jaxmtfl._arguments import as_pytree, one_of, whole_number
+from jaxmtfl._arguments import as_pytree, one_of
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
+from jaxmtfl._models.model import public_model
 from jaxmtfl._models.options import (
     LassoOptions,
     StageOptions,
-    check_keywords,
-    option,
-    with_model_help,
 )
-from jaxmtfl._models.path import fit_model
-from jaxmtfl._models.problem import Problem, solves
-from jaxmtfl._models.validation import parameter, read_ridge
+from jaxmtfl._models.problem import Problem, parameter, read_ridge
 from jaxmtfl._penalties.base import Penalty
 from jaxmtfl._penalties.l1 import L1
 from jaxmtfl._penalties.l21 import L21
@@ -34,14 +30,8 @@ _ROW_PENALTIES = {"l1": L1, "l2": L21}
 _JUMP_RULES = {"default": thresholds.jump, "printed": thresholds.printed_jump}
 
 
-def _lasso(tasks: Tasks, lam: ArrayLike, **options: Any) -> Problem:
-    check_keywords(options, LassoOptions)
-    return Problem.of("lasso", tasks, _penalties(tasks, lam, options), options)
-
-
-@with_model_help
-@solves(_lasso)
-def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
+@public_model(Fit)
+def lasso(tasks: Tasks, lam: ArrayLike, *, options: LassoOptions) -> Problem:
     """The Lasso: each task selects its own features.
 
     It minimises `l(W) + lam Σ_j ‖row j‖₁`. With `ridge` it is the elastic net.
@@ -52,17 +42,11 @@ def lasso(tasks: Tasks, lam: ArrayLike, **options: Unpack[LassoOptions]) -> Fit:
         >>> mtfl.lasso(tasks, lam=0.5).weights.round(3).tolist()
         [[2.0, 3.0], [0.0, 0.0]]
     """
-    return fit_model(_lasso(tasks, lam, **options), tasks, options)
+    return Problem.of(tasks, _penalties(tasks, lam, L1, options), options)
 
 
-def _msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Any) -> Problem:
-    theta = parameter("theta", theta, tasks, allow_infinite=True)
-    return _in_stages("msmtfl", tasks, lam, Partial(thresholds.fixed, theta=theta), options)
-
-
-@with_model_help
-@solves(_msmtfl)
-def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[StageOptions]) -> Fit:
+@public_model(Fit)
+def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, *, options: StageOptions) -> Problem:
     """Multi-stage multi-task feature learning, with a fixed threshold.
 
     It minimises `l(W) + lam Σ_j min(‖row j‖, theta)` by a sequence of Lassos (Gong, Ye and Zhang,
@@ -78,27 +62,19 @@ def msmtfl(tasks: Tasks, lam: ArrayLike, theta: ArrayLike, **options: Unpack[Sta
         >>> mtfl.msmtfl(tasks, lam=0.5, theta=1.0).weights.round(3).tolist()
         [[3.0, 4.0], [0.0, 0.0]]
     """
-    return fit_model(_msmtfl(tasks, lam, theta, **options), tasks, options)
+    theta = parameter("theta", theta, tasks, allow_infinite=True)
+    return _in_stages(tasks, lam, Partial(thresholds.fixed, theta=theta), options)
 
 
-def _msmtfl_at(
-    tasks: Tasks, lam: ArrayLike, tau_scale: ArrayLike, tau_formula: str, **options: Any
-) -> Problem:
-    one_of("tau_formula", tau_formula, _JUMP_RULES)
-    rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
-    return _in_stages("msmtfl_at", tasks, lam, rule, options)
-
-
-@with_model_help
-@solves(_msmtfl_at)
+@public_model(Fit)
 def msmtfl_at(
     tasks: Tasks,
     lam: ArrayLike,
     *,
     tau_scale: ArrayLike = 1.0,
     tau_formula: Literal["default", "printed"] = "default",
-    **options: Unpack[StageOptions],
-) -> Fit:
+    options: StageOptions,
+) -> Problem:
     """Multi-stage multi-task feature learning with an adaptive threshold (MSMTFL-AT).
 
     It minimises `l(W) + lam Σ_j min(‖row j‖, θ)` by a sequence of Lassos (Fan, Wang and Huang,
@@ -118,24 +94,19 @@ def msmtfl_at(
         >>> bool(fit.converged), fit.weights.shape
         (True, (200, 20))
     """
-    return fit_model(_msmtfl_at(tasks, lam, tau_scale, tau_formula, **options), tasks, options)
+    one_of("tau_formula", tau_formula, _JUMP_RULES)
+    rule = Partial(_JUMP_RULES[tau_formula], tau_scale=parameter("tau_scale", tau_scale, tasks))
+    return _in_stages(tasks, lam, rule, options)
 
 
-def _multistage(tasks: Tasks, lam: ArrayLike, rule: Rule, **options: Any) -> Problem:
-    require_tasks(tasks)
-    shapes = (jax.ShapeDtypeStruct((n,), tasks.dtype) for n in (tasks.n_features, tasks.n_tasks))
-    rule = Partial(_in_jax, snapshot(as_pytree("rule", rule), *shapes))
-    return _in_stages("multistage", tasks, lam, rule, options)
-
-
-@with_model_help
-@solves(_multistage)
+@public_model(Fit)
 def multistage(
     tasks: Tasks,
     lam: ArrayLike,
     rule: Callable[[Array, Array], ArrayLike],
-    **options: Unpack[StageOptions],
-) -> Fit:
+    *,
+    options: StageOptions,
+) -> Problem:
     """The multi-stage model with your own rule for the threshold.
 
     It minimises `l(W) + lam Σ_j min(‖row j‖, θ)` by a sequence of Lassos. After each, the rows
@@ -152,7 +123,10 @@ def multistage(
         >>> fit.weights.round(3).tolist()
         [[3.0, 4.0], [0.0, 0.0]]
     """
-    return fit_model(_multistage(tasks, lam, rule, **options), tasks, options)
+    require_tasks(tasks)
+    shapes = (jax.ShapeDtypeStruct((n,), tasks.dtype) for n in (tasks.n_features, tasks.n_tasks))
+    own = snapshot(as_pytree("rule", rule), *shapes)
+    return _in_stages(tasks, lam, Partial(_in_jax, own), options)
 
 
 @program
@@ -161,21 +135,17 @@ def _in_jax(rule: Partial, row_norms: Array, n_samples: Array) -> Array:
     return apply_rule(rule, row_norms, n_samples)
 
 
-def _in_stages(
-    model: str, tasks: Tasks, lam: ArrayLike, rule: Rule, options: Mapping[str, Any]
-) -> Problem:
-    check_keywords(options, StageOptions)
-    max_stages = whole_number("max_stages", option(options, "max_stages"))
-    return Problem.of(model, tasks, _penalties(tasks, lam, options), options, rule, max_stages)
+def _in_stages(tasks: Tasks, lam: ArrayLike, rule: Rule, options: StageOptions) -> Problem:
+    one_of("row_norm", options.row_norm, _ROW_PENALTIES)
+    penalties = _penalties(tasks, lam, _ROW_PENALTIES[options.row_norm], options)
+    return Problem.of(tasks, penalties, options, rule)
 
 
-def _penalties(tasks: Tasks, lam: ArrayLike, options: Mapping[str, Any]) -> list[Penalty]:
-    """The penalties that `LassoOptions` ask for."""
-    row_norm = option(options, "row_norm")
-    one_of("row_norm", row_norm, _ROW_PENALTIES)
-    ridge, common_ridge = read_ridge(tasks, options), options.get("common_ridge")
-    penalties = [_ROW_PENALTIES[row_norm](parameter("lam", lam, tasks), ridge)]
-    if common_ridge is not None:
-        common_ridge = parameter("common_ridge", common_ridge, tasks, allow_zero=False)
-        penalties.append(CommonRidge(parameter("lam", 0, tasks), common_ridge))
+def _penalties(
+    tasks: Tasks, lam: ArrayLike, norm: type[Penalty], options: LassoOptions
+) -> list[Penalty]:
+    penalties = [norm(parameter("lam", lam, tasks), read_ridge(tasks, options))]
+    if options.common_ridge is not None:
+        ridge = parameter("common_ridge", options.common_ridge, tasks, allow_zero=False)
+        penalties.append(CommonRidge(parameter("lam", 0, tasks), ridge))
     return penalties

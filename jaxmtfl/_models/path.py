@@ -1,13 +1,13 @@
-"""A path is `init`, and a `step` for each λ. A single fit is a path of one step.
+"""The path of a built-in model: `init`, and a `step` for each λ. A single fit is one step.
 
 `init` does the work that all λ share. Each step starts at a prediction of its answer, which the
 solver has only to correct. The host's loop and `lax.scan` run the same step.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax import Array
@@ -16,6 +16,8 @@ from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.batch import nondifferentiable
 from jaxmtfl._backend.dispatch import (
     dispatched,
+    for_caller,
+    hosting,
     is_eager,
     is_on_host,
     is_staging,
@@ -24,15 +26,20 @@ from jaxmtfl._backend.dispatch import (
 )
 from jaxmtfl._backend.snapshots import closes_over_tracers
 from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._models.adapter import FitRequest, report_request
-from jaxmtfl._models.fit import Result, finish, fit_prepared
+from jaxmtfl._memory import require_memory
+from jaxmtfl._models.fit import as_fit, report, solve, solve_in_float64
 from jaxmtfl._models.problem import Problem
-from jaxmtfl._models.starts import Starts
+from jaxmtfl._models.standardization import Standardized, in_user_units, scaled_bounds, scaled_start
+from jaxmtfl._models.starts import Starts, read_warm_start
 from jaxmtfl._models.streamed.fit import fit_streamed
-from jaxmtfl._models.validation import read_warm_start, require_memory_for
+from jaxmtfl._models.streamed.screening import Screen
 from jaxmtfl._numerics import divide
+from jaxmtfl._penalties.bounds import Bounds
+from jaxmtfl._results.covariates import split_covariates
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.status import Status
 from jaxmtfl._solvers import select
+from jaxmtfl._solvers.implicit_diff import differentiable
 from jaxmtfl._solvers.lars import LarsPath
 from jaxmtfl._solvers.preprocess import Prepared, prepare, without_unused_rows
 from jaxmtfl._solvers.problem import Objective, Point
@@ -42,32 +49,50 @@ from jaxmtfl._tasks.streamed.dense_subset import in_memory
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Path:
-    """What is the same at every λ. What changes is the state that `step` takes and returns."""
+class BuiltInPath:
+    """What is the same at every λ. What changes is the `Starts` that `step` takes and returns."""
 
-    problem: Problem
-    tasks: Tasks
+    problem: Problem  # for `solved_tasks`
+    tasks: Tasks  # as they were given
+    standardized: Standardized | None = None
+    bounds: Bounds | None = None  # in the user's units
     prepared: Prepared | None = None  # unless the tasks are streamed
     lars: LarsPath | None = None
+    screen: Screen | None = None  # whose owner tests the fits of streamed tasks, several in a pass
     compiled: bool = field(default=False, metadata={"static": True})
 
+    @property
+    def solved_tasks(self) -> Tasks:
+        """In the units that the penalty applies to."""
+        return self.tasks if self.standardized is None else self.standardized.tasks
+
     def step(self, starts: Starts, lam: Array) -> tuple[Starts, Fit]:
-        """The fit at a λ that has been checked."""
-        problem = self.problem.at(lam)
+        """The fit at a λ that has been checked.
+
+        The solver sees constants, and the derivatives are attached afterwards. So under an eager
+        `grad`, whose values are concrete, the solve itself needs no program.
+        """
+        problem, tasks = self.problem.with_penalty(lam=lam), self.solved_tasks
         if self.prepared is None:
-            starts, result = fit_streamed(_fit_dense, self.tasks, problem, starts)
-        else:
-            shared = self.tasks, self.prepared, starts, self.lars, self.compiled
-            starts, result = fit_prepared(problem, *shared)
-        return starts, finish(result, problem, self.tasks)
+            starts, fit = fit_streamed(_fit_gathered, tasks, problem, starts, self.screen)
+            return starts, self._for_user(fit)
+        fixed = problem if (is_plain := is_eager()) else problem.held_constant()
+        found = solve(self.prepared, fixed, starts, self.lars, compiled=self.compiled)
+        may_overflow = not (self.compiled or problem.objective.datafit.is_built_in)
+        if may_overflow and found[0].status == Status.STALLED:
+            found = solve_in_float64(self.prepared, fixed)
+        solution, answer, history, starts = found
+        if not is_plain:
+            last_stage = replace(problem.objective, released=solution.released)
+            answer = differentiable(tasks, last_stage, solution, answer)
+        return starts, self._for_user(as_fit(problem, solution, answer, history))
 
-
-class PathState(NamedTuple):
-    """A path so far, as the `warm_start` of a user's wrapper carries it to the model inside."""
-
-    path: Path | None = None
-    starts: Starts | None = None
-    shares: Array | None = None  # the λ to come, as multiples of this call's
+    def _for_user(self, fit: Fit) -> Fit:
+        problem, fit = self.problem, split_covariates(fit, self.tasks._packing.n_covariates)
+        if self.standardized is not None:
+            scaling = self.standardized.scaling
+            fit = in_user_units(fit, scaling, problem.objective.datafit, self.bounds)
+        return report(for_caller(fit), problem.name, self.tasks, problem.limits)
 
 
 def init(
@@ -75,57 +100,79 @@ def init(
     tasks: Tasks,
     warm_start: Any = None,
     lams: Array | None = None,
-    earlier: PathState | None = None,
-) -> tuple[Path, Starts]:
-    """A path over falling `lams`, or for a single fit. It keeps what suits it of an `earlier`."""
-    objective, (old, starts, _) = problem.objective, earlier or PathState()
-    streams = is_streamed(tasks) and objective.acts_on_rows
+    earlier: tuple[Any, Any] | None = None,
+) -> tuple[BuiltInPath, Starts]:
+    """A path over falling `lams`, or for a single fit, and its first state.
+
+    Of an `earlier` path and state, it keeps the prepared tasks and the starts if they suit it.
+    """
+    old, starts = earlier if earlier and isinstance(earlier[0], BuiltInPath) else (None, None)
+    streams = is_streamed(tasks) and problem.objective.acts_on_rows
     if not streams:
-        tasks = in_memory(tasks, "common_ridge" if objective.has_common else problem.model)
-        require_memory_for(tasks, objective, problem.staging)
+        tasks = in_memory(tasks, "common_ridge" if problem.objective.has_common else problem.name)
+        _require_memory_for(problem, tasks)
     if old is None or _shapes(old.problem, old.tasks) != _shapes(problem, tasks):
         starts = None
-    start = None if starts else read_warm_start(warm_start, tasks, objective)
+    if old is not None and (old.tasks is not tasks or _form(old.problem) != _form(problem)):
+        old = None
+    path = in_solved_units(problem, tasks, old and old.standardized)
+    start = None if starts else read_warm_start(warm_start, tasks, problem)
+    if start is not None and path.standardized is not None:
+        start = scaled_start(constant(start), constant(path.standardized.scaling))
     if streams:
         with using_numpy():
-            start = jax.device_get(start) or Point.zeros(objective, tasks.n_tasks)
-            return Path(problem, tasks), starts or Starts.of_path(start)
+            start = jax.device_get(start) or Point.zeros(problem.objective, tasks.n_tasks)
+            return path, starts or Starts.of_path(start)
 
-    compiled = _needs_program(problem, tasks, start, lams, starts)
-    is_prepared = old and old.tasks is tasks and old.compiled == compiled
-    if old and old.prepared and is_prepared and _form(old.problem.objective) == _form(objective):
+    compiled = _needs_program(path.problem, path.solved_tasks, start, lams, starts)
+    objective, start, lams = constant((path.problem.objective, start, lams))
+    if is_reused := old is not None and old.compiled == compiled:
         prepared, lars = old.prepared, old.lars
     else:
-        prepared, lars = _prepare_for(objective, tasks, compiled), None
-    objective, start, lams = constant((objective, start, lams))
-    if lams is not None and all(select.starts_by_lars(b, objective) for b in prepared.blocks):
+        prepared, lars = _prepared(problem, path.solved_tasks, compiled), None
+    # LARS solves all λ at once, which is wasted if the tasks change from one fit to the next.
+    wants_lars = lams is not None and lars is None and (earlier is None or is_reused)
+    if wants_lars and all(select.starts_by_lars(block, objective) for block in prepared.blocks):
         lars = _lars_path(prepared, objective, lams, compiled=compiled)
-    if earlier is not None and lars is not None:  # a wrapper may change more than λ
+    if earlier is not None and lars is not None:  # more than λ may have changed
         lars = lars._replace(violations=None)
     if starts is None:
-        starts = Starts(start and _centred(prepared, objective, start, compiled=compiled))
+        starts = Starts(start and _centred(prepared, start, compiled=compiled))
         if lams is not None or earlier is not None:
-            n_stages = problem.staging.max_stages
+            n_stages = problem.max_stages
             starts = _of_path(prepared, objective, starts, n_stages=n_stages, compiled=compiled)
-    return Path(problem, tasks, prepared, lars, compiled), starts
+    return replace(path, prepared=prepared, lars=lars, compiled=compiled), starts
 
 
-def fit_model(problem: Problem, tasks: Tasks, options: Mapping[str, Any]) -> Any:
-    """A model's fit. If its warm start carries the state of a path, the fit carries the next."""
-    report_request(FitRequest(tasks, problem))
-    warm_start = options.get("warm_start")
-    earlier = getattr(warm_start, "_path_state", None)
-    lams = None if earlier is None or earlier.shares is None else earlier.shares * problem.lam
-    path, starts = init(problem, tasks, warm_start, lams, earlier)
-    starts, fit = path.step(starts, problem.lam)
-    return fit if earlier is None else replace(fit, _path_state=PathState(path, starts))
+def in_solved_units(
+    problem: Problem, tasks: Tasks, known: Standardized | None = None
+) -> BuiltInPath:
+    """A path that is not yet prepared. With `standardize`, its tasks and bounds are scaled."""
+    if not problem.standardize:
+        return BuiltInPath(problem, tasks)
+    objective, bounds = problem.objective, problem.objective.penalties[0].bounds
+    known = known or Standardized.of(tasks, objective.datafit, objective.fit_intercept)
+    if bounds is not None:
+        problem = problem.with_penalty(bounds=scaled_bounds(bounds, known.scaling))
+    return BuiltInPath(problem, tasks, known, bounds)
 
 
-def _fit_dense(tasks: Tasks, problem: Problem, start: Point) -> Result:
+def _fit_gathered(tasks: Tasks, problem: Problem, start: Point) -> Fit:
     """On the columns that were gathered from streamed tasks."""
-    prepared = _prepare_for(problem.objective, tasks, compiled=False)
-    starts = Starts(_centred(prepared, problem.objective, start))
-    return fit_prepared(problem, tasks, prepared, starts, None, compiled=False)[1]
+    with hosting():
+        path = BuiltInPath(problem, tasks, prepared=(prepared := _prepared(problem, tasks, False)))
+        return path.step(Starts(_centred(prepared, start)), problem.lam)[1]
+
+
+def _require_memory_for(problem: Problem, tasks: Tasks) -> None:
+    """Raise unless there is room for the data, its copies, and the arrays as large as W."""
+    n_copies = 1 + problem.objective.fit_intercept + problem.standardize
+    n_matrices = (
+        12 * len(problem.objective.penalties) + 2 * problem.keep_weights * problem.max_stages
+    )
+    n_entries = n_copies * sum(bucket.X.size for bucket in tasks._buckets)
+    n_entries += n_matrices * tasks.n_features * tasks.n_tasks
+    require_memory(n_entries * tasks.dtype.itemsize, "This fit")
 
 
 def _needs_program(problem: Problem, *values: Any) -> bool:
@@ -138,18 +185,19 @@ def _needs_program(problem: Problem, *values: Any) -> bool:
 
 def _shapes(problem: Problem, tasks: Tasks) -> Hashable:
     """What fixes those of the starts."""
-    sizes = n_columns(tasks), tasks.n_tasks, problem.staging.max_stages
+    sizes = n_columns(tasks), tasks.n_tasks, problem.max_stages
     return *sizes, tasks.dtype, problem.objective.scopes, is_streamed(tasks)
 
 
-def _form(objective: Objective) -> tuple[type, bool, bool]:
+def _form(problem: Problem) -> tuple[type, bool, bool, bool]:
     """What fixes how the tasks are prepared."""
+    objective = problem.objective
     by_task = objective.splits_by_task or objective.datafit.couples_tasks
-    return type(objective.datafit), objective.fit_intercept, by_task
+    return type(objective.datafit), problem.standardize, objective.fit_intercept, by_task
 
 
-def _prepare_for(objective: Objective, tasks: Tasks, compiled: bool) -> Prepared:
-    inputs, (_, centre, by_task) = constant((tasks, objective.datafit)), _form(objective)
+def _prepared(problem: Problem, tasks: Tasks, compiled: bool) -> Prepared:
+    inputs, (*_, centre, by_task) = constant((tasks, problem.objective.datafit)), _form(problem)
     return _prepare(*inputs, fit_intercept=centre, by_task=by_task, compiled=compiled)
 
 
@@ -160,11 +208,11 @@ def _prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool, by_task: bool)
         prepared = prepare(tasks, datafit, fit_intercept)
         return select.for_task_solver(prepared, datafit) if by_task else prepared
 
-    return nondifferentiable(run, tasks, datafit)
+    return nondifferentiable(run)(tasks, datafit)
 
 
 @dispatched
-def _centred(prepared: Prepared, objective: Objective, start: Point) -> Point:
+def _centred(prepared: Prepared, start: Point) -> Point:
     """A start in the user's coordinates as a finite one in the solver's."""
     start = start._replace(intercept=start.intercept - prepared.intercept(start.weights))
     return jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), start)
@@ -182,4 +230,4 @@ def _of_path(prepared: Prepared, objective: Objective, given: Starts, n_stages: 
 @dispatched
 def _lars_path(prepared: Prepared, objective: Objective, lams: Array) -> LarsPath:
     shares = divide(lams, objective.penalties[0].lam)
-    return nondifferentiable(LarsPath.of, prepared, objective, shares)._replace(lams=lams)
+    return nondifferentiable(LarsPath.of)(prepared, objective, shares)._replace(lams=lams)

@@ -15,9 +15,10 @@ from jaxmtfl._datafits.checks import check_targets
 from jaxmtfl._datafits.squared import Squared
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.fit import report
+from jaxmtfl._models.options import Options
+from jaxmtfl._models.problem import read_limits
 from jaxmtfl._models.stepwise import Scored, search_support
 from jaxmtfl._models.streamed.refine import refine_streamed
-from jaxmtfl._models.validation import make_limits
 from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square
 from jaxmtfl._results.covariates import join_covariates, require_same_covariates, split_covariates
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
@@ -80,7 +81,7 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
             f"{(tasks.n_features, tasks.n_tasks)}. Give the tasks that it was fitted on."
         )
     warn_of_other_order(fit, tasks._names, "fit")
-    limits = make_limits(tasks, {})
+    limits = read_limits(tasks, Options())
     plain = Fit(**{field.name: getattr(fit, field.name) for field in fields(Fit)})
     plain = join_covariates(replace(plain, history=None))  # type: ignore[arg-type]
     if is_streamed(tasks) and fit.common is None:
@@ -88,8 +89,7 @@ def refine(tasks: Tasks, fit: Fit | CrossValidation) -> Fit:
     else:
         refined = _refine(limits, in_memory(tasks, "refine with a common part"), plain, 0)
     refined = replace(split_covariates(refined, tasks._packing.n_covariates), history=fit.history)
-    refined = replace(for_caller(refined), _path_state=fit._path_state)
-    return report(refined, "refine", tasks, limits)
+    return report(for_caller(refined), "refine", tasks, limits)
 
 
 @dispatched
@@ -109,8 +109,8 @@ def _refine(limits: Limits, tasks: Tasks, fit: Fit, n_unseen: Array) -> Fit:
 
     n_free = prepared.n_samples - int(fit_intercept)
     n_unseen = xp.asarray(n_unseen, n_free.dtype)
-    support = nondifferentiable(
-        _clean, prepared, n_free, common != fit.weights.T, factor == 0, n_unseen
+    support = nondifferentiable(_clean)(
+        prepared, n_free, common != fit.weights.T, factor == 0, n_unseen
     )
     right = prepared.rmatvec([block.targets.weight * block.targets.y for block in prepared.blocks])
     weights = solve_normal_equations(prepared, support, xp.where(support, right, 0), unique=True)

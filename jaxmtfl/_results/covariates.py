@@ -54,6 +54,7 @@ def split_covariates(fit: F, n_covariates: int) -> F:
     return replace(
         fit,
         **apart(fit.weights),
+        **{name: part[features] for name, part in fit._parts.items()},
         history=history,
         common=None if fit.common is None else fit.common[features],
         _origin=replace(fit._origin, penalty_factor=fit._origin.penalty_factor[features]),

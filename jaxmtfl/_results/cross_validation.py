@@ -10,6 +10,7 @@ from jax.tree_util import GetAttrKey
 
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._docstrings import with_documented_fields
+from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted, in_lines
 
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     import pandas
 
 T = TypeVar("T")
+
+_CLEARLY_WORSE = 1.05  # times the null error, beyond one standard error
+_NONE_SELECTED = "With this model and these options, no feature lowered it. autofit tries others."
 
 
 @with_documented_fields
@@ -34,19 +38,23 @@ class CrossValidation:
     grid: dict[str, np.ndarray]
     """The values tried. Under a trace, a default grid that ends early repeats its last value."""
     fold_errors: np.ndarray
-    """`(folds, *grid)` the mean over tasks of the mean held-out loss, above that of perfect
-    predictions."""
+    """`(folds, *grid)` the error of each fold's rows alone."""
     error: np.ndarray
-    """Its mean over the folds."""
+    """The mean over the tasks of their held-out rows' weighted mean loss, above that of perfect
+    predictions. A fold counts by the weight that it holds."""
     standard_error: np.ndarray
-    """The standard error of that mean; NaN for a single fold."""
+    """Its standard error over the folds, weighted likewise; NaN for a single fold."""
     n_failed: np.ndarray
-    """The folds that did not converge. A cell with one is chosen only if every cell has one."""
+    """The folds that did not converge. A cell with one is chosen only if every cell has one, and
+    `fit` then has its status."""
     out_of_fold: Any = None
     """Each row's prediction by the fold that held it out, with the chosen parameters and the
     offset. Laid out like y; NaN for a row that was never held out, or has no label or weight."""
     n_selected: np.ndarray | None = None
     """The mean over the folds of the number of features that any task uses."""
+    null_error: Any = None
+    """The error without features, on the same folds: that of each task's intercept alone, which
+    for most losses predicts its mean. `None` in older files."""
 
     @property
     def lam(self) -> Any:
@@ -76,16 +84,16 @@ class CrossValidation:
         if is_traced(self) or np.ndim(self.error) != len(self.grid):
             return f"CrossValidation(error of shape {np.shape(self.error)})"
         cell, (fit_title, *fit_lines) = chosen_cell(self), repr(self.fit).splitlines()
+        error, margin = self.error[cell], self.standard_error[cell]
         lines = {
             "chosen": ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items()),
-            "error": f"{self.error[cell]:.4g} ± {self.standard_error[cell]:.2g}".removesuffix(
-                " ± nan"
-            ),
+            "error": f"{error:.4g} ± {margin:.2g}".removesuffix(" ± nan")
+            + beside_null(self.fit, self.null_error),
         }
         if n_failed := int(np.count_nonzero(self.n_failed)):
             lines["failed"] = f"a fold did not converge at {counted(n_failed, 'value')}"
-        if at_end := remark_on_ends(self):
-            lines["note"] = at_end
+        if note := remark_on_null(self.fit, error, margin, self.null_error) or remark_on_ends(self):
+            lines["note"] = note
         sizes = f"{counted(len(self.fold_errors), 'fold')} x {counted(self.error.size, 'value')}"
         title = f"CrossValidation{fit_title.removeprefix(type(self.fit).__name__)}, {sizes}"
         return "\n".join([in_lines(title, lines), *fit_lines])
@@ -128,5 +136,33 @@ def remark_on_ends(result: CrossValidation) -> str:
     if not ends:
         return ""
     selects = result.n_selected is None or result.fit.selected.size or "smallest" in ends[0]
-    advice = "Try values beyond it." if selects else "No feature helps to predict."
+    advice = "Try values beyond it." if selects else _NONE_SELECTED
     return f"The least error is at the end of the grid, at {' and '.join(ends)}. {advice}"
+
+
+def beside_null(fit: Fit, null_error: Any) -> str:
+    """What follows a held-out error in a printout."""
+    if null_error is None:
+        return ""
+    null = "no features" if fit._origin.has_events else "each task's mean"
+    return f", against {float(null_error):.4g} for {null}"
+
+
+def remark_on_null(fit: Fit, error: Any, standard_error: Any, null_error: Any) -> str:
+    """A sentence if the held-out error is clearly above that without features."""
+    if null_error is None:
+        return ""
+    if not float(error) - np.nan_to_num(float(standard_error)) > _CLEARLY_WORSE * float(null_error):
+        return ""
+    advice = " It has no intercept: give fit_intercept=True." * _lacks_intercept(fit)
+    return f"The model predicts worse than one without features.{advice}"
+
+
+def warn_of_intercept(fit: Fit, error: Any, standard_error: Any, null_error: Any) -> None:
+    """If the model has none, and each task's mean predicts clearly better."""
+    if _lacks_intercept(fit) and (remark := remark_on_null(fit, error, standard_error, null_error)):
+        warn(f"The held-out error is {float(error):.4g}{beside_null(fit, null_error)}. {remark}")
+
+
+def _lacks_intercept(fit: Fit) -> bool:
+    return not (fit._origin.fit_intercept or fit._origin.has_events)

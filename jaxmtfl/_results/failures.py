@@ -2,22 +2,30 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 
 _PACKAGE = str(Path(__file__).parents[1])
-_is_inner_call = ContextVar("is_inner_call", default=False)
 
 
 class ConvergenceWarning(UserWarning):
     """An eager call returned a fit that did not converge."""
+
+
+class OuterCall(NamedTuple):
+    """A call of ours that runs code, often a user's, which calls the public models in its turn."""
+
+    fit: Callable[..., Any] | None = None  # makes their fits for them; see `_models/adapter.py`
+
+
+outer_call: ContextVar[OuterCall | None] = ContextVar("outer_call", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -30,7 +38,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def warn_of_failure(message: str) -> None:
     """Issue a `ConvergenceWarning`, unless an outer call is counting the failures."""
-    if not _is_inner_call.get():
+    if outer_call.get() is None:
         warn(message, ConvergenceWarning)
 
 
@@ -47,10 +55,10 @@ def warn_of_failures(status: Any, where: str, consequence: str) -> None:
 
 
 @contextmanager
-def counting_failures() -> Iterator[None]:
+def counting_failures(fit: Callable[..., Any] | None = None) -> Iterator[None]:
     """Mark this thread's fits as inner calls, whose statuses the caller reads and reports."""
-    token = _is_inner_call.set(True)
+    token = outer_call.set(OuterCall(fit))
     try:
         yield
     finally:
-        _is_inner_call.reset(token)
+        outer_call.reset(token)

@@ -1,7 +1,7 @@
 """What a model returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
@@ -53,6 +53,7 @@ class Origin(Labelled):
     squared_loss: bool = field(metadata={"static": True})
     model: str = ""  # the function that made the fit, if that is known
     has_groups_or_bounds: bool = field(default=False, metadata={"static": True})
+    has_events: bool = field(default=False, metadata={"static": True})  # so it needs no intercept
 
 
 register_fit = register_named(lambda fit: fit.intercept)
@@ -79,15 +80,14 @@ class Fit(Named, WarnsIfNarrowed):
     common: Array | None = None
     """`(d,)` the part of `weights` that all tasks share, with `common_ridge`; else `None`."""
     lam: Array | None = None
-    """The model's λ, or the first of its two. That of `autofit` is for standardised tasks, and
-    `None` if its choice has none."""
+    """The model's λ, or the first of its two. With `standardize=True` it applies to the scaled
+    features. That of `autofit` is for standardised tasks, and `None` if its choice has none."""
     covariate_weights: Array | None = None
     """`(q, m)` if the tasks have covariates, else `None`."""
     _origin: Origin = field(repr=False)
     _names: Names = field(default=Names(), repr=False)
     _filling: Filling | None = field(default=None, repr=False)
-    # Only on its way through a user's wrapper, between a path and the model inside.
-    _path_state: Any = field(default=None, repr=False, metadata={"transient": True})
+    _part_names: ClassVar[tuple[str, ...]] = ()  # the fields that sum to `weights`, if any do
 
     def __post_init__(self) -> None:
         if self._names is None:
@@ -117,6 +117,10 @@ class Fit(Named, WarnsIfNarrowed):
         """The weights of the selected features, with a column for each task. Needs pandas."""
         return feature_table(self.weights, self.selected, self._own_names)
 
+    @property
+    def _parts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._part_names}
+
     def __repr__(self) -> str:
         return describe(self)
 
@@ -131,6 +135,7 @@ class RobustFit(Fit):
     """`(d, m)` the part with few nonzero rows."""
     Q: Array
     """`(d, m)` the part with few nonzero columns."""
+    _part_names = "P", "Q"
 
     @property
     def outlier_tasks(self) -> Array:
@@ -148,3 +153,4 @@ class DirtyFit(Fit):
     """`(d, m)` the part with few nonzero rows."""
     S: Array
     """`(d, m)` the part with few nonzero entries."""
+    _part_names = "B", "S"

@@ -13,7 +13,7 @@ that has another, which shows only when JAX compares their structures.
 import functools
 import zlib
 from collections.abc import Callable, Hashable
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import jax
@@ -35,13 +35,7 @@ class Labelled:
     __slots__ = ("_checksum",)
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = {each.name for each in {*fields(self)} - {*lasting_fields(self)}}  # type: ignore[arg-type]
-        return {name: value for name, value in vars(self).items() if name not in transient}
-
-
-def lasting_fields(kind: Any) -> list[Field]:
-    """All but the transient ones, which no pytree, pickle or file holds."""
-    return [each for each in fields(kind) if not each.metadata.get("transient")]
+        return dict(vars(self))
 
 
 @dataclass
@@ -77,8 +71,8 @@ def register_labelled(
     """
 
     def register(kind: C) -> C:
-        static = [each.name for each in lasting_fields(kind) if each.metadata.get("static")]
-        data = [each.name for each in lasting_fields(kind) if each.name not in (label, *static)]
+        static = [each.name for each in fields(kind) if each.metadata.get("static")]
+        data = [each.name for each in fields(kind) if each.name not in (label, *static)]
         keys = [*map(GetAttrKey, data), GetAttrKey("_checksum")]
 
         def flatten(node: Any) -> tuple[list[Any], _Structure]:

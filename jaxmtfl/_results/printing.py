@@ -21,11 +21,11 @@ def describe(fit: Any) -> str:
     title = f"{kind} of {fit._origin.model}" if fit._origin.model else kind
     shape = f"{counted(n_features, 'feature')} x {counted(n_tasks, 'task')}, {fit.weights.dtype}"
     lines = {
-        "status": _status(fit.status) if _is_known(fit.status) else "not yet known",
+        "status": _status(fit.status) if is_known(fit.status) else "not yet known",
         "weights": shape,
-        "selected": _selected(fit) if _is_known(fit.weights) else "not yet known",
+        "selected": _selected(fit) if is_known(fit.weights) else "not yet known",
     }
-    if batch and _is_known(fit.lam) and np.size(fit.lam):
+    if batch and is_known(fit.lam) and np.size(fit.lam):
         lines["lam"] = f"{np.max(np.asarray(fit.lam)):.4g} to {np.min(np.asarray(fit.lam)):.4g}"
     title += f", a batch of {' x '.join(map(str, batch))}" if batch else ""
     return in_lines(title, lines)
@@ -36,7 +36,8 @@ def in_lines(title: str, lines: dict[str, str]) -> str:
     return "\n".join([title, *(f"  {label + ':':<10}{text}" for label, text in lines.items())])
 
 
-def _is_known(array: Any) -> bool:
+def is_known(array: Any) -> bool:
+    """Whether it is a concrete array. `jax.tree.map` can put anything in a result."""
     return isinstance(array, jax.Array | np.ndarray | np.generic | int) and not is_traced(array)
 
 

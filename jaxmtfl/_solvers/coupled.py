@@ -12,7 +12,7 @@ from jaxmtfl._solvers import fista, select, semismooth, variational, working_set
 from jaxmtfl._solvers.composite import Composite, Predictions, Unknowns
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.preprocess import Prepared
-from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
+from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, Solver, conclude
 
 _PATIENCE = 20  # idle rounds; one that ends within as many steps can be idle
 _VARIATIONAL_PATIENCE = 3  # more show that rounding spoils the weights which the scales give
@@ -37,8 +37,8 @@ class _Iterate(NamedTuple):
     violation: Array
 
 
-def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
-    """The engine for any smooth convex loss and any penalties."""
+def solver(prepared: Prepared, objective: Objective, limits: Limits) -> Solver:
+    """The solver for any smooth convex loss and any penalties."""
     flat = prepared.join([objective.datafit.is_flat(block.targets) for block in prepared.blocks])
     bare, origin = Composite(prepared, objective, ()), Point.zeros(objective, prepared.shape[0])
     origin = origin._replace(intercept=bare.null_intercept())
@@ -64,7 +64,7 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
         point, optimality, not_unique = _shorten(problem_at(end), end, limits.tol)
         return conclude(point, optimality, end.n_steps, not_unique, end.separated, limits), point
 
-    return Engine(lambda start: origin if start is None else _better(bare, start, origin), solve)
+    return Solver(lambda start: origin if start is None else _better(bare, start, origin), solve)
 
 
 def _better(problem: Composite, start: Point, origin: Point) -> Point:

@@ -26,7 +26,7 @@ def solve_normal_equations(prepared: Prepared, support: Array, right: Array, uni
     """`G⁺ right`: of least norm in the user's units if the solution is not `unique`."""
 
     def solve(_: Any, right: Array) -> Array:
-        return nondifferentiable(_solve, prepared, support, right, xp.asarray(unique))
+        return nondifferentiable(_solve)(prepared, support, right, xp.asarray(unique))
 
     if on_host():
         return solve(None, right)

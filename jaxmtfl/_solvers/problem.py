@@ -1,4 +1,11 @@
-"""The convex problem that an engine is given, and the answer that it returns."""
+"""The contract of a solver: the convex problem that it is given, and the solution that it returns.
+
+The problem of one stage is, over the parts W₁, W₂, … of the weights and the intercepts b,
+
+    minimise  (1/m) Σ_t l_t(X_t w_t + b_t)  +  Σ_k p_k(W_k),    where W = Σ_k W_k.
+
+The `Datafit` gives l_t, and each `Penalty` a p_k. Most models have a single part.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -136,9 +143,9 @@ class Objective:
 
 
 class Limits(NamedTuple):
-    """When an engine stops."""
+    """When a solver stops."""
 
-    tol: Array
+    tol: Array  # the largest KKT violation that counts as converged
     max_steps: Array
 
 
@@ -163,30 +170,37 @@ class Point(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """An engine's answer."""
+    """What a solver returns. `conclude` makes one."""
 
     point: Point
-    optimality: Array
-    n_steps: Array
-    status: Array
+    optimality: Array  # the largest KKT violation at the point, on the scale of `Limits.tol`
+    n_steps: Array  # of the slowest task
+    status: Array  # a `Status` code, which must be a failure unless the optimality is within `tol`
     separated: Array  # (m,), tasks that were given a ridge because they have no optimum
+    released: Any = None  # (d,), those of its objective; the solver's caller sets this
 
 
-class Engine(NamedTuple):
-    """Solves objectives that differ in their penalty weights, each from the state of the last."""
+class Solver(NamedTuple):
+    """Two functions that solve the stages of one fit.
+
+    A module of solvers has a function `solver(prepared, objective, limits)`, which does the work
+    that all stages share and returns these. They are written with `xp` and `_backend.loops`, so
+    they run both on the host and under a trace. They are never differentiated, never raise on
+    the values of their input, and end within `limits.max_steps`.
+    """
 
     begin: Callable[[Point | None], Any]
+    """`begin(start)` gives the first state: a pytree whose shapes do not depend on the start.
+
+    The start is in the coordinates of the prepared tasks, or `None` for the solver's own choice.
+    It is only a guess, and may be far off or out of bounds.
+    """
     solve: Callable[[Objective, Any], tuple[Solution, Any]]
+    """`solve(objective, state)` gives the solution, and the state for the next stage.
 
-    @classmethod
-    def at_optimum(cls, violation: Array) -> "Engine":
-        """For a start that is known to be the only optimum, up to this KKT violation."""
-
-        def solve(_: Objective, start: Point) -> tuple[Solution, Point]:
-            zero, none = xp.int32(0), xp.zeros_like(start.intercept, bool)
-            return Solution(start, violation, zero, zero, none), start
-
-        return cls(lambda start: start, solve)
+    The objective differs from the one that the solver was made for only in `released`. Weights
+    that the penalty holds at 0 must be exactly 0, and those at a bound exactly at it.
+    """
 
 
 def separation_ridge(n_samples: Array) -> Array:
@@ -200,7 +214,7 @@ def status_code(status: Status, where: Any = True) -> Array:
 
 
 def failure_code(optimality: Array, n_steps: Array, limits: Limits) -> Array:
-    """Why an engine fell short of its tolerance, or the code of `SOLVED`."""
+    """Why a solver fell short of its tolerance, or the code of `SOLVED`."""
     failed = ~(optimality <= limits.tol)  # NaN fails too
     out_of_steps = status_code(Status.STEP_LIMIT, failed & (n_steps >= limits.max_steps))
     return xp.maximum(status_code(Status.STALLED, failed), out_of_steps)

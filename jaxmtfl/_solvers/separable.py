@@ -17,7 +17,7 @@ from jaxmtfl._penalties.bounds import Bounds
 from jaxmtfl._solvers import lars, prox_newton, select, working_set
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.preprocess import Block, Prepared
-from jaxmtfl._solvers.problem import Engine, Limits, Objective, Point, Solution, conclude
+from jaxmtfl._solvers.problem import Limits, Objective, Point, Solution, Solver, conclude
 from jaxmtfl._solvers.prox_newton import UNPENALISED, Check, Progress
 from jaxmtfl._solvers.unit_tasks import UnitTasks
 
@@ -58,8 +58,8 @@ def aim(objective: Objective, tol: Array) -> Array:
     return xp.maximum(tol / (1000 if is_exact else 10), xp.minimum(tol, 8 * epsilon(tol)))
 
 
-def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
-    """The engine for an objective that `select.solves_by_task`."""
+def solver(prepared: Prepared, objective: Objective, limits: Limits) -> Solver:
+    """The solver for an objective that `select.solves_by_task`."""
     n_tasks, blocks = prepared.shape[0], UnitTasks.of(prepared, objective)
     are_small = [select.starts_by_lars(block, objective) for block in prepared.blocks]
     bounds = prepared.split(prepared.by_task(objective.penalties[0].bounds))
@@ -102,7 +102,7 @@ def engine(prepared: Prepared, objective: Objective, limits: Limits) -> Engine:
         starts = [None] * len(blocks) if start is None else prepared.split(start)
         return list(map(first_state, blocks, starts, are_small))
 
-    return Engine(begin, solve)
+    return Solver(begin, solve)
 
 
 def _usable_start(tasks: UnitTasks, start: Point | None, has_intercept: bool) -> Array:

@@ -108,7 +108,7 @@ class CompiledRoute:
             result, shapes = jax.eval_shape(first_fit, jax.eval_shape(jax.random.key, 0))
         own = plan(data, result)
         metrics = [as_pytree("metric", metric) for metric in given.metrics]
-        bound = BoundModel.of(given.models[model], given.options)
+        bound = BoundModel.of(given.models[model], given.options).as_pytree()
         run_item = Partial(_run_item, bound, Partial(given.generate), metrics, fixed)
         cells = {name: values[: own.cells_per_item] for name, values in self.cells.items()}
         item = np.uint32(0), np.ones(own.cells_per_item, bool), cells

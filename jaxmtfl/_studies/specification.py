@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmtfl._arguments import whole_number
 from jaxmtfl._models.bound_model import plain
-from jaxmtfl._models.parameter_grid import read_grid
+from jaxmtfl._models.grids import read_grid
 from jaxmtfl._studies.results import COLUMNS
 
 Function = Callable[..., Any]

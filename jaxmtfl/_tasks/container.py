@@ -227,11 +227,6 @@ def is_streamed(tasks: Tasks) -> bool:
     return isinstance(tasks._buckets[0].X, Streamed)
 
 
-def each_design(bucket: Bucket) -> Any:
-    """A concrete bucket's designs, one by one: NumPy arrays, or `StreamedDesign`s."""
-    return bucket.X if isinstance(bucket.X, Streamed) else np.asarray(bucket.X)
-
-
 def without_features(tasks: Tasks) -> Tasks:
     """The tasks with no columns, for a program that needs their rows alone."""
     buckets = [

@@ -4,7 +4,6 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -13,36 +12,33 @@ from jax import Array
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of, unbind
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import possibly, xp
 from jaxmtfl._backend.batch import each
-from jaxmtfl._backend.dispatch import is_traced, on_host, to_host
+from jaxmtfl._backend.dispatch import is_traced, to_device, to_host
 from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._datafits.registry import as_datafit
 from jaxmtfl._docstrings import documented
-from jaxmtfl._models.bound_model import (
-    BoundModel,
-    Model,
-    check_options,
-    plain,
-    run_with,
-    runs_on_host,
-)
-from jaxmtfl._models.grids import N_LAMS, default_lams, lam_parameter
-from jaxmtfl._models.parameter_grid import read_grid
+from jaxmtfl._models.adapter import lam_parameter
+from jaxmtfl._models.bound_model import BoundModel, ModelFunction, plain, runs_on_host
+from jaxmtfl._models.grids import N_LAMS, read_grid
 from jaxmtfl._models.progress import progress_bar
-from jaxmtfl._numerics import divide, sqrt
-from jaxmtfl._results.cross_validation import CrossValidation, remark_on_ends
+from jaxmtfl._numerics import count, divide
+from jaxmtfl._results.cross_validation import (
+    CrossValidation,
+    chosen_cell,
+    remark_on_ends,
+    warn_of_intercept,
+)
 from jaxmtfl._results.failures import counting_failures, warn, warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._results.status import FIRST_FAILURE, Status
+from jaxmtfl._tasks.container import Tasks, keep_rows
 from jaxmtfl._tuning.early_stopping import first_least, most_promising
-from jaxmtfl._tuning.fold_paths import FoldPaths, Scores
+from jaxmtfl._tuning.fold_paths import FoldScores, Scores, can_keep_all, mean_over_tasks
 from jaxmtfl._tuning.folds import Fold, make_folds
-from jaxmtfl._tuning.held_out_loss import HeldOut, least_losses
-from jaxmtfl._tuning.samples import Samples, like_y, unflat
+from jaxmtfl._tuning.samples import like_y
+from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
 from jaxmtfl._tuning.shared_help import TUNING_HELP
-from jaxmtfl._tuning.standardizer import Standardizer
 
 Grid = OrderedDict[str, Any]  # JAX would sort a plain dict
 
@@ -52,15 +48,16 @@ _FAR_SMALLER_SPREAD = 1 / 30  # of the largest; only below it are the units wort
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Plan:
-    lam: str  # the name of the model's λ
     has_default_grid: bool
     within_one_standard_error: bool
+    standardizes: bool
+    ignores_origin: bool  # whether the predictions stay the same when a feature is shifted
     on_fit: Callable[[], Any] = tuple
 
 
 @documented(TUNING_HELP)
 def cross_validate(
-    model: Model,
+    model: ModelFunction,
     tasks: Tasks,
     grid: Mapping[str, Iterable[float]] | None = None,
     *,
@@ -76,19 +73,18 @@ def cross_validate(
 ) -> CrossValidation:
     """Choose a model's parameters by cross-validation, and refit it on all rows.
 
-    The error of a choice is the mean over the folds and the tasks of the held-out loss. The model's
-    `loss` is used for that too. It works under `jit`, `vmap`, `scan` and `grad`, but `groups`,
-    `times` and `folds` cannot be traced.
+    The error of a choice is the mean over the tasks of their held-out rows' weighted mean loss. The
+    model's `loss` is used for that too. It works under `jit`, `vmap`, `scan` and `grad`, but
+    `groups`, `times` and `folds` cannot be traced.
 
     Args:
         grid: Values for each parameter, such as `{"lam": lams}`. All combinations are tried.
             If λ is neither here nor among the options, it gets the grid of `path`, and as the
             only parameter ends early once smaller values cannot win.
-        choose: `"minimum"` takes the least error. `"one_standard_error"` takes the largest first
-            parameter whose error is within one standard error of that, which selects fewer
-            features.
-        standardize: Scale the features to unit spread, as learned on each fold's training rows.
-            The grid then applies to the scaled features, but `bounds` keep your units.
+        choose: `"minimum"` takes the least error. `"one_standard_error"` takes the largest λ
+            whose error is within one standard error of that, which selects fewer features. If λ
+            is not in the grid, the grid's first parameter stands for it.
+        standardize: The models' option. Each fold learns the scales from its training rows.
 
     Returns:
         A `CrossValidation`. Its `fit` is the refitted model and `lam` the chosen λ. `grid`, `error`
@@ -108,25 +104,34 @@ def cross_validate(
         raise ValueError("No task has two different samples, so there is nothing to hold out.")
     if len(splits) < 2 and choose != "minimum":
         raise ValueError('A single fold gives no standard error. Give more, or choose="minimum".')
+    options |= {"standardize": True} if standardize else {}
     known, lam = unbind(model)[1] | options, lam_parameter(model)
     loss = as_datafit(known.get("loss", losses.squared), tasks.dtype)
-    units = Standardizer.of(bool(standardize), tasks, loss, known)
     is_default = lam.name not in {*axes, *options} and (lam.default is lam.empty or not axes)
     if not (is_default or axes):
         raise ValueError(f"{lam.name} is fixed by the options. Give a grid of what is to be tuned.")
 
-    plan, is_hosted = _Plan(lam.name, is_default, choose != "minimum"), runs_on_host(tasks, axes)
-    if not is_hosted:
+    followed = lam.name if is_default or lam.name in axes else next(iter(axes))
+    bound = BoundModel.for_tuning(model, options)
+    bound = replace(bound, followed=followed, follows_lam=followed == lam.name)
+    has_intercept = bool(known.get("fit_intercept")) or not loss.sees_intercept
+    ignores_origin = has_intercept and (bound.is_built_in or bound.scales_tasks)
+    plan = _Plan(is_default, choose != "minimum", bool(known.get("standardize")), ignores_origin)
+    if not (is_hosted := runs_on_host(tasks, axes)):
         least = {name: values.min() for name, values in axes.items()}
-        check_options(model, tasks, **{lam.name: 1.0} if is_default else {}, **least, **options)
+        bound.given(**least).check(tasks, least.get(followed, 1.0))
     n_fits = len(splits) * math.prod(map(len, axes.values())) * N_LAMS**is_default
     with progress_bar(n_fits, "cross_validate", "fit", progress if is_hosted else False) as bar:
         plan = replace(plan, on_fit=bar.update) if is_hosted else plan
-        result, status = run_with(_tune, model, options, tasks, splits, axes, loss, units, plan)
-    result = replace(result, fit=replace(result.fit, _names=tasks._names))
+        result, status = bound.run(_tune, tasks, splits, axes, loss, plan)
+    result = replace(result, fit=replace(to_device(result.fit), _names=tasks._names))
     if not is_traced(status):
         advice = "n_failed shows their cells, which are passed over."
         warn_of_failures(status, "in the folds", advice)
+        cell = chosen_cell(result)
+        warn_of_intercept(
+            result.fit, result.error[cell], result.standard_error[cell], result.null_error
+        )
     # A user knows their own grid.
     if is_hosted and is_default and result.parameters[lam.name] == result.grid[lam.name].min():
         warn(remark_on_ends(result))
@@ -134,115 +139,133 @@ def cross_validate(
 
 
 def _tune(
-    model: BoundModel,
-    tasks: Tasks,
-    splits: list[Fold],
-    axes: Grid,
-    loss: Datafit,
-    units: Standardizer,
-    plan: _Plan,
+    bound: BoundModel, tasks: Tasks, splits: list[Fold], axes: Grid, loss: Datafit, plan: _Plan
 ) -> tuple[CrossValidation, Array]:
     """The result, and the statuses of the folds' fits."""
-    whole, samples = units.scaled(tasks), Samples.of(tasks)
-    axes = jax.tree.map(xp.asarray, axes)
+    axes, followed = jax.tree.map(xp.asarray, axes), str(bound.followed)
     if plan.has_default_grid:
         largest = {name: plain(values.max()) for name, values in axes.items()}
-        top = replace(model.given(**largest | whole.options), followed=plan.lam)
-        axes = OrderedDict({plan.lam: default_lams(top, whole.tasks)} | axes)
-
-    folds = Fold(*map(xp.stack, zip(*splits, strict=True)))
-    held_out = each(partial(HeldOut.of, loss, tasks, least_losses(loss, samples, tasks)), folds)
-    paths = FoldPaths(tasks, folds, held_out, loss, units, plan.on_fit)
+        axes = OrderedDict({followed: bound.given(**largest).default_lams(tasks)} | axes)
+    folds, scorer = Fold(*map(xp.stack, zip(*splits, strict=True))), Scorer.of(loss, tasks)
+    weights = each(scorer.weights, folds.held_out)
+    on_folds = FoldScores(_near_zero(tasks, plan), folds, scorer, weights, plan.on_fit)
     with counting_failures():
-        axes, scores = _score_grid(paths, model, axes, plan)
+        axes, scores = _score_grid(on_folds, bound.without_start(), axes, plan)
 
-    by_fold, is_used = scores.error, (folds.held_out & (samples.weight > 0)[None]).any(axis=1)
-    error, standard_error = _mean_and_standard_error(by_fold, is_used)
+    def null_losses(fold: Fold) -> Array:
+        return scorer.losses(scorer.null_predictions(fold.train), fold.held_out, fold.train)
+
+    by_fold, null, shares = (
+        on_folds.errors(scores.losses),
+        on_folds.errors(each(null_losses, folds)),
+        on_folds.shares,
+    )
+    error, standard_error = mean_and_standard_error(by_fold, shares)
     if loss.takes_events:  # most of the spread is that of the folds' events, whatever the fit
-        without_features = unflat(tasks, samples.offset)
-        null = each(lambda rows: rows.error(loss, without_features), held_out)
         gains = by_fold - xp.broadcast_to(null, by_fold.shape)
-        standard_error = _mean_and_standard_error(gains, is_used)[1]
+        standard_error = mean_and_standard_error(gains, shares)[1]
     n_failed: Any = (scores.status >= FIRST_FAILURE).sum(axis=-1)
     margin = standard_error if plan.within_one_standard_error else None
-    best = _best_cell(axes, error, margin, n_failed, tasks.dtype)
-    chosen = {name: plain(axes[name][index]) for name, index in zip(axes, best, strict=True)}
-    is_predicted = folds.held_out.any(axis=0) & (samples.weight > 0)
+    best = _best_cell(axes, followed, error, margin, n_failed, tasks.dtype)
+    chosen = {name: axes[name][index] for name, index in zip(axes, best, strict=True)}
+
+    # Only under a trace can a fold turn out to hold nothing.
+    is_used, is_predicted = shares > 0, folds.held_out.any(axis=0) & (scorer.samples.weight > 0)
+    too_few = count(is_used) < min(len(splits), 2)
+    worst = xp.where(too_few, np.int32(Status.INVALID_INPUT), scores.status[best].max())
+    fit = _refit(bound, tasks, chosen, worst)
+    fold_errors = mean_over_tasks(scores.losses, weights)
+    evenly = divide(is_used.astype(error.dtype), is_used.sum(dtype=error.dtype))
     result = CrossValidation(
-        fit=units.restored(model(whole.tasks, **chosen | whole.options), whole, loss),
-        parameters=chosen,
+        fit=fit,
+        parameters={name: plain(value) for name, value in chosen.items()},
         grid=dict(axes),
         fold_errors=xp.moveaxis(
-            xp.where(xp.broadcast_to(is_used, by_fold.shape), by_fold, np.nan), -1, 0
+            xp.where(xp.broadcast_to(is_used, by_fold.shape), fold_errors, np.nan), -1, 0
         ),
-        error=error,
+        error=xp.where(is_used.any(), error, np.nan),
         standard_error=standard_error,
         n_failed=n_failed,
         out_of_fold=like_y(tasks, xp.where(is_predicted, scores.out_of_fold[best], np.nan)),
-        n_selected=_mean_and_standard_error(scores.n_selected.astype(error.dtype), is_used)[0],
+        n_selected=mean_and_standard_error(scores.n_selected.astype(error.dtype), evenly)[0],
+        null_error=xp.asarray(null @ shares),
     )
-    if on_host() and plan.has_default_grid and not units.is_on and len(axes[plan.lam]) == N_LAMS:
-        fall = axes[plan.lam][-1] / chosen[plan.lam]
-        _warn_of_units(paths, is_predicted, scores.out_of_fold[best], result.fit, fall)
+    is_whole_grid = plan.has_default_grid and len(axes[followed]) == N_LAMS
+    if is_whole_grid and not (plan.standardizes or is_traced(fit)):
+        fall = axes[followed][-1] / chosen[followed]
+        _warn_of_units(scorer, is_predicted, scores.out_of_fold[best], fit, fall)
     return result, scores.status
 
 
+def _near_zero(tasks: Tasks, plan: _Plan) -> Tasks:
+    """Columns far from 0 stay shifted if they may, as float32 would lose the folds' intercepts."""
+    if not plan.ignores_origin:
+        return tasks
+    return replace(tasks, _buckets=tuple(own._replace(origin=None) for own in tasks._buckets))
+
+
 def _score_grid(
-    paths: FoldPaths, model: BoundModel, axes: Grid, plan: _Plan
+    on_folds: FoldScores, bound: BoundModel, axes: Grid, plan: _Plan
 ) -> tuple[Grid, Scores]:
     """The values that were tried, and the scores with an axis for each. Paths run down λ."""
-    followed = plan.lam if plan.lam in axes else next(iter(axes))
-    model = replace(model, followed=followed, follows_lam=followed == plan.lam)
+    tasks, followed, n_folds = on_folds.tasks, str(bound.followed), len(on_folds.folds.train)
     others = {name: values for name, values in axes.items() if name != followed}
     order = xp.argsort(axes[followed])[::-1]
     falling, shape = axes[followed][order], tuple(map(len, others.values()))
-    if not others and plan.has_default_grid:
-        scores = paths.scores(model, falling, ends_early=True)
-        return OrderedDict({followed: scores.values}), scores
+    if plan.has_default_grid and not others and n_folds > 1 and can_keep_all(tasks, n_folds):
+        lams, scores = on_folds.until_hopeless(*bound.along(tasks, falling), not plan.standardizes)
+        return OrderedDict({followed: lams}), scores
 
     def along_path(places: Array) -> Scores:
         cell = {
             name: plain(others[name][place]) for name, place in zip(others, places, strict=True)
         }
-        return paths.scores(model.given(**cell), falling, ends_early=False)
+        return on_folds.in_turn(*bound.given(**cell).along(tasks, falling))
 
     def on_grid(array: Array) -> Array:
-        array = array[:, xp.argsort(order)].reshape(*shape, *array.shape[1:])
+        array = array.reshape(*shape, *array.shape[bool(others) :])
+        array = xp.take(array, xp.argsort(order), axis=len(shape))
         return xp.moveaxis(array, len(shape), list(axes).index(followed))
 
+    if not others:
+        return axes, jax.tree.map(on_grid, on_folds.in_turn(*bound.along(tasks, falling)))
     cells = np.array(list(np.ndindex(shape)), np.int32)
     return axes, jax.tree.map(on_grid, each(along_path, cells))
 
 
-def _mean_and_standard_error(by_fold: Array, is_used: Array) -> tuple[Any, Any]:
-    """Over the last axis. Only under a trace can a fold turn out to hold nothing."""
-    is_used, n_folds = xp.broadcast_to(is_used, by_fold.shape), is_used.sum(dtype=by_fold.dtype)
-    mean = xp.where(is_used, by_fold, 0).sum(axis=-1) / n_folds
-    squares = xp.square(xp.where(is_used, by_fold - mean[..., None], 0)).sum(axis=-1)
-    return mean, xp.where(n_folds > 1, sqrt(divide(squares, n_folds * (n_folds - 1))), np.nan)
-
-
 def _best_cell(
-    axes: Grid, error: Array, margin: Array | None, n_failed: Array, dtype: Any
+    axes: Grid, followed: str, error: Array, margin: Array | None, n_failed: Array, dtype: Any
 ) -> tuple[Any, ...]:
-    """Of the cells within their best one's margin, the best with the largest first parameter."""
+    """Of the cells within their best one's margin, the best at the largest `followed` value."""
     error = xp.where(((n_failed == 0) | n_failed.all()) & ~xp.isnan(error), error, xp.inf)
     if margin is not None:
         near = error <= error.min() + margin.ravel()[error.argmin()]
-        first = next(iter(axes.values())).reshape(-1, *[1] * (error.ndim - 1))
-        error = xp.where(near & (first == xp.where(near, first, first.min()).max()), error, xp.inf)
+        values = axes[followed].reshape([-1 if name == followed else 1 for name in axes])
+        largest = xp.where(near, values, values.min()).max()
+        error = xp.where(near & (values == largest), error, xp.inf)
     return tuple(xp.unravel_index(first_least(error, dtype), error.shape))
 
 
-def _warn_of_units(paths: FoldPaths, rows: Array, predicted: Array, fit: Fit, fall: Array) -> None:
+def _refit(bound: BoundModel, tasks: Tasks, chosen: dict[str, Any], worst: Array) -> Fit:
+    """On all rows. If the chosen cell's `worst` status is a failure, so is the fit's."""
+    if possibly(is_invalid := worst == int(Status.INVALID_INPUT)):  # which gives it the weights 0
+        tasks = keep_rows(tasks, [~is_invalid] * len(tasks._buckets))
+    cell = bound.given(**{name: plain(value) for name, value in chosen.items()})
+    model, values = cell.along(tasks, chosen[str(bound.followed)][None])
+    path, state = model.init(tasks)
+    fit = path.step(state, values[0])[1]
+    return replace(fit, status=xp.maximum(fit.status, xp.where(worst >= FIRST_FAILURE, worst, 0)))
+
+
+def _warn_of_units(scorer: Scorer, rows: Array, predicted: Array, fit: Fit, fall: Array) -> None:
     """If λ did not `fall` far enough, after its best value, for the most promising feature."""
-    feature, spread = most_promising(paths.tasks, paths.loss, rows, predicted)
+    feature, spread = most_promising(scorer, rows, predicted)
     weights, factor = to_host((fit.weights, fit._origin.penalty_factor))
     if len(weights) != len(spread) or weights[feature].any():  # a wrapper may change the features
         return
     spread = divide(spread, factor)
     if 0 < spread[feature] < min(float(fall), _FAR_SMALLER_SPREAD) * spread.max():
-        name = (paths.tasks.feature_names or range(len(spread)))[feature]
+        name = (scorer.tasks.feature_names or range(len(spread)))[feature]
         warn(
             f"The features differ in their units, and the penalty keeps the smaller ones out. "
             f"Feature {name!r} may help to predict, but its spread is "

@@ -1,18 +1,15 @@
 """Whether smaller values of λ can still win a cross-validation."""
 
-import math
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import xp
-from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._models.standardization import column_stats
 from jaxmtfl._numerics import divide
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.held_out_loss import loss_gradient
-from jaxmtfl._tuning.samples import Samples, unflat
+from jaxmtfl._tuning.samples import unflat
+from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
 
 _PATIENCE = 5  # values of λ, which is a factor of 3 or more on the default grid
 
@@ -23,28 +20,28 @@ def first_least(errors: Array, dtype: Any) -> Array:
     return (errors <= least + _rounding(least, dtype)).argmax()
 
 
-def is_past_the_best(errors: Array, last: Array, dtype: Any) -> tuple[Array, Array]:
+def is_past_the_best(errors: Array, shares: Array, last: Array, dtype: Any) -> tuple[Array, Array]:
     """Whether a few of `(lams, folds)` errors, up to the `last`, are all clearly above the least.
 
     Also gives the place of that. The error can rise before the first true features enter, so the
     start gets twice the patience.
     """
-    age = last - xp.arange(len(errors), dtype="int32")
-    best = first_least(xp.where(age >= 0, errors.mean(axis=1), xp.inf), dtype)
+    age, means = last - xp.arange(len(errors), dtype="int32"), errors @ shares
+    best = first_least(xp.where(age >= 0, means, xp.inf), dtype)
     patience = xp.where(best >= _PATIENCE, _PATIENCE, 2 * _PATIENCE)
-    gaps, rounding = errors - errors[best][None], _rounding(errors[best].mean(), dtype)
-    is_above = gaps.mean(axis=1) > gaps.std(axis=1, ddof=1) / math.sqrt(errors.shape[1]) + rounding
+    gap, standard_error = mean_and_standard_error(errors - errors[best][None], shares)
+    is_above = gap > standard_error + _rounding(means[best], dtype)
     return (age[best] >= patience) & (is_above | (age < 0) | (age >= patience)).all(), best
 
 
-def most_promising(
-    tasks: Tasks, loss: Datafit, rows: Array, predicted: Array
-) -> tuple[Array, Array]:
+def most_promising(scorer: Scorer, rows: Array, predicted: Array) -> tuple[Array, Array]:
     """The feature with the largest score statistic on these rows, and all spreads in its task.
 
-    A feature whose spread is k times smaller than another's needs a λ that is k times smaller.
+    For the loss's slopes r, that is `|Σ r (x - x̄)| / √(Σ r² (x - x̄)²)`. A feature whose spread is
+    k times smaller than another's needs a λ that is k times smaller.
     """
-    slope = loss_gradient(loss, predicted, Samples.of(tasks).only(rows), tasks).astype(tasks.dtype)
+    tasks, slope = constant((scorer.tasks, scorer.gradient(constant(predicted), rows)))
+    slope = slope.astype(tasks.dtype)
 
     def weighted(weight: Array) -> tuple[Array, Array, Array]:
         weights = unflat(tasks, weight)

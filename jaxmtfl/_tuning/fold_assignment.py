@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import widened, xp
 from jaxmtfl._backend.dispatch import program, using_numpy
 from jaxmtfl._results.failures import warn
-from jaxmtfl._tasks.container import Tasks, each_design, n_columns
-from jaxmtfl._tasks.streamed.design import StreamedDesign
+from jaxmtfl._tasks.container import Bucket, Tasks
+from jaxmtfl._tuning.row_ranks import Digests, rank_rows
 from jaxmtfl._tuning.samples import Samples, flat, on_one_design, unflat
 
 NEVER = -1
@@ -21,11 +20,17 @@ NEVER = -1
 def assign_rows(tasks: Tasks, samples: Samples, n_folds: int, seed: int) -> np.ndarray:
     """Assign each design's rows by their content, not their position.
 
-    So their order does not matter, and copies of a row share a fold, just as one row of greater
-    weight would. A row that several tasks share is held out of all of them at once.
+    So their order does not matter, and duplicates share a fold, just as one row of greater weight
+    would. A row that several tasks share is held out of all of them at once.
     """
     tasks = on_one_design(tasks)
-    design, rank = _rank_rows(tasks, samples)
+    design, rank, is_table = _rank_rows(tasks, samples, shuffler(tasks, seed))
+    if is_table.mean() >= 0.5:
+        warn(
+            "The rows look like a table of counts, in which a row's weight stands for many "
+            "samples. Folds cannot split a row, so their errors can make every feature look "
+            "useless. Give each sample a row of its own, as np.repeat(X, counts, axis=0) does."
+        )
     used, rows = samples.weight > 0, design * len(rank) + rank
     is_shared = tasks._packing.layout == "shared"
     has_gaps = is_shared and np.ptp(unflat(tasks, used)[0].astype(int), axis=1).any()
@@ -40,27 +45,26 @@ def deal(n_rows: int, n_folds: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permuted(order, axis=1).ravel()[:n_rows]
 
 
-@program
-def assign_traced_rows(tasks: Tasks, hands: Any) -> Any:
-    """The `deal` of `assign_rows`, whatever the values are. Its balancing cannot be traced."""
-    multipliers = _multipliers(tasks).astype(tasks.dtype)
+def shuffler(tasks: Tasks, seed: int) -> np.ndarray:
+    """The random numbers that `rank_rows` takes."""
+    return np.random.default_rng([seed, 1]).random((max(tasks._packing.sizes), 2), np.float32)
 
-    def of_design(X: Array, y: Array) -> Array:
-        used = ~jnp.isnan(y)
-        rows = used.any(axis=0)
-        of_X = _digest(jnp.where(rows[:, None], X, jnp.nan), multipliers)
-        keys = jnp.stack([of_X, jnp.where(rows, _digest(y.T, 1), jnp.inf)])
-        order = jnp.lexsort(keys)
-        is_new = (keys[:, order] != jnp.roll(keys[:, order], 1, axis=1)).any(axis=0)
-        rank = jnp.cumsum(is_new.at[0].set(False), dtype="int32")[jnp.argsort(order)][None]
+
+@program
+def assign_traced_rows(tasks: Tasks, hands: Any, noise: Any) -> Any:
+    """The `deal` of `assign_rows`, whatever the values are. Its balancing cannot be traced."""
+
+    def of_bucket(bucket: Bucket) -> Array:
+        used = bucket.labelled_weight > 0
+        rank = rank_rows(Digests.of(bucket), noise.astype(tasks.dtype))[0][:, None]
         numbers = hands[rank]
-        first = jnp.where(used, rank, len(rows)).min(axis=1, keepdims=True)
-        is_lone = (~used | (numbers == hands[first])).all(axis=1, keepdims=True)
-        numbers = jnp.where((is_lone & (rank == first)).any(axis=0, keepdims=True), NEVER, numbers)
+        # As in `_spare_lone_tasks`.
+        first = jnp.where(used, rank, used.shape[2] - 1).min(axis=2, keepdims=True)
+        is_lone = (~used | (numbers == hands[first])).all(axis=2, keepdims=True)
+        numbers = jnp.where((is_lone & (rank == first)).any(axis=1, keepdims=True), NEVER, numbers)
         return jnp.where(used, numbers, NEVER)
 
-    pairs = zip(tasks._buckets, _targets(tasks, Samples.of(tasks)), strict=True)
-    return flat(jax.vmap(of_design)(bucket.X, y) for bucket, y in pairs)
+    return flat(map(of_bucket, tasks._buckets))
 
 
 def assign_groups(
@@ -76,7 +80,7 @@ def assign_groups(
         )
     rows = np.arange(len(groups))
     if tasks is not None:
-        design, rank = _rank_rows(on_one_design(tasks), samples)
+        design, rank, _ = _rank_rows(on_one_design(tasks), samples)
         rows = design * len(rank) + rank
     first_row = np.full(groups.max() + 1, np.iinfo(int).max)
     np.minimum.at(first_row, groups[used], rows[used])
@@ -210,32 +214,11 @@ def _range_by_task(values: np.ndarray, samples: Samples) -> tuple[np.ndarray, np
     return low, high
 
 
-def _rank_rows(tasks: Tasks, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's design, and its row's place among that design's distinct rows, by y."""
-    ranks = unflat(tasks, np.zeros(len(samples.y), int))
-    multipliers, targets = _multipliers(tasks), _targets(tasks, samples)
-    for bucket, bucket_y, bucket_ranks in zip(tasks._buckets, targets, ranks, strict=True):
-        for X, y, rank in zip(each_design(bucket), bucket_y, bucket_ranks, strict=True):
-            rows = ~np.isnan(y).all(axis=0)
-            is_dense = not isinstance(X, StreamedDesign)
-            of_X = _digest(X[rows], multipliers) if is_dense else X.digest(rows, multipliers)
-            keys = np.column_stack([_digest(y[:, rows].T, 1), of_X])
-            rank[:, rows] = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    return samples.task * (tasks._packing.layout != "shared"), flat(ranks)
-
-
-def _multipliers(tasks: Tasks) -> np.ndarray:
-    return np.random.default_rng(0).random(n_columns(tasks))
-
-
-def _targets(tasks: Tasks, samples: Samples) -> list[Any]:
-    with using_numpy(samples):
-        return unflat(tasks, xp.where(samples.weight > 0, samples.y - samples.offset, np.nan))
-
-
-def _digest(values: Any, multipliers: np.ndarray | int) -> Any:
-    """One number a row that does not depend on the columns' units."""
-    with using_numpy(values):
-        values = widened(values) - xp.nanmin(values, axis=0, keepdims=True)
-        spans = xp.nanmax(values, axis=0)
-        return xp.nansum(values * (multipliers / xp.where(spans > 0, spans, 1))[None], axis=1)
+def _rank_rows(tasks: Tasks, samples: Samples, noise: Any = None) -> tuple[Any, Any, Any]:
+    """Each sample's design and its row's rank there, and which designs are tables of counts."""
+    with using_numpy():
+        buckets = jax.device_get(tasks._buckets)
+        ranks, is_table = zip(*(rank_rows(Digests.of(own), noise) for own in buckets), strict=True)
+    pairs = zip(ranks, buckets, strict=True)
+    rank = flat(np.broadcast_to(own[:, None], bucket.y.shape) for own, bucket in pairs)
+    return samples.task * (tasks._packing.layout != "shared"), rank, np.concatenate(is_table)

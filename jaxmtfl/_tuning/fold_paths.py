@@ -1,119 +1,165 @@
-"""Following a model along one parameter on every fold, and scoring what each fold held out."""
+"""Following a model along one parameter on the training rows of each fold."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, put, widened, xp
-from jaxmtfl._backend.batch import each, take
+from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import on_host, to_host
 from jaxmtfl._backend.loops import branch, scan
-from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._models.any_path import init_any
-from jaxmtfl._models.bound_model import BoundModel
-from jaxmtfl._numerics import count
+from jaxmtfl._models.model import Model, Path
+from jaxmtfl._numerics import count, divide
 from jaxmtfl._results.covariates import column_weights
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, host_predictions, is_streamed, keep_rows
 from jaxmtfl._tuning.early_stopping import is_past_the_best, most_promising
 from jaxmtfl._tuning.folds import Fold
-from jaxmtfl._tuning.held_out_loss import HeldOut
 from jaxmtfl._tuning.samples import flat, unflat
-from jaxmtfl._tuning.standardizer import Standardizer
+from jaxmtfl._tuning.scorer import Scorer
 
 _MAX_BYTES_AT_ONCE = 2**30  # of the folds' designs, each of which may be copied
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FoldPath:
+    """A model's path on tasks whose weight is on the rows of one fold or subsample.
+
+    The other rows are still there, so every fold has the shapes of the whole, and can predict them.
+    """
+
+    path: Path
+    train: Tasks
+
+    @classmethod
+    def init(
+        cls, model: Model, train: Tasks, values: Array | None, earlier: Any = None
+    ) -> tuple["FoldPath", Any]:
+        """As `Model.init`."""
+        path, state = model.init(train, values, earlier, progress=False)
+        return cls(path, to_host(train)), state
+
+    def step(self, state: Any, value: Any) -> tuple[Any, Fit]:
+        """As `Path.step`."""
+        return self.path.step(state, value)
+
+    def predict(self, fit: Fit) -> Array:
+        """All rows, flat."""
+        return flat(host_predictions(self.train, column_weights(fit), fit.intercept))
+
+
+def can_keep_all(tasks: Tasks, n_folds: int) -> bool:
+    """Whether the memory budget holds a path for every fold at once."""
+    n_bytes = 0 if is_streamed(tasks) else sum(bucket.X.nbytes for bucket in tasks._buckets)
+    return n_folds * n_bytes <= _MAX_BYTES_AT_ONCE
 
 
 class Scores(NamedTuple):
     """Of each value that was tried."""
 
-    values: Array
-    error: Array  # (values, folds)
-    status: Array
+    losses: Array  # (values, folds, m), as `Scorer.losses`
+    status: Array  # (values, folds)
     n_selected: Array
     out_of_fold: Array  # (values, samples), 0 where nothing was held out
 
 
-@dataclass
-class FoldPaths:
-    """Some tasks with their folds."""
+@dataclass(frozen=True)
+class FoldScores:
+    """Scores a model's path on every fold, by the mean over the tasks of their held-out loss."""
 
     tasks: Tasks
     folds: Fold  # with the folds first
-    held_out: Any  # each fold's `HeldOut`
-    loss: Datafit
-    units: Standardizer
+    scorer: Scorer
+    held_out_weights: Array  # (folds, m)
     on_fit: Callable[[], Any]
 
-    def scores(self, model: BoundModel, values: Array, ends_early: bool) -> Scores:
-        """At falling `values`. If it `ends_early`, hopeless ones are left out."""
-        n_folds, buckets = len(self.folds.train), self.tasks._buckets
-        n_bytes = 0 if is_streamed(self.tasks) else sum(g.X.nbytes for g in buckets)
-        if ends_early and n_folds > 1 and n_folds * n_bytes <= _MAX_BYTES_AT_ONCE:
-            return self._side_by_side(model, values, self.folds, self.held_out, ends_early=True)
+    @property
+    def shares(self) -> Array:
+        """`(folds,)` each fold's share of the error."""
+        return mean_over_tasks(self.held_out_weights, self.held_out_weights.sum(axis=0))
 
-        def add_fold(out_of_fold: Array, own: tuple[Fold, HeldOut]) -> tuple[Array, Any]:
-            found = self._side_by_side(model, values, *take(own, None), ends_early=False)
-            return out_of_fold + found.out_of_fold, take(found[1:4], (..., 0))
+    def errors(self, losses: Array) -> Array:
+        """From `(..., folds, m)` losses, numbers whose mean by `shares` is the error."""
+        parts = mean_over_tasks(losses, self.held_out_weights.sum(axis=0))
+        return divide(parts, xp.broadcast_to(self.shares, parts.shape))
+
+    def in_turn(self, model: Model, values: Array) -> Scores:
+        """At all these falling values, with one fold in memory at a time."""
+
+        def add_fold(out_of_fold: Array, fold: Fold) -> tuple[Array, Any]:
+            path, state = self._init(model, values, fold)
+            found = scan(partial(self._step, path, fold), state, values)[1]
+            return out_of_fold + found.out_of_fold, found[:3]
 
         zeros = widened(xp.zeros((len(values), self.folds.train.shape[1]), self.tasks.dtype))
-        out_of_fold, by_fold = scan(add_fold, zeros, (self.folds, self.held_out))
-        error, status, n_selected = (own.T for own in by_fold)
-        return Scores(values, error, status, n_selected, out_of_fold)
+        out_of_fold, by_fold = scan(add_fold, zeros, self.folds)
+        return Scores(*(own.swapaxes(0, 1) for own in by_fold), out_of_fold)  # type: ignore[call-arg]
 
-    def _side_by_side(
-        self, model: BoundModel, values: Array, folds: Fold, held_out: HeldOut, ends_early: bool
-    ) -> Scores:
-        """One value at a time, on all these folds. After an early end, a trace repeats the last."""
+    def until_hopeless(self, model: Model, lams: Array, in_units: bool) -> tuple[Array, Scores]:
+        """The λ that were tried, on all folds side by side. A trace repeats the last of them.
 
-        def begin(fold: Fold, held_out: HeldOut) -> tuple[Any, Any]:
-            train = self.units.scaled(keep_rows(self.tasks, unflat(self.tasks, fold.train)))
-            own = model.given(**train.options, warm_start=None)
-            path, state = init_any(own, train.tasks, values, progress=False)
-            return (path, to_host(train.tasks), fold.held_out, held_out), state
+        Features that are still `in_units` of their own may keep it going.
+        """
 
-        def visit(carry: tuple[Any, Any, Array, Array], _: Any) -> tuple[Any, Scores]:
-            states, index, errors, _ = carry
+        def visit(last: _Visit, _: Any) -> tuple[_Visit, tuple[Array, Scores]]:
+            lam, folds = lams[last.place], self.folds
+            states, found = _each_fold(self._step, paths, folds, last.states, lam=lam)
+            found = Scores(*map(xp.asarray, zip(*found, strict=True))) if on_host() else found
+            found = found._replace(out_of_fold=found.out_of_fold.sum(axis=0))
+            errors = put(last.errors, last.place, constant(self.errors(found.losses)))
+            has_ended, best = is_past_the_best(errors, shares, last.place, self.tasks.dtype)
+            if in_units:
+                has_ended = self._had_its_turn(has_ended, lam / lams[best], found.out_of_fold)
+            place = xp.where(has_ended, last.place, last.place + 1)
+            return _Visit(states, place, errors, has_ended), (lam, found)
 
-            def step(run: Any, state: Any) -> tuple[Any, ...]:
-                path, train, rows, held_out = run
-                state, fit = path.step(state, values[index])
-                predicted = host_predictions(train, column_weights(fit), fit.intercept)
-                self.on_fit()
-                n_selected = count((fit.weights != 0).any(axis=1))
-                error, predicted = held_out.error(self.loss, predicted), flat(predicted)
-                return state, error, fit.status, n_selected, xp.where(rows, predicted, 0)
+        shares = constant(self.shares)
+        paths, states = _each_fold(lambda fold: self._init(model, lams, fold), self.folds)
+        errors = widened(xp.zeros((len(lams), len(shares)), self.tasks.dtype))
+        first = _Visit(states, xp.int32(0), errors, xp.array(False))
+        return scan(visit, first, xp.arange(len(lams)), until=lambda last: last.has_ended)[1]
 
-            states, *found = _each_fold(step, runs, states)
-            error, status, n_selected, predicted = map(xp.asarray, found)
-            scores = Scores(values[index], error, status, n_selected, predicted.sum(axis=0))
-            errors, has_ended = put(errors, index, constant(error)), xp.array(False)
-            if ends_early:
-                is_past, best = is_past_the_best(errors, index, self.tasks.dtype)
-                has_ended = self._may_end(is_past, values[index] / values[best], scores.out_of_fold)
-            return (states, xp.where(has_ended, index, index + 1), errors, has_ended), scores
+    def _init(self, model: Model, values: Array, fold: Fold) -> tuple[FoldPath, Any]:
+        return FoldPath.init(model, keep_rows(self.tasks, unflat(self.tasks, fold.train)), values)
 
-        runs, states = _each_fold(begin, folds, held_out)
-        errors = widened(xp.zeros((len(values), len(folds.train)), self.tasks.dtype))
-        first = states, xp.int32(0), errors, xp.array(False)
-        return scan(visit, first, xp.arange(len(values)), until=lambda carry: carry[3])[1]
+    def _step(self, path: FoldPath, fold: Fold, state: Any, lam: Array) -> tuple[Any, Scores]:
+        state, fit = path.step(state, lam)
+        self.on_fit()
+        predicted, n_selected = path.predict(fit), count((fit.weights != 0).any(axis=1))
+        losses = self.scorer.losses(predicted, fold.held_out, fold.train)
+        return state, Scores(losses, fit.status, n_selected, xp.where(fold.held_out, predicted, 0))
 
-    def _may_end(self, is_past: Array, fall: Array, out_of_fold: Array) -> Array:
-        """Not while λ has yet to `fall` far enough for a promising feature in smaller units."""
+    def _had_its_turn(self, is_past: Array, fall: Array, out_of_fold: Array) -> Array:
+        """`is_past`, unless λ has yet to `fall` far enough for the most promising feature."""
 
-        def has_had_its_chance() -> Array:
-            given = self.tasks, self.loss, self.folds.held_out.any(axis=0), out_of_fold
-            feature, spread = most_promising(*constant(given))
+        def has_fallen() -> Array:
+            feature, spread = most_promising(self.scorer, self.folds.held_out.any(0), out_of_fold)
             return spread[feature] >= constant(fall) * spread.max()
 
-        return is_past if self.units.is_on else branch(is_past, has_had_its_chance, lambda: is_past)
+        return branch(is_past, has_fallen, lambda: is_past)
 
 
-def _each_fold(function: Callable[..., tuple], *batches: Any) -> Any:
+def mean_over_tasks(losses: Array, weights: Array) -> Array:
+    """The mean along the last axis of `losses / weights`, over the tasks that have weight."""
+    n_tasks = (weights > 0).sum(axis=-1, keepdims=True, dtype=weights.dtype)
+    return (losses * xp.broadcast_to(divide(1, n_tasks * weights), losses.shape)).sum(axis=-1)
+
+
+class _Visit(NamedTuple):
+    states: Any
+    place: Array
+    errors: Array  # (lams, folds)
+    has_ended: Array
+
+
+def _each_fold(function: Callable[..., tuple], *batches: Any, **shared: Any) -> Any:
     """`each`, but the host keeps tuples in place of stacks, as its folds differ in their shapes."""
     if not on_host():
-        return each(function, *batches)
-    if type(batches[0]) is not tuple:
-        batches = tuple(zip(*(take(batches, i) for i in range(len(batches[0][0]))), strict=True))
-    return tuple(zip(*map(function, *batches), strict=True))
+        return each(partial(function, **shared), *batches)
+    lists = (map(Fold, *own) if isinstance(own, Fold) else own for own in batches)
+    return tuple(zip(*map(partial(function, **shared), *lists), strict=True))

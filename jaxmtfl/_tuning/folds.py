@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmtfl._arguments import whole_number
 from jaxmtfl._backend.arrays import constant
-from jaxmtfl._backend.dispatch import is_traced
+from jaxmtfl._backend.dispatch import is_traced, program
 from jaxmtfl._tasks.container import Tasks, require_rows, require_tasks
 from jaxmtfl._tuning.fold_assignment import (
     NEVER,
@@ -16,9 +16,10 @@ from jaxmtfl._tuning.fold_assignment import (
     assign_traced_rows,
     check_numbers,
     deal,
+    shuffler,
 )
 from jaxmtfl._tuning.labels import read_labels
-from jaxmtfl._tuning.samples import Samples
+from jaxmtfl._tuning.samples import Samples, flat, unflat
 
 
 class Fold(NamedTuple):
@@ -51,8 +52,23 @@ def make_folds(
         numbers = assign_rows(tasks, samples, n_folds, seed)
     else:
         hands = deal(max(tasks._packing.sizes), n_folds, seed)
-        numbers = assign_traced_rows(tasks, hands)
+        numbers = assign_traced_rows(tasks, hands, shuffler(tasks, seed))
         return [Fold(numbers != own, numbers == own) for own in np.unique(hands).tolist()]
     used, trains = samples.weight > 0, np.not_equal if times is None else np.less
     distinct = np.unique(numbers[used & (numbers != NEVER)]).tolist()
-    return [Fold(trains(numbers, own) & used, (numbers == own) & used) for own in distinct]
+    found = [Fold(trains(numbers, own) & used, (numbers == own) & used) for own in distinct]
+    # The user's own folds stay as they are: one that empties a task fails, as it raises eagerly.
+    return found if is_known or folds is not None else _unless_emptying(found, tasks)
+
+
+@program
+def _unless_emptying(folds: list[Fold], tasks: Tasks) -> list[Fold]:
+    """Traced gaps could not steer the folds. One that would empty a task holds out nothing."""
+    labelled = [bucket.labelled_weight > 0 for bucket in tasks._buckets]
+
+    def checked(fold: Fold) -> Fold:
+        pairs = zip(unflat(tasks, fold.train), labelled, strict=True)
+        is_sound = flat((train & known).any(axis=-1) for train, known in pairs).all()
+        return Fold(fold.train | ~is_sound, fold.held_out & is_sound)
+
+    return list(map(checked, folds))

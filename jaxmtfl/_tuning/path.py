@@ -14,10 +14,9 @@ from jaxmtfl._backend.dispatch import for_caller, is_traced
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._docstrings import documented
 from jaxmtfl._memory import require_memory
-from jaxmtfl._models.any_path import init_any
-from jaxmtfl._models.bound_model import BoundModel, Model, check_options, run_with, runs_on_host
-from jaxmtfl._models.grids import N_LAMS, default_lams
-from jaxmtfl._models.validation import parameter
+from jaxmtfl._models.bound_model import BoundModel, ModelFunction, runs_on_host
+from jaxmtfl._models.grids import N_LAMS
+from jaxmtfl._models.problem import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tasks.container import Tasks, require_tasks
@@ -25,7 +24,7 @@ from jaxmtfl._tuning.shared_help import TUNING_HELP
 
 
 @documented(TUNING_HELP)
-def path(model: Model, tasks: Tasks, lams: ArrayLike | None = None, **options: Any) -> Fit:
+def path(model: ModelFunction, tasks: Tasks, lams: ArrayLike | None = None, **options: Any) -> Fit:
     """Fit a model at each of many values of λ.
 
     The fits run from the largest λ down, and each starts from those before, which is much faster
@@ -49,9 +48,10 @@ def path(model: Model, tasks: Tasks, lams: ArrayLike | None = None, **options: A
     lams = None if lams is None else read_lams("lams", lams, tasks)
     n_rows = (N_LAMS if lams is None else len(lams)) * (tasks.n_tasks + 2)
     require_memory(2 * n_rows * tasks.n_features * tasks.dtype.itemsize, "This path")
+    bound = BoundModel.for_tuning(model, options)
     if not runs_on_host(tasks, lams):
-        check_options(model, tasks, 1.0 if lams is None else lams[0], **options)
-    fits = run_with(_path, model, options, tasks, lams)
+        bound.check(tasks, 1.0 if lams is None else lams[0])
+    fits = bound.run(_path, tasks, lams)
     if not is_traced(fits.status):
         warn_of_failures(fits.status, "on the path", "See their converged and status fields.")
     return replace(for_caller(fits), _names=tasks._names)
@@ -65,10 +65,11 @@ def read_lams(name: str, lams: Any, tasks: Tasks) -> Array:
     return parameter(name, lams, tasks, shape=shape).copy()
 
 
-def _path(model: BoundModel, tasks: Tasks, lams: Array | None) -> Fit:
-    lams = default_lams(model, tasks) if lams is None else xp.asarray(lams)
+def _path(bound: BoundModel, tasks: Tasks, lams: Array | None) -> Fit:
+    lams = bound.default_lams(tasks) if lams is None else xp.asarray(lams)
     order = xp.argsort(-lams, stable=True)
+    model, falling = bound.along(tasks, lams[order])
     with counting_failures():
-        own, state = init_any(model, tasks, lams[order])
-        fits = scan(own.step, state, lams[order])[1]
+        own, state = model.init(tasks, falling)
+        fits = scan(own.step, state, falling)[1]
     return replace(take(fits, xp.argsort(order)), lam=lams)

@@ -16,8 +16,8 @@ class Samples(NamedTuple):
     """One entry for each place in the buckets' targets. Those without weight are 0 in `y`."""
 
     task: np.ndarray
-    y: np.ndarray
-    weight: np.ndarray  # 0 on padding and where the label is missing
+    y: Any
+    weight: Any  # 0 on padding and where the label is missing
     offset: np.ndarray
     event: np.ndarray  # 0 unless y are survival times
 

@@ -18,13 +18,11 @@ from jaxmtfl._backend.dispatch import (
     is_traced,
     on_host,
     program,
-    to_host,
 )
 from jaxmtfl._backend.loops import scan, stack
 from jaxmtfl._docstrings import documented, with_documented_fields
-from jaxmtfl._models.any_path import init_any
-from jaxmtfl._models.bound_model import BoundModel, Model, check_options, run_with, runs_on_host
-from jaxmtfl._models.validation import parameter
+from jaxmtfl._models.bound_model import BoundModel, ModelFunction, runs_on_host
+from jaxmtfl._models.problem import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.features import Named, feature_table, nonzero_rows
 from jaxmtfl._results.fit import Fit
@@ -34,6 +32,7 @@ from jaxmtfl._results.printing import counted, in_lines
 from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tasks.container import Tasks, keep_rows, require_rows, without_features
 from jaxmtfl._tasks.row_splits import shuffled_ranks
+from jaxmtfl._tuning.fold_paths import FoldPath
 from jaxmtfl._tuning.labels import read_labels
 from jaxmtfl._tuning.path import read_lams
 from jaxmtfl._tuning.samples import unflat
@@ -80,7 +79,7 @@ class Stability(Named, WarnsIfNarrowed):
 
 @documented(TUNING_HELP)
 def stability_selection(
-    model: Model,
+    model: ModelFunction,
     tasks: Tasks,
     lam: ArrayLike,
     *,
@@ -125,9 +124,10 @@ def stability_selection(
         if len(distinct) < 2:
             raise ValueError("groups has one value, so every subsample would be the whole.")
         places = unflat(tasks, flat_places.astype(np.int32))
+    bound = BoundModel.for_tuning(model, options)
     if not runs_on_host(tasks, lams, keys):
-        check_options(model, tasks, lams[0], **options)
-    used, status = run_with(_selections, model, options, tasks, lams, share, keys, places)
+        bound.check(tasks, lams[0])
+    used, status = bound.run(_selections, tasks, lams, share, keys, places)
     if not is_traced(status):
         warn_of_failures(status, "of the subsamples", "They are not counted.")
     return replace(evaluate(partial(_count, tasks.dtype), used, status), _names=tasks._names)
@@ -150,15 +150,15 @@ def _count(dtype: np.dtype, used: Array, status: Array) -> Stability:
 
 
 def _selections(
-    model: BoundModel, tasks: Tasks, lams: Array, share: Array, keys: Array, places: Any
+    bound: BoundModel, tasks: Tasks, lams: Array, share: Array, keys: Array, places: Any
 ) -> tuple[Array, Array]:
-    falling = -xp.sort(-lams)
+    model, falling = bound.along(tasks, -xp.sort(-lams))
 
     def selected(key: Array) -> tuple[Array, Array]:
-        own = _subsample(key, tasks, share, places)
-        if len(lams) == 1:  # then a model need not take a start
-            return take(_selected(to_host(model(own, lams[0]))), None)
-        path, state = init_any(model, own, falling)
+        subsample = _subsample(key, tasks, share, places)
+        path, state = FoldPath.init(model, subsample, falling if len(lams) > 1 else None)
+        if len(lams) == 1:
+            return take(_selected(path.step(state, falling[0])[1]), None)
         return _selected(scan(path.step, state, falling)[1])
 
     with counting_failures():

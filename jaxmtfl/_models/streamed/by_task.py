@@ -14,14 +14,15 @@ from jax import Array
 from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import hosting
 from jaxmtfl._backend.loops import stack
-from jaxmtfl._models.fit import Result, build_fit
+from jaxmtfl._models.fit import StageSolver, as_fit
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._models.streamed.joint_fit import Solve
+from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.preprocess import Prepared
-from jaxmtfl._solvers.problem import Engine, Objective, Point, Solution
+from jaxmtfl._solvers.problem import Objective, Point, Solution, Solver
 from jaxmtfl._stages import run_stages
 from jaxmtfl._tasks.container import Bucket, Tasks
 from jaxmtfl._tasks.packing import Packing
@@ -36,8 +37,8 @@ def suits_by_task(tasks: Tasks, problem: Problem) -> bool:
     return is_sparse and objective.splits_by_task and tasks.n_tasks > 1 and not has_released_ridge
 
 
-def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> Result:
-    """Run the stages with an engine that calls `solve` on one task at a time."""
+def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> Fit:
+    """Run the stages with a solver that calls `solve` on one task at a time."""
     singles, objective = _singles(tasks), problem.objective
     # The loss is a mean over the tasks.
     (penalty,) = objective.penalties
@@ -52,8 +53,8 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> R
         factor: Any = np.where(stage.excluded, np.inf, stage.relaxed(stage.penalty_factor))
         fits = []
         for task, single in enumerate(singles):
-            own = Problem(alone(task, factor), None, problem.limits)
-            fit, _ = solve(single, own, take(point, slice(task, task + 1)))
+            own = Problem(alone(task, factor), problem.limits)
+            fit = solve(single, own, take(point, slice(task, task + 1)))
             fits.append(replace(fit, history=None, _origin=None))  # type: ignore[arg-type]
             bar.update()
         found = stack(fits)
@@ -65,9 +66,10 @@ def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> R
     zero: Any = np.zeros((), tasks.dtype)
     prepared = Prepared((), (), None, zero, np.asarray(tasks.n_samples), np.True_)  # type: ignore[arg-type]
     with progress_bar(None, "streaming X", " tasks", None) as bar, hosting():
-        engine = Engine(lambda point: point, solve_stage)
-        stages = run_stages(engine, prepared, objective, problem.rule, problem.staging, start)
-        return build_fit(objective, stages, Answer.of(prepared, objective, stages.solution.point))
+        stages = StageSolver(Solver(lambda point: point, solve_stage), prepared, problem)
+        end = run_stages(stages.solve, stages.threshold, *stages.begin(start, None))
+        solution, history = stages.conclude(*end)
+        return as_fit(problem, solution, Answer.of(prepared, objective, solution.point), history)
 
 
 def _singles(tasks: Tasks) -> list[Tasks]:

@@ -11,48 +11,52 @@ from jax.tree_util import Partial
 
 from jaxmtfl._backend.arrays import put
 from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._models.fit import Result
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.gradients import residuals_at
 from jaxmtfl._models.streamed.screening import KKTCertificate, Screen, screened
+from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.problem import Objective, Point
-from jaxmtfl._stages import Rule, Staging
+from jaxmtfl._stages import Rule
 from jaxmtfl._tasks.container import Tasks, n_columns
 
-Solve = Callable[[Tasks, Problem, Point], Result]
+Solve = Callable[[Tasks, Problem, Point], Fit]
 
 
-def fit_together(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> Result:
-    """Fit all tasks and stages on one set of columns, which grows until it suffices."""
-    n_features, objective, staging = n_columns(tasks), problem.objective, problem.staging
+def fit_together(
+    solve: Solve, tasks: Tasks, problem: Problem, start: Point, screen: Screen | None = None
+) -> Fit:
+    """Fit all tasks and stages on one set of columns, which grows until it suffices.
 
-    def attempt(screen: Screen) -> Result:
+    With a `screen` of these tasks, the test of that is left to the screen's owner.
+    """
+    is_deferred = screen is not None and screen.tasks is tasks
+    screen, objective = screen if screen and is_deferred else Screen(tasks), problem.objective
+
+    def attempt() -> Fit:
         nonlocal start
         _choose_first_columns(screen, objective, start)
-        columns = screen.columns
-        features, zeros = (
-            columns[columns < tasks.n_features],
-            np.zeros(tasks.n_features, tasks.dtype),
-        )
+        columns, zeros = screen.columns, np.zeros(tasks.n_features, tasks.dtype)
         with using_numpy():
             restricted = objective.restricted(columns)
+        features = columns[columns < tasks.n_features]
         rule = problem.rule and Partial(_on_all_rows, problem.rule, features, zeros)
-        on_columns = Problem(restricted, rule, problem.limits, staging._replace(keep_weights=True))
+        on_columns = replace(problem, objective=restricted, rule=rule, keep_weights=True)
         own = start._replace(parts=tuple(part[:, columns] for part in start.parts))
-        narrow, parts = jax.device_get(solve(screen.gathered(objective.datafit), on_columns, own))
+        with counting_failures():
+            narrow = jax.device_get(solve(screen.gathered(objective.datafit), on_columns, own))
         # A solver that gave up says so already, and its residuals vouch for nothing.
         if narrow.status <= Status.STALLED and np.isfinite(narrow.optimality):
-            screen.certificates += _certificates(
-                screen, objective, narrow, float(problem.limits.tol)
-            )
-        parts = tuple(scatter(part, columns, n_features) for part in parts)
-        first_stage = parts or (scatter(narrow.history.weights[0], columns, n_features),)
-        start = Point(tuple(part.T for part in first_stage), narrow.history.intercept[0])
-        return _widened(narrow, columns, objective, staging), parts
+            tol = float(problem.limits.tol)
+            screen.certificates += _certificates(screen, objective, narrow, tol)
+        fit = _widened(narrow, columns, problem)
+        first = scatter(narrow.history.weights[0], columns, n_columns(tasks))
+        parts: Any = fit._parts.values() or [first]
+        start = Point(tuple(part.T for part in parts), narrow.history.intercept[0])
+        return fit
 
-    return screened(tasks, attempt)
+    return attempt() if is_deferred else screened(screen, attempt)
 
 
 def scatter(values: Any, columns: np.ndarray, n_features: int, axis: int = 0) -> np.ndarray:
@@ -111,17 +115,18 @@ def _certificates(screen: Screen, objective: Any, narrow: Any, tol: float) -> li
     return certificates
 
 
-def _widened(narrow: Any, columns: np.ndarray, objective: Objective, staging: Staging) -> Fit:
+def _widened(narrow: Any, columns: np.ndarray, problem: Problem) -> Fit:
+    objective = problem.objective
     history, d = narrow.history, len(objective.released)
     norms = scatter(history.row_norms, columns, d, axis=1)
     history = replace(
         history,
         row_norms=norms,
         released=norms >= history.theta[:, None],
-        weights=scatter(history.weights, columns, d, axis=1) if staging.keep_weights else None,
-        intercept=history.intercept if staging.keep_weights else None,
+        weights=scatter(history.weights, columns, d, axis=1) if problem.keep_weights else None,
+        intercept=history.intercept if problem.keep_weights else None,
     )
     origin = replace(narrow._origin, penalty_factor=objective.penalty_factor)
-    return replace(
-        narrow, weights=scatter(narrow.weights, columns, d), history=history, _origin=origin
-    )
+    matrices = {"weights": narrow.weights} | narrow._parts
+    matrices = {name: scatter(values, columns, d) for name, values in matrices.items()}
+    return replace(narrow, history=history, _origin=origin, **matrices)

@@ -5,7 +5,6 @@ that for every stage of several fits. If one fails, the worst KKT violators are 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,11 +14,12 @@ from jaxmtfl._datafits.base import Datafit
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._models.streamed.gradients import Residuals, gradients
 from jaxmtfl._solvers.problem import Objective
-from jaxmtfl._tasks.container import Tasks, is_streamed, n_columns
+from jaxmtfl._tasks.container import Tasks, n_columns
 from jaxmtfl._tasks.streamed.dense_subset import blocks, gather
 from jaxmtfl._tasks.streamed.row_compression import same_classes, same_moments
 
 T = TypeVar("T")
+Step = Callable[[Any, Any], tuple[Any, Any]]
 
 _NEAR = 0.8  # a column with this KKT ratio may well be needed once the others have moved
 
@@ -85,43 +85,24 @@ class Screen:
         return n_sound
 
 
-_current: ContextVar[Screen | None] = ContextVar("screen", default=None)
+class ScreenedPath:
+    """A path that makes several fits ahead of its caller, and tests them in one pass."""
+
+    def __init__(
+        self, screen: Screen, step: Step, state: Any, lams: Any, progress: bool | None
+    ) -> None:
+        """`step(state, lam)` must leave its certificates with the `screen`."""
+        self._fits = _tested_fits(screen, step, state, list(lams), progress)
+
+    def step(self, state: None, _: Any) -> tuple[None, Any]:
+        """The fit at the next of the λ."""
+        return state, next(self._fits)
 
 
-def in_turn(
-    tasks: Tasks,
-    steps: Sequence[Any],
-    fit: Callable[[Any, T | None], T],
-    first: T | None = None,
-    progress: bool | None = None,
-) -> Iterator[T]:
-    """Each `fit(step, previous)`. On streamed tasks they share columns and passes."""
-    previous = first
-    if not is_streamed(tasks):
-        for step in steps:
-            yield (previous := fit(step, previous))
-        return
-    screen, n_done = Screen(tasks), 0
-    with progress_bar(None, "streaming X", " rounds", progress) as bar:
-        while n_done < len(steps):
-            results, n_certificates = _propose(screen, steps[n_done:], fit, previous)
-            n_sound = screen.check(screen.certificates)
-            for previous in results[: np.searchsorted(n_certificates, n_sound, side="right")]:
-                n_done += 1
-                yield previous
-            bar.set_postfix(
-                columns=len(screen.columns), fits=f"{n_done}/{len(steps)}", refresh=False
-            )
-            bar.update()
-
-
-def screened(tasks: Tasks, fit: Callable[[Screen], T]) -> T:
-    """`fit(screen)` once its certificates hold, or at once if an `in_turn` will test them."""
-    screen = _current.get()
-    if screen is not None and screen.tasks is tasks:
-        return fit(screen)
-    (result,) = in_turn(tasks, [None], lambda *_: screened(tasks, fit))
-    return result
+def screened(screen: Screen, fit: Callable[[], T]) -> T:
+    """`fit()`, made again with more columns until its certificates hold."""
+    (found,) = _tested_fits(screen, lambda *_: (None, fit()), None, [None], None)
+    return found
 
 
 def largest(scores: np.ndarray, number: int) -> np.ndarray:
@@ -134,24 +115,35 @@ def largest(scores: np.ndarray, number: int) -> np.ndarray:
     )
 
 
-def _propose(
-    screen: Screen, steps: Sequence[Any], fit: Callable[[Any, T | None], T], previous: T | None
-) -> tuple[list[T], list[int]]:
-    """As many fits as one pass should test, and the number of certificates made up to each."""
-    results: list[T] = []
-    n_certificates, screen.certificates, token = [], [], _current.set(screen)
-    try:
-        for step in steps:
-            results.append(fit(step, results[-1] if results else previous))
-            n_certificates.append(len(screen.certificates))
-            if (
-                max(n_certificates[-1], len(results)) * screen.tasks.n_tasks
-                >= screen.budget.n_vectors
-            ):
-                break
-    finally:
-        _current.reset(token)
-    return results, n_certificates
+def _tested_fits(
+    screen: Screen, step: Step, state: Any, lams: list[Any], progress: bool | None
+) -> Iterator[Any]:
+    n_done = 0
+    with progress_bar(None, "streaming X", " rounds", progress) as bar:
+        while n_done < len(lams):
+            steps, n_certificates = _steps_ahead(screen, step, state, lams[n_done:])
+            n_sound = np.searchsorted(n_certificates, screen.check(screen.certificates), "right")
+            for state, fit in steps[:n_sound]:  # noqa: B007
+                yield fit
+            n_done += int(n_sound)
+            bar.set_postfix(
+                columns=len(screen.columns), fits=f"{n_done}/{len(lams)}", refresh=False
+            )
+            bar.update()
+
+
+def _steps_ahead(
+    screen: Screen, step: Step, state: Any, lams: list[Any]
+) -> tuple[list[tuple[Any, Any]], list[int]]:
+    """As many steps as one pass should test, and the number of certificates made up to each."""
+    steps, n_certificates, screen.certificates = [], [], []
+    for lam in lams:
+        state, fit = step(state, lam)
+        steps.append((state, fit))
+        n_certificates.append(len(screen.certificates))
+        if max(n_certificates[-1], len(steps)) * screen.tasks.n_tasks >= screen.budget.n_vectors:
+            break
+    return steps, n_certificates
 
 
 def _kkt_ratios(gradient: Any, objective: Objective) -> np.ndarray:

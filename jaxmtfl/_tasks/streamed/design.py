@@ -61,14 +61,6 @@ class StreamedDesign(NamedTuple):
             mean, variance = self.in_units(mean, slice(None)), variance / np.square(self.scale)
         return (mean, variance) if centred else (0 * mean, variance + np.square(mean))
 
-    def digest(self, rows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        """For each row in a mask, one number that does not depend on the columns' units."""
-        rows = rows[: self.n_rows]
-        spans = self.matrix.spans(rows)
-        return self.matrix.multiply((multipliers / np.where(spans > 0, spans, np.inf))[None])[
-            0, rows
-        ]
-
     def multiply(self, weights: np.ndarray) -> np.ndarray:
         """`weights @ X.T`, from the columns that have a weight."""
         if self.centre is None:
@@ -115,6 +107,15 @@ class Streamed:
         sums = np.zeros((*weights.shape[:2], self.shape[1]))
         for design, own, out in zip(self, np.asarray(weights), sums, strict=True):
             out[:, : design.n_rows] = design.multiply(own)
+        return sums
+
+    def digests(self, used: Any, multipliers: np.ndarray) -> np.ndarray:
+        """`(k, g, n)` sums by `(k, d)` multipliers, of columns scaled to their range on `used`."""
+        sums = np.zeros((len(multipliers), *self.shape[:2]))
+        for place, (design, rows) in enumerate(zip(self, used, strict=True)):
+            spans = design.matrix.spans(rows[: design.n_rows])
+            scaled = multipliers / np.where(spans > 0, spans, np.inf)
+            sums[:, place, : design.n_rows] = design.matrix.multiply(scaled)
         return sums
 
     def at_rows(self, rows: np.ndarray, counts: np.ndarray) -> "Streamed":
