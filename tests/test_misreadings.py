@@ -125,7 +125,7 @@ def test_every_layout_knows_its_rows():
 
 
 def test_a_series_of_each_tasks_labels_is_matched_by_name():
-    tasks = mtfl.make_tasks({"a": X, "b": X[::-1]}, {"a": Y[:, 0], "b": Y[:, 1]})
+    tasks = mtfl.make_tasks({"a": X, "b": X[::-1]}, {"a": Y[:, 0], "b": Y[::-1, 1]})
     folds = {"b": ROWS % 2, "a": ROWS // 20}
     assert_close(held_out(tasks, folds=pd.Series(folds)), held_out(tasks, folds=folds))
 
