@@ -23,7 +23,7 @@ from jaxmtfl import losses
 from jaxmtfl._arguments import unbind
 from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.compat import trace_state
-from jaxmtfl._backend.dispatch import is_traced, on_host, to_device, to_host
+from jaxmtfl._backend.dispatch import evaluate, is_traced, on_host, to_device, to_host
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._datafits.registry import as_datafit
 from jaxmtfl._models.grids import grid_below, largest_lam
@@ -148,8 +148,8 @@ class WrapperPath:
         def fit_inside(model: BuiltIn, tasks: Tasks) -> Fit:
             if model.warm_start is not state.last:
                 return _single_fit(model, tasks, self.screen)
-            lams = divide(self.lams, lam) * model.problem.lam if self.call.follows_lam else None
-            lams = None if lams is None else lams.astype(tasks.dtype)
+            values = self.lams, lam, model.problem.lam
+            lams = evaluate(_in_proportion, *values) if self.call.follows_lam else None
             path, starts = model.init(tasks, lams, (self.inner or state.path, state.starts))
             starts, fit = replace(path, screen=self.screen).step(starts, model.problem.lam)
             resumed[:] = None if self.inner else path, starts
@@ -162,6 +162,11 @@ class WrapperPath:
                 fit = self.call(tasks, lam, warm_start=state.last)
         state = WrapperState(constant(fit), *resumed)
         return state, to_host(fit) if self.units is None else in_user_units(fit, *self.units)
+
+
+def _in_proportion(lams: Array, lam: Array, inner_lam: Array) -> Array:
+    """The grid of the fit inside a wrapper, if that only scales λ."""
+    return (divide(lams, lam) * inner_lam).astype(inner_lam.dtype)
 
 
 def _with_fixed_shapes(path: WrapperPath, lam: Array) -> tuple[WrapperPath, WrapperState]:
