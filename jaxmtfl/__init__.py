@@ -9,11 +9,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxmtfl import _moved, datasets, losses, metrics, penalties, thresholds
-from jaxmtfl._autofit.autofit import autofit
-from jaxmtfl._autofit.report import AutoFit, Candidate
-from jaxmtfl._files.save_and_load import load, save
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.make_tasks import make_tasks
+from jaxmtfl._data.summaries.moments import tasks_from_moments
+from jaxmtfl._data.summaries.scores import tasks_from_scores
 from jaxmtfl._inclusion.inclusion import inclusion
 from jaxmtfl._inclusion.result import Inclusion
+from jaxmtfl._io.save_and_load import load, save
 from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
@@ -25,10 +27,8 @@ from jaxmtfl._results.fit import DirtyFit, Fit, History, RobustFit
 from jaxmtfl._results.status import Status
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.study import study
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.make_tasks import make_tasks
-from jaxmtfl._tasks.summaries.moments import tasks_from_moments
-from jaxmtfl._tasks.summaries.scores import tasks_from_scores
+from jaxmtfl._tuning.autofit.autofit import autofit
+from jaxmtfl._tuning.autofit.report import AutoFit, Candidate
 from jaxmtfl._tuning.cross_validation import cross_validate
 from jaxmtfl._tuning.path import path
 from jaxmtfl._tuning.stability import Stability, stability_selection

@@ -1,38 +1,67 @@
-"""The modules and classes that old pickles name, and what stands for each today."""
+"""Old pickles name classes and functions by modules that are gone. This finds them again."""
 
 import importlib
 import sys
 from types import ModuleType
+from typing import Any
 
+# The modules that are gone, by their folder.
+_GONE = {
+    "_autofit": "autofit report",
+    "_base": "memory results",
+    "_files": "save_and_load saving",
+    "_results": "filling validation",
+    "_selection": "autofit cross_validation path report stability",
+    "_tables": "long",
+    "_tasks": "building container genotypes make_tasks packing plink_files row_splits splitting",
+    "_tasks.streamed": "covariates design filled mapped matrices",
+    "_tasks.summaries": "moments scores",
+}
+# What they held, by its module today.
 _TODAY = {
-    "_base": [],
-    "_base.memory": ["_memory"],
-    "_base.results": ["_results.failures", "_results.fit", "_results.status"],
-    "_files.saving": ["_files.save_and_load"],
-    "_results.filling": ["_results.imputation"],
-    "_results.validation": ["_results.cross_validation"],
-    "_selection": [],
-    "_selection.cross_validation": ["_tuning.cross_validation"],
-    "_selection.report": ["_autofit.report"],
-    "_selection.stability": ["_tuning.stability"],
-    "_selection.autofit": ["_autofit.autofit"],
-    "_selection.path": ["_tuning.path"],
-    "_tasks.building": ["_tasks.make_tasks"],
-    "_tasks.splitting": ["_tasks.row_splits"],
+    "_data.container": "Bucket Summary Tasks",
+    "_data.genetics.genotypes": "Genotypes",
+    "_data.genetics.plink_files": "BedFile",
+    "_data.make_tasks": "make_tasks",
+    "_data.packing": "Packing",
+    "_data.row_splits": "train_test_split",
+    "_data.streamed.covariates": "WithCovariates",
+    "_data.streamed.design": "Streamed StreamedDesign",
+    "_data.streamed.filled": "FilledMatrix",
+    "_data.streamed.mapped": "reopen",
+    "_data.streamed.matrices": "DenseMatrix SparseMatrix",
+    "_data.summaries.moments": "tasks_from_moments",
+    "_data.summaries.scores": "tasks_from_scores",
+    "_data.tables.long": "LongRows",
+    "_io.save_and_load": "load save",
+    "_memory": "TooLargeError",
+    "_results.cross_validation": "CrossValidation",
+    "_results.failures": "ConvergenceWarning",
+    "_results.fit": "DirtyFit Fit History Origin RobustFit",
+    "_results.imputation": "Filling",
+    "_results.status": "Status",
+    "_tuning.autofit.autofit": "autofit",
+    "_tuning.autofit.report": "AutoFit Candidate",
+    "_tuning.cross_validation": "cross_validate",
+    "_tuning.path": "path",
+    "_tuning.stability": "Stability stability_selection",
 }
-_RENAMED = {
-    "_tasks.container": {"Group": "Bucket"},
-    "_tasks.streamed.design": {"Design": "StreamedDesign"},
-}
+_RENAMED = {"Design": "StreamedDesign", "Group": "Bucket"}
+
+
+class _GoneModule(ModuleType):
+    """It imports only what a pickle asks for, as some of that needs pandas."""
+
+    def __getattr__(self, name: str) -> Any:
+        name = _RENAMED.get(name, name)
+        for module, names in _TODAY.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"jaxmtfl.{module}"), name)
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
 
 
 def register() -> None:
-    """Make each old name importable."""
-    for old, successors in _TODAY.items():
-        module = sys.modules[f"jaxmtfl.{old}"] = ModuleType(f"jaxmtfl.{old}")
-        for successor in successors:
-            contents = vars(importlib.import_module(f"jaxmtfl.{successor}"))
-            vars(module).update({k: v for k, v in contents.items() if not k.startswith("__")})
-    for name, classes in _RENAMED.items():
-        module = importlib.import_module(f"jaxmtfl.{name}")
-        vars(module).update({old: getattr(module, new) for old, new in classes.items()})
+    """Make each old module importable."""
+    for folder, modules in _GONE.items():
+        for name in folder, *(f"{folder}.{module}" for module in modules.split()):
+            sys.modules.setdefault(f"jaxmtfl.{name}", _GoneModule(f"jaxmtfl.{name}"))

@@ -14,18 +14,18 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.dispatch import is_traced, program
-from jaxmtfl._datafits.checks import check_layout
-from jaxmtfl._datafits.cox import Cox
-from jaxmtfl._datafits.huber import Huber
-from jaxmtfl._datafits.logistic import Logistic
-from jaxmtfl._datafits.multinomial import Multinomial
-from jaxmtfl._datafits.poisson import Poisson
-from jaxmtfl._datafits.registry import as_datafit, declares, is_declared
-from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._data.container import Bucket, Tasks, has_events, has_rows, predictions
 from jaxmtfl._docstrings import documented
 from jaxmtfl._numerics import highest_precision
+from jaxmtfl._objective.datafits.checks import check_layout
+from jaxmtfl._objective.datafits.cox import Cox
+from jaxmtfl._objective.datafits.huber import Huber
+from jaxmtfl._objective.datafits.logistic import Logistic
+from jaxmtfl._objective.datafits.multinomial import Multinomial
+from jaxmtfl._objective.datafits.poisson import Poisson
+from jaxmtfl._objective.datafits.registry import as_datafit, declares, is_declared
+from jaxmtfl._objective.datafits.squared import Squared
 from jaxmtfl._results.covariates import on_all_columns
-from jaxmtfl._tasks.container import Bucket, Tasks, has_events, has_rows, predictions
 
 __all__ = ["cox", "huber", "logistic", "mean_loss", "multinomial", "poisson", "squared"]
 

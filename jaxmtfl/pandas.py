@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.missing_codes import warn_of_missing_codes
+from jaxmtfl._data.name_order import coefficients_for
+from jaxmtfl._data.tables.indicators import indicator_names
 from jaxmtfl._docstrings import documented, with_documented_fields
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.indicators import indicator_names
-from jaxmtfl._tasks.missing_codes import warn_of_missing_codes
-from jaxmtfl._tasks.name_order import coefficients_for
 
 with needs_extra("pandas"):
     import pandas as pd
 
-    from jaxmtfl._tables.columns import (
+    from jaxmtfl._data.tables.columns import (
         as_names,
         column_places,
         feature_matrix,
@@ -34,7 +34,7 @@ with needs_extra("pandas"):
         row_labels,
         with_levels,
     )
-    from jaxmtfl._tables.long import (
+    from jaxmtfl._data.tables.long import (
         LongRows,
         filled_rows,
         predict_rows,

@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of, require_result
+from jaxmtfl._data.name_order import names_of
 from jaxmtfl._docstrings import documented
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._inclusion.result import Inclusion
@@ -18,7 +19,6 @@ from jaxmtfl._results.cross_validation import CrossValidation, chosen_cell, held
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted
 from jaxmtfl._studies.results import Study, axes_of
-from jaxmtfl._tasks.name_order import names_of
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes

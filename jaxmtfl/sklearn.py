@@ -11,8 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxmtfl._arguments import one_of
-from jaxmtfl._autofit.autofit import autofit
-from jaxmtfl._autofit.structures import selects_features
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._docstrings import documented
 from jaxmtfl._extras import needs_extra
 from jaxmtfl._models.convex import dirty, l21, rmtfl
@@ -21,13 +20,14 @@ from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at
 from jaxmtfl._models.options import OF_LAMBDA_MAX
 from jaxmtfl._models.refine import refine
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._tuning.autofit.autofit import autofit
+from jaxmtfl._tuning.autofit.structures import selects_features
 
 with needs_extra("sklearn"):
-    from jaxmtfl._tables.classifier import TaskClassifier
-    from jaxmtfl._tables.estimator import TaskEstimator
-    from jaxmtfl._tables.long import LongRows
-    from jaxmtfl._tables.regressor import TaskRegressor
+    from jaxmtfl._data.tables.long import LongRows
+    from jaxmtfl._sklearn.classifier import TaskClassifier
+    from jaxmtfl._sklearn.estimator import TaskEstimator
+    from jaxmtfl._sklearn.regressor import TaskRegressor
 
 __all__ = ["MTFLAutoClassifier", "MTFLAutoRegressor", "MTFLClassifier", "MTFLRegressor"]
 

@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, settings
 
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._models import path
-from jaxmtfl._solvers import active_set, fista, lars, prox_newton, semismooth, variational
+from jaxmtfl._solvers.coupled import fista, semismooth, variational
+from jaxmtfl._solvers.separable import active_set, lars, prox_newton
 from reference import real_data
 
 # Compiling is nearly all of the tests' time, and this cuts it to a tenth. `test_compiled.py` and

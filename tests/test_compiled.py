@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import jaxmtfl as mtfl
-from jaxmtfl._datafits.logistic import Logistic
-from jaxmtfl._datafits.squared import Squared
-from jaxmtfl._penalties.base import Penalty
-from jaxmtfl._penalties.custom import CustomPenalty
+from jaxmtfl._objective.datafits.logistic import Logistic
+from jaxmtfl._objective.datafits.squared import Squared
+from jaxmtfl._objective.penalties.base import Penalty
+from jaxmtfl._objective.penalties.custom import CustomPenalty
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
 
 SHAPES = {"many small": (20, 30, 200), "few large": (2, 70, 150), "narrow": (3, 40, 8)}

@@ -13,8 +13,8 @@ import pytest
 import scipy.sparse
 
 import jaxmtfl as mtfl
+from jaxmtfl._data.streamed import matrices
 from jaxmtfl._models.streamed import screening
-from jaxmtfl._tasks.streamed import matrices
 from jaxmtfl.datasets import read_plink
 from tests.problems import ROOT, assert_close, assert_same_fit
 from tests.test_files import reloaded

@@ -10,9 +10,9 @@ from sklearn.linear_model import ElasticNet, Lasso, MultiTaskLasso
 import jaxmtfl as mtfl
 from jaxmtfl import Status, losses
 from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._penalties.weighted import WeightedNorm
-from jaxmtfl._solvers import active_set
-from jaxmtfl._solvers.hessian import GramHessian
+from jaxmtfl._objective.penalties.weighted import WeightedNorm
+from jaxmtfl._solvers.separable import active_set
+from jaxmtfl._solvers.separable.hessian import GramHessian
 from reference.optimality import violation
 from reference.random_problems import KINDS, PLAIN_LOSSES, Problem, random_problem
 from tests.problems import MODELS, assert_close, assert_same_fit, draw

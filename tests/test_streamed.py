@@ -15,10 +15,10 @@ from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
 from jaxmtfl._backend import threads
+from jaxmtfl._data import column_shifts
+from jaxmtfl._data.streamed import matrices, size_limit
 from jaxmtfl._models import progress
 from jaxmtfl._models.streamed import refine, screening
-from jaxmtfl._tasks import column_shifts
-from jaxmtfl._tasks.streamed import matrices, size_limit
 from tests.problems import assert_close, assert_same_fit
 
 N, D, M = 90, 300, 3

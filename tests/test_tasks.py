@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmtfl as mtfl
+from jaxmtfl._data.container import keep_rows
 from jaxmtfl._results.fit import Origin
-from jaxmtfl._tasks.container import keep_rows
 from jaxmtfl.datasets import train_test_split
 from tests.problems import assert_close
 

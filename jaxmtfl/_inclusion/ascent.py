@@ -11,8 +11,8 @@ from jaxmtfl._backend.loops import loop
 from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.effect import fit_effect, times_log
 from jaxmtfl._inclusion.noise import Coupling, learn_coupling, learn_noise, least_noise
+from jaxmtfl._inclusion.normalized_tasks import UnitProblem
 from jaxmtfl._inclusion.prior import Prior, Usage, learn_prior, prior_cost
-from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._inclusion.slots import Slots
 from jaxmtfl._numerics import count, divide, epsilon
 

@@ -15,11 +15,11 @@ from jaxmtfl._backend.arrays import put, top_k, where_true, xp
 from jaxmtfl._backend.batch import as_members
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import branch, scan
+from jaxmtfl._data.container import Summary
 from jaxmtfl._inclusion.noise import Coupling
-from jaxmtfl._inclusion.problem import ByRow, UnitProblem
+from jaxmtfl._inclusion.normalized_tasks import ByRow, UnitProblem
 from jaxmtfl._inclusion.saddlepoint import column_histograms, variance_inflation
 from jaxmtfl._numerics import divide, sqrt
-from jaxmtfl._tasks.container import Summary
 
 _BY_CHANCE, _BEYOND_CHANCE = 3.1, 4.5  # standard errors of the skewness or the kurtosis
 _ORDINARY = 2  # no score is brought below this, so most need no work

@@ -13,23 +13,23 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import nondifferentiable
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_traced
 from jaxmtfl._backend.loops import branch, loop, switch
-from jaxmtfl._datafits.checks import check_layout
-from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._data.container import Tasks, has_rows, require_tasks
+from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._docstrings import documented
 from jaxmtfl._inclusion.ascent import Ascent, ascend, begin
 from jaxmtfl._inclusion.calibration import Calibration
+from jaxmtfl._inclusion.normalized_tasks import UnitProblem
 from jaxmtfl._inclusion.prior import n_informative
-from jaxmtfl._inclusion.problem import UnitProblem
 from jaxmtfl._inclusion.purity import count_correlated
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._inclusion.starts import multistage_start, pursuit_start
 from jaxmtfl._models.options import check_keywords
 from jaxmtfl._numerics import divide, either
+from jaxmtfl._objective.datafits.checks import check_layout
+from jaxmtfl._objective.datafits.squared import Squared
 from jaxmtfl._results.failures import warn, warn_of_failure
 from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers.preprocess import Prepared, prepare
-from jaxmtfl._tasks.container import Tasks, has_rows, require_tasks
-from jaxmtfl._tasks.streamed.dense_subset import in_memory
 
 _BETTER = 0.5  # nats by which a later start must win, so that rounding never decides
 _PANEL_ADVICE = " If the correlations are from other people, give reference_size."

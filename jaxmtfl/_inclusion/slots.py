@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import put, xp
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._inclusion.problem import ByRow, UnitProblem
+from jaxmtfl._inclusion.normalized_tasks import ByRow, UnitProblem
 
 _SPARE = 0.25  # an effect that is less probable than this is spare
 

@@ -6,15 +6,15 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.loops import branch, loop
+from jaxmtfl._data.container import Bucket, Tasks
 from jaxmtfl._inclusion.ascent import Ascent
 from jaxmtfl._inclusion.calibration import Calibration
-from jaxmtfl._inclusion.problem import UnitProblem
+from jaxmtfl._inclusion.normalized_tasks import UnitProblem
 from jaxmtfl._models.multistage import msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._solvers.preprocess import Prepared
-from jaxmtfl._tasks.container import Bucket, Tasks
 
 _SHORT = 20  # samples for each nat that it takes to name a feature
 _LEAST_CORRELATION = 0.01  # of a feature with the residual, relative to y, for it to enter

@@ -25,7 +25,7 @@ from jaxmtfl._backend.arrays import constant, xp
 from jaxmtfl._backend.compat import trace_state
 from jaxmtfl._backend.dispatch import evaluate, is_traced, on_host, to_device, to_host
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._datafits.registry import as_datafit
+from jaxmtfl._data.container import Tasks, is_streamed
 from jaxmtfl._models.grids import grid_below, largest_lam
 from jaxmtfl._models.groups_and_bounds import read_bounds
 from jaxmtfl._models.model import BuiltIn, Path, value_maker
@@ -35,9 +35,9 @@ from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.standardization import Standardized, in_user_units, scaled_bounds
 from jaxmtfl._models.streamed.screening import Screen, ScreenedPath
 from jaxmtfl._numerics import count, divide
+from jaxmtfl._objective.datafits.registry import as_datafit
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks, is_streamed
 
 if TYPE_CHECKING:
     from jaxmtfl._models.bound_model import BoundModel

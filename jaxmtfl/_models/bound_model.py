@@ -15,6 +15,8 @@ from jax.tree_util import Partial
 from jaxmtfl._arguments import as_pytree, unbind, unmasked
 from jaxmtfl._backend.dispatch import hosting, is_eager, is_on_host, using_jax
 from jaxmtfl._backend.snapshots import run_afresh
+from jaxmtfl._data.container import Tasks, is_streamed
+from jaxmtfl._data.name_order import by_feature
 from jaxmtfl._models.adapter import Wrapper, without_standardize
 from jaxmtfl._models.groups_and_bounds import bound_arrays, group_numbers
 from jaxmtfl._models.model import BuiltIn, Model, Path, value_maker
@@ -22,8 +24,6 @@ from jaxmtfl._models.problem import parameter
 from jaxmtfl._results.cross_validation import held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.container import Tasks, is_streamed
-from jaxmtfl._tasks.name_order import by_feature
 
 T = TypeVar("T")
 ModelFunction = Callable[..., Fit]

@@ -10,15 +10,15 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_pytree
 from jaxmtfl._backend.snapshots import smooth_snapshot
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._models.model import public_model
 from jaxmtfl._models.options import GroupOptions, Options
 from jaxmtfl._models.problem import Problem, parameter, read_ridge
-from jaxmtfl._penalties.custom import CustomPenalty
-from jaxmtfl._penalties.l1 import L1
-from jaxmtfl._penalties.l1inf import L1Inf
-from jaxmtfl._penalties.l21 import L21, TaskL21
+from jaxmtfl._objective.penalties.custom import CustomPenalty
+from jaxmtfl._objective.penalties.l1 import L1
+from jaxmtfl._objective.penalties.l1inf import L1Inf
+from jaxmtfl._objective.penalties.l21 import L21, TaskL21
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
-from jaxmtfl._tasks.container import Tasks
 
 
 @public_model(Fit)

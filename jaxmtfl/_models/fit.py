@@ -12,20 +12,22 @@ from jaxmtfl._backend.arrays import possibly, xp
 from jaxmtfl._backend.batch import each, nondifferentiable, take
 from jaxmtfl._backend.dispatch import dispatched, hosting, is_traced
 from jaxmtfl._backend.loops import branch
-from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import StagePoints, Starts
-from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._objective.datafits.squared import Squared
+from jaxmtfl._objective.penalties.l1 import L1
 from jaxmtfl._results.failures import warn_of_failure
 from jaxmtfl._results.fit import Fit, History, Origin
 from jaxmtfl._results.status import FIRST_FAILURE, Status
-from jaxmtfl._solvers import coupled, select, separable
+from jaxmtfl._solvers import select
+from jaxmtfl._solvers.contract import Limits, Point, Solution, Solver, status_code
+from jaxmtfl._solvers.coupled import row_solver
 from jaxmtfl._solvers.implicit_diff import Answer
-from jaxmtfl._solvers.lars import LarsPath
 from jaxmtfl._solvers.preprocess import Prepared
-from jaxmtfl._solvers.problem import Limits, Point, Solution, Solver, status_code
+from jaxmtfl._solvers.separable import task_solver
+from jaxmtfl._solvers.separable.lars import LarsPath
 from jaxmtfl._stages import empty_history, run_stages
-from jaxmtfl._tasks.container import Tasks
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Fit)
@@ -172,7 +174,7 @@ def report(fit: F, model: str, tasks: Tasks, limits: Limits) -> F:
 
 
 def _solver(prepared: Prepared, problem: Problem) -> Solver:
-    family = separable if select.solves_by_task(prepared, problem.objective) else coupled
+    family = task_solver if select.solves_by_task(prepared, problem.objective) else row_solver
     return family.solver(prepared, problem.objective, problem.limits)
 
 
@@ -193,7 +195,7 @@ def _solve_convex(
         solution = solved()
     else:
         solution = branch(
-            violation <= separable.aim(objective, problem.limits.tol), as_it_is, solved
+            violation <= task_solver.aim(objective, problem.limits.tol), as_it_is, solved
         )
     solution = _finite(solution, problem, prepared)
     norms = objective.row_norms(solution.point)[None]

@@ -23,18 +23,18 @@ from jaxmtfl._backend.dispatch import (
     is_traced,
     using_numpy,
 )
+from jaxmtfl._data.container import Tasks, has_rows, is_streamed
 from jaxmtfl._models.options import Options
 from jaxmtfl._models.path import in_solved_units, init
 from jaxmtfl._models.problem import Problem, parameter, read_limits
 from jaxmtfl._models.streamed.gradients import gradient_at
 from jaxmtfl._numerics import divide
-from jaxmtfl._penalties.l1 import L1
+from jaxmtfl._objective.penalties.l1 import L1
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._solvers.contract import Objective
 from jaxmtfl._solvers.preprocess import prepare
-from jaxmtfl._solvers.problem import Objective
-from jaxmtfl._tasks.container import Tasks, has_rows, is_streamed
 
 N_LAMS = 30
 _FAR = 100  # times the λ that would hold the first part at 0 if it were alone

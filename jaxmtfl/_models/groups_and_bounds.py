@@ -10,21 +10,21 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import is_traced, using_numpy
+from jaxmtfl._data.container import Tasks, n_columns
+from jaxmtfl._data.input_arrays import read_columns, task_title
+from jaxmtfl._data.name_match import comparable
+from jaxmtfl._data.name_order import by_feature
+from jaxmtfl._data.tables.frames import as_numpy, is_labelled
+from jaxmtfl._data.values import is_missing
 from jaxmtfl._models.options import GroupOptions
 from jaxmtfl._numerics import divide
-from jaxmtfl._penalties.base import Penalty
-from jaxmtfl._penalties.bounds import Bounds
-from jaxmtfl._penalties.group_lasso import GroupL1, GroupL21
-from jaxmtfl._penalties.groups import FeatureGroups
-from jaxmtfl._penalties.l1 import L1
-from jaxmtfl._penalties.l21 import L21
+from jaxmtfl._objective.penalties.base import Penalty
+from jaxmtfl._objective.penalties.bounds import Bounds
+from jaxmtfl._objective.penalties.group_lasso import GroupL1, GroupL21
+from jaxmtfl._objective.penalties.groups import FeatureGroups
+from jaxmtfl._objective.penalties.l1 import L1
+from jaxmtfl._objective.penalties.l21 import L21
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.container import Tasks, n_columns
-from jaxmtfl._tasks.frames import as_numpy, is_labelled
-from jaxmtfl._tasks.input_arrays import read_columns, task_title
-from jaxmtfl._tasks.name_match import comparable
-from jaxmtfl._tasks.name_order import by_feature
-from jaxmtfl._tasks.values import is_missing
 
 
 def with_groups_and_bounds(

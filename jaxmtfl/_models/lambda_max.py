@@ -8,15 +8,15 @@ from jax.typing import ArrayLike
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of
+from jaxmtfl._data.container import Tasks, require_tasks
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.grids import largest_lam
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.options import GroupOptions
 from jaxmtfl._models.problem import Problem, parameter
-from jaxmtfl._penalties.l1 import L1
-from jaxmtfl._penalties.l1inf import L1Inf
-from jaxmtfl._penalties.l21 import L21, TaskL21
-from jaxmtfl._tasks.container import Tasks, require_tasks
+from jaxmtfl._objective.penalties.l1 import L1
+from jaxmtfl._objective.penalties.l1inf import L1Inf
+from jaxmtfl._objective.penalties.l21 import L21, TaskL21
 
 _PENALTIES = {"l1": L1, "l21": L21, "l1inf": L1Inf, "columns": TaskL21}
 

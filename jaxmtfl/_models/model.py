@@ -15,6 +15,7 @@ from typing import Any, Protocol, TypeVar
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.grids import grid_below, largest_lam
 from jaxmtfl._models.options import MODEL_HELP, check_keywords
@@ -23,7 +24,6 @@ from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.screening import Screen, ScreenedPath
 from jaxmtfl._results.failures import outer_call
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks
 
 F = TypeVar("F", bound=Fit)
 

@@ -25,7 +25,8 @@ from jaxmtfl._backend.dispatch import (
     using_numpy,
 )
 from jaxmtfl._backend.snapshots import closes_over_tracers
-from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._data.container import Tasks, is_streamed, n_columns
+from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.fit import as_fit, report, solve, solve_in_float64
 from jaxmtfl._models.problem import Problem
@@ -34,17 +35,16 @@ from jaxmtfl._models.starts import Starts, read_warm_start
 from jaxmtfl._models.streamed.fit import fit_streamed
 from jaxmtfl._models.streamed.screening import Screen
 from jaxmtfl._numerics import divide
-from jaxmtfl._penalties.bounds import Bounds
+from jaxmtfl._objective.datafits.base import Datafit
+from jaxmtfl._objective.penalties.bounds import Bounds
 from jaxmtfl._results.covariates import split_covariates
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
 from jaxmtfl._solvers import select
+from jaxmtfl._solvers.contract import Objective, Point
 from jaxmtfl._solvers.implicit_diff import differentiable
-from jaxmtfl._solvers.lars import LarsPath
 from jaxmtfl._solvers.preprocess import Prepared, prepare, without_unused_rows
-from jaxmtfl._solvers.problem import Objective, Point
-from jaxmtfl._tasks.container import Tasks, is_streamed, n_columns
-from jaxmtfl._tasks.streamed.dense_subset import in_memory
+from jaxmtfl._solvers.separable.lars import LarsPath
 
 
 @jax.tree_util.register_dataclass

@@ -8,11 +8,7 @@ from jax import Array
 
 from jaxmtfl._arguments import require_result
 from jaxmtfl._backend.dispatch import is_traced, to_host
-from jaxmtfl._docstrings import documented
-from jaxmtfl._numerics import highest_precision
-from jaxmtfl._results.cross_validation import CrossValidation, held_fit
-from jaxmtfl._results.names import listed
-from jaxmtfl._tasks.container import (
+from jaxmtfl._data.container import (
     Bucket,
     Tasks,
     n_columns,
@@ -20,17 +16,21 @@ from jaxmtfl._tasks.container import (
     require_rows,
     require_tasks,
 )
-from jaxmtfl._tasks.covariates import with_coded_covariates_as_nan, with_covariates
-from jaxmtfl._tasks.frames import is_dict
-from jaxmtfl._tasks.impute import filled, read_code
-from jaxmtfl._tasks.indicators import with_indicators
-from jaxmtfl._tasks.input_arrays import Designs, floating_dtype, read_designs
-from jaxmtfl._tasks.make_tasks import pack_designs, pack_offset, warn_of_rows
-from jaxmtfl._tasks.name_match import match
-from jaxmtfl._tasks.name_order import coefficients_for, names_of
-from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.sample_ids import in_order_of_samples
-from jaxmtfl._tasks.streamed.filled import is_gap
+from jaxmtfl._data.covariates import with_coded_covariates_as_nan, with_covariates
+from jaxmtfl._data.genetics.sample_ids import in_order_of_samples
+from jaxmtfl._data.impute import filled, read_code
+from jaxmtfl._data.input_arrays import Designs, floating_dtype, read_designs
+from jaxmtfl._data.make_tasks import pack_designs, pack_offset, warn_of_rows
+from jaxmtfl._data.name_match import match
+from jaxmtfl._data.name_order import coefficients_for, names_of
+from jaxmtfl._data.packing import Packing
+from jaxmtfl._data.streamed.filled import is_gap
+from jaxmtfl._data.tables.frames import is_dict
+from jaxmtfl._data.tables.indicators import with_indicators
+from jaxmtfl._docstrings import documented
+from jaxmtfl._numerics import highest_precision
+from jaxmtfl._results.cross_validation import CrossValidation, held_fit
+from jaxmtfl._results.names import listed
 
 
 class Linear(Protocol):

@@ -13,16 +13,16 @@ from jax import Array
 from jaxmtfl._arguments import nonnegative, whole_number
 from jaxmtfl._backend.arrays import constant, padded, xp
 from jaxmtfl._backend.dispatch import dispatched, is_traced, using_numpy
-from jaxmtfl._datafits.checks import check_targets
-from jaxmtfl._datafits.registry import as_datafit
+from jaxmtfl._data.container import Tasks, n_columns, require_tasks
+from jaxmtfl._data.name_order import by_feature
 from jaxmtfl._models.groups_and_bounds import factor_by_group, with_groups_and_bounds
 from jaxmtfl._models.options import GroupOptions, Options, StageOptions
-from jaxmtfl._penalties.base import Penalty
+from jaxmtfl._objective.datafits.checks import check_targets
+from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.penalties.base import Penalty
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._solvers.problem import Limits, Objective
+from jaxmtfl._solvers.contract import Limits, Objective
 from jaxmtfl._stages import Rule
-from jaxmtfl._tasks.container import Tasks, n_columns, require_tasks
-from jaxmtfl._tasks.name_order import by_feature
 
 _DEFAULT_MAX_STEPS = 50_000
 _STATIC = {"static": True}

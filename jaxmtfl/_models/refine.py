@@ -11,8 +11,9 @@ from jaxmtfl._backend.arrays import constant, possibly, xp
 from jaxmtfl._backend.batch import nondifferentiable, take, update_where
 from jaxmtfl._backend.dispatch import dispatched, for_caller
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._datafits.checks import check_targets
-from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._data.container import Tasks, is_streamed, require_tasks
+from jaxmtfl._data.name_order import warn_of_other_order
+from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.fit import report
 from jaxmtfl._models.options import Options
@@ -20,16 +21,15 @@ from jaxmtfl._models.problem import read_limits
 from jaxmtfl._models.stepwise import Scored, search_support
 from jaxmtfl._models.streamed.refine import refine_streamed
 from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square
+from jaxmtfl._objective.datafits.checks import check_targets
+from jaxmtfl._objective.datafits.squared import Squared
 from jaxmtfl._results.covariates import join_covariates, require_same_covariates, split_covariates
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.contract import Limits, failure_code, status_code
 from jaxmtfl._solvers.normal_equations import solve_normal_equations
 from jaxmtfl._solvers.preprocess import Block, Prepared, prepare
-from jaxmtfl._solvers.problem import Limits, failure_code, status_code
-from jaxmtfl._tasks.container import Tasks, is_streamed, require_tasks
-from jaxmtfl._tasks.name_order import warn_of_other_order
-from jaxmtfl._tasks.streamed.dense_subset import in_memory
 
 _MAX_ROUNDS = 6
 

@@ -15,15 +15,15 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import constant, widened, xp
 from jaxmtfl._backend.dispatch import dispatched, to_host
-from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._designs.column_stats import measure
+from jaxmtfl._data.container import Bucket, Tasks, is_streamed
+from jaxmtfl._data.streamed.design import Streamed
 from jaxmtfl._numerics import divide, harmless_unless, root_mean_square
-from jaxmtfl._penalties.bounds import Bounds
+from jaxmtfl._objective.datafits.base import Datafit
+from jaxmtfl._objective.designs.column_stats import measure
+from jaxmtfl._objective.penalties.bounds import Bounds
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._solvers.problem import Point
-from jaxmtfl._tasks.container import Bucket, Tasks, is_streamed
-from jaxmtfl._tasks.streamed.design import Streamed
+from jaxmtfl._solvers.contract import Point
 
 
 class Standardization(NamedTuple):

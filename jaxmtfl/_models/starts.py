@@ -8,15 +8,15 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import put, xp
 from jaxmtfl._backend.dispatch import to_host
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.input_arrays import read_array
+from jaxmtfl._data.name_order import warn_of_other_order
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._numerics import divide
 from jaxmtfl._results.covariates import on_all_columns
 from jaxmtfl._results.cross_validation import held_fit
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._solvers.problem import Point
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.input_arrays import read_array
-from jaxmtfl._tasks.name_order import warn_of_other_order
+from jaxmtfl._solvers.contract import Point
 
 
 class StagePoints(NamedTuple):

@@ -13,13 +13,13 @@ from jax.scipy.sparse.linalg import cg
 from jaxmtfl._backend.compat import is_symbolic_zero
 from jaxmtfl._backend.dispatch import hosting, is_on_host, is_staging, program, to_host
 from jaxmtfl._backend.snapshots import renewed
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._numerics import divide, epsilon, harmless_unless, minus
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.composite import Composite, Unknowns, gradient_step
+from jaxmtfl._solvers.contract import Objective, Point, Solution
+from jaxmtfl._solvers.coupled.composite import Composite, Unknowns, gradient_step
 from jaxmtfl._solvers.normal_equations import gram_product, solve_normal_equations
 from jaxmtfl._solvers.preprocess import Prepared, prepare
-from jaxmtfl._solvers.problem import Objective, Point, Solution
-from jaxmtfl._tasks.container import Tasks
 
 _MAX_CG_STEPS = 10_000
 

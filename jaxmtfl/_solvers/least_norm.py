@@ -10,9 +10,9 @@ from jaxmtfl._backend.batch import pick_all, place, update_where
 from jaxmtfl._backend.linalg import gram, is_definite
 from jaxmtfl._backend.loops import Size
 from jaxmtfl._backend.reductions import reduced
-from jaxmtfl._designs.dense import Dense
 from jaxmtfl._numerics import combine, count, epsilon, times
-from jaxmtfl._penalties.bounds import Bounds
+from jaxmtfl._objective.designs.dense import Dense
+from jaxmtfl._objective.penalties.bounds import Bounds
 from jaxmtfl._solvers import select
 from jaxmtfl._solvers.preprocess import Block
 

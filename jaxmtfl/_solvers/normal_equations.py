@@ -12,8 +12,8 @@ from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import Size, branch
 from jaxmtfl._numerics import combine, count, divide, epsilon, times
 from jaxmtfl._solvers import select
-from jaxmtfl._solvers.hessian import hessian_of
 from jaxmtfl._solvers.preprocess import Block, Prepared
+from jaxmtfl._solvers.separable.hessian import hessian_of
 
 
 def gram_product(prepared: Prepared, support: Array, weights: Array) -> Array:

@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._designs.dense import Dense
-from jaxmtfl._penalties.l21 import L21
+from jaxmtfl._objective.datafits.base import Datafit
+from jaxmtfl._objective.designs.dense import Dense
+from jaxmtfl._objective.penalties.l21 import L21
+from jaxmtfl._solvers.contract import Objective
 from jaxmtfl._solvers.preprocess import Block, Prepared
-from jaxmtfl._solvers.problem import Objective
 
 # Up to this size a step costs little more than its dispatch, and a step of LARS costs least.
 _MAX_LARS_ROWS, _MAX_LARS_ENTRIES = 62, 32_768

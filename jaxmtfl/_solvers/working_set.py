@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._solvers.problem import Limits
+from jaxmtfl._solvers.contract import Limits
 
 IN_SUPPORT = 1e30  # the priority of what a working set has to hold
 

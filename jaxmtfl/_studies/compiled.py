@@ -18,6 +18,7 @@ from jaxmtfl._backend.batch import runs_wide, take, update_where
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
 from jaxmtfl._backend.threads import as_the_caller, single_threaded_blas
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._models.bound_model import BoundModel
 from jaxmtfl._results.failures import warn
 from jaxmtfl._studies.chunks import Plan, plan_chunks
@@ -26,7 +27,6 @@ from jaxmtfl._studies.replicate import measure, tasks_of
 from jaxmtfl._studies.sharding import fetch, place, spread
 from jaxmtfl._studies.specification import Specification
 from jaxmtfl._studies.traceability import changes_shapes, ignores_key, require_pure, tracing
-from jaxmtfl._tasks.container import Tasks
 
 
 @jax.tree_util.register_static

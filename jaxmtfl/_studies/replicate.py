@@ -10,8 +10,8 @@ import numpy as np
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import using_jax
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._results.cross_validation import held_fit
-from jaxmtfl._tasks.container import Tasks
 
 _BY_STAGE = "weights", "intercept", "covariate_weights"
 

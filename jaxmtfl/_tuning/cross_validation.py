@@ -15,14 +15,16 @@ from jaxmtfl._arguments import one_of, unbind
 from jaxmtfl._backend.arrays import possibly, xp
 from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import is_traced, to_device, to_host
-from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._datafits.registry import as_datafit
+from jaxmtfl._data.container import Tasks, keep_rows
+from jaxmtfl._data.samples import like_y
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.adapter import lam_parameter
 from jaxmtfl._models.bound_model import BoundModel, ModelFunction, plain, runs_on_host
 from jaxmtfl._models.grids import N_LAMS, read_grid
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._numerics import count, divide
+from jaxmtfl._objective.datafits.base import Datafit
+from jaxmtfl._objective.datafits.registry import as_datafit
 from jaxmtfl._results.cross_validation import (
     CrossValidation,
     chosen_cell,
@@ -32,11 +34,9 @@ from jaxmtfl._results.cross_validation import (
 from jaxmtfl._results.failures import counting_failures, warn, warn_of_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import FIRST_FAILURE, Status
-from jaxmtfl._tasks.container import Tasks, keep_rows
 from jaxmtfl._tuning.early_stopping import first_least, most_promising
 from jaxmtfl._tuning.fold_paths import FoldScores, Scores, can_keep_all, mean_over_tasks
 from jaxmtfl._tuning.folds import Fold, make_folds
-from jaxmtfl._tuning.samples import like_y
 from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
 from jaxmtfl._tuning.shared_help import TUNING_HELP
 

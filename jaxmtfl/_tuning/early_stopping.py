@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
+from jaxmtfl._data.samples import unflat
 from jaxmtfl._models.standardization import column_stats
 from jaxmtfl._numerics import divide
-from jaxmtfl._tuning.samples import unflat
 from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
 
 _PATIENCE = 5  # values of λ, which is a factor of 3 or more on the default grid

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.dispatch import program, using_numpy
+from jaxmtfl._data.container import Bucket, Tasks
+from jaxmtfl._data.samples import Samples, flat, on_one_design, unflat
 from jaxmtfl._results.failures import warn
-from jaxmtfl._tasks.container import Bucket, Tasks
 from jaxmtfl._tuning.row_ranks import Digests, rank_rows
-from jaxmtfl._tuning.samples import Samples, flat, on_one_design, unflat
 
 NEVER = -1
 """The number of a sample that is never held out."""

@@ -12,14 +12,14 @@ from jaxmtfl._backend.arrays import constant, put, widened, xp
 from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import on_host, to_host
 from jaxmtfl._backend.loops import branch, scan
+from jaxmtfl._data.container import Tasks, host_predictions, is_streamed, keep_rows
+from jaxmtfl._data.samples import flat, unflat
 from jaxmtfl._models.model import Model, Path
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks, host_predictions, is_streamed, keep_rows
 from jaxmtfl._tuning.early_stopping import is_past_the_best, most_promising
 from jaxmtfl._tuning.folds import Fold
-from jaxmtfl._tuning.samples import flat, unflat
 from jaxmtfl._tuning.scorer import Scorer
 
 _MAX_BYTES_AT_ONCE = 2**30  # of the folds' designs, each of which may be copied

@@ -7,7 +7,8 @@ import numpy as np
 from jaxmtfl._arguments import whole_number
 from jaxmtfl._backend.arrays import constant
 from jaxmtfl._backend.dispatch import is_traced, program
-from jaxmtfl._tasks.container import Tasks, require_rows, require_tasks
+from jaxmtfl._data.container import Tasks, require_rows, require_tasks
+from jaxmtfl._data.samples import Samples, flat, unflat
 from jaxmtfl._tuning.fold_assignment import (
     NEVER,
     assign_groups,
@@ -19,7 +20,6 @@ from jaxmtfl._tuning.fold_assignment import (
     shuffler,
 )
 from jaxmtfl._tuning.labels import read_labels
-from jaxmtfl._tuning.samples import Samples, flat, unflat
 
 
 class Fold(NamedTuple):

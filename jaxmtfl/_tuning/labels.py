@@ -10,13 +10,13 @@ import numpy as np
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import constant
 from jaxmtfl._backend.dispatch import is_traced
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.frames import Table, as_numpy
-from jaxmtfl._tasks.left_out_rows import is_used, stand_in_rows
-from jaxmtfl._tasks.name_match import in_order, indexes_of, series_as_dict, warn_of_index_order
-from jaxmtfl._tasks.sample_ids import FAM, by_id
-from jaxmtfl._tasks.values import is_missing
-from jaxmtfl._tuning.samples import flat
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.genetics.sample_ids import FAM, by_id
+from jaxmtfl._data.left_out_rows import is_used, stand_in_rows
+from jaxmtfl._data.name_match import in_order, indexes_of, series_as_dict, warn_of_index_order
+from jaxmtfl._data.samples import flat
+from jaxmtfl._data.tables.frames import Table, as_numpy
+from jaxmtfl._data.values import is_missing
 
 
 def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import for_caller, is_traced
 from jaxmtfl._backend.loops import scan
+from jaxmtfl._data.container import Tasks, require_tasks
 from jaxmtfl._docstrings import documented
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.bound_model import BoundModel, ModelFunction, runs_on_host
@@ -19,7 +20,6 @@ from jaxmtfl._models.grids import N_LAMS
 from jaxmtfl._models.problem import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks, require_tasks
 from jaxmtfl._tuning.shared_help import TUNING_HELP
 
 

@@ -22,9 +22,9 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import possibly, segment_totals, widened, xp
 from jaxmtfl._backend.batch import each
+from jaxmtfl._data.container import Bucket
+from jaxmtfl._data.streamed.design import Streamed
 from jaxmtfl._numerics import divide
-from jaxmtfl._tasks.container import Bucket
-from jaxmtfl._tasks.streamed.design import Streamed
 
 _LEAST_TWINS = 0.05  # with a smaller E, keeping the few chance repeats together does no harm
 _MANY_COPIES = 20  # so many with a discrete X are a point mass of y, such as claims of 0

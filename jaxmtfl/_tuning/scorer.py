@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import constant, widened, xp
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._datafits.base import Datafit, Targets
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.samples import Samples, flat, unflat
 from jaxmtfl._numerics import centred, divide, epsilon, sqrt
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tuning.samples import Samples, flat, unflat
+from jaxmtfl._objective.datafits.base import Datafit, Targets
 
 _MAX_NEWTON_STEPS = 100
 

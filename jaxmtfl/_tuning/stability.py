@@ -20,6 +20,9 @@ from jaxmtfl._backend.dispatch import (
     program,
 )
 from jaxmtfl._backend.loops import scan, stack
+from jaxmtfl._data.container import Tasks, keep_rows, require_rows, without_features
+from jaxmtfl._data.row_splits import shuffled_ranks
+from jaxmtfl._data.samples import unflat
 from jaxmtfl._docstrings import documented, with_documented_fields
 from jaxmtfl._models.bound_model import BoundModel, ModelFunction, runs_on_host
 from jaxmtfl._models.problem import parameter
@@ -30,12 +33,9 @@ from jaxmtfl._results.names import Names, listed, register_named
 from jaxmtfl._results.precision import WarnsIfNarrowed
 from jaxmtfl._results.printing import counted, in_lines
 from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._tasks.container import Tasks, keep_rows, require_rows, without_features
-from jaxmtfl._tasks.row_splits import shuffled_ranks
 from jaxmtfl._tuning.fold_paths import FoldPath
 from jaxmtfl._tuning.labels import read_labels
 from jaxmtfl._tuning.path import read_lams
-from jaxmtfl._tuning.samples import unflat
 from jaxmtfl._tuning.shared_help import TUNING_HELP
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Data to try the models on, and a reader of genotypes."""
 
-from jaxmtfl._tasks.row_splits import train_test_split
+from jaxmtfl._data.row_splits import train_test_split
 from jaxmtfl.datasets._hiv import load_hiv
 from jaxmtfl.datasets._isolet import load_isolet
 from jaxmtfl.datasets._plink import read_plink

@@ -11,10 +11,10 @@ from typing import Literal, NamedTuple, overload
 
 import numpy as np
 
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.make_tasks import make_tasks
 from jaxmtfl._docstrings import documented
 from jaxmtfl._results.names import Names
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl.datasets._download import download
 
 _URL = (

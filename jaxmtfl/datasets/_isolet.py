@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.make_tasks import make_tasks
 from jaxmtfl._docstrings import documented
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.make_tasks import make_tasks
 from jaxmtfl.datasets._download import download
 
 _URL = (

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from jaxmtfl._data.genetics.genotypes import Genotypes, side_by_side
 from jaxmtfl._docstrings import documented
-from jaxmtfl._tasks.genotypes import Genotypes, side_by_side
 
 Prefix = str | os.PathLike[str]
 

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxmtfl._arguments import as_key, nonnegative, one_of, whole_number
 from jaxmtfl._backend.dispatch import program
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.make_tasks import make_tasks
 from jaxmtfl._docstrings import documented, with_documented_fields
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.make_tasks import make_tasks
 
 
 @with_documented_fields

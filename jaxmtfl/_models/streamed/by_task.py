@@ -14,20 +14,20 @@ from jax import Array
 from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import hosting
 from jaxmtfl._backend.loops import stack
+from jaxmtfl._data.container import Bucket, Tasks
+from jaxmtfl._data.packing import Packing
+from jaxmtfl._data.streamed.dense_subset import blocks
+from jaxmtfl._data.streamed.design import Streamed
 from jaxmtfl._models.fit import StageSolver, as_fit
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._models.streamed.joint_fit import Solve
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
+from jaxmtfl._solvers.contract import Objective, Point, Solution, Solver
 from jaxmtfl._solvers.implicit_diff import Answer
 from jaxmtfl._solvers.preprocess import Prepared
-from jaxmtfl._solvers.problem import Objective, Point, Solution, Solver
 from jaxmtfl._stages import run_stages
-from jaxmtfl._tasks.container import Bucket, Tasks
-from jaxmtfl._tasks.packing import Packing
-from jaxmtfl._tasks.streamed.dense_subset import blocks
-from jaxmtfl._tasks.streamed.design import Streamed
 
 
 def suits_by_task(tasks: Tasks, problem: Problem) -> bool:

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 
 from jaxmtfl._backend.dispatch import using_numpy
+from jaxmtfl._data.container import Tasks
 from jaxmtfl._memory import require_memory
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import Starts
@@ -12,8 +13,7 @@ from jaxmtfl._models.streamed.by_task import fit_by_task, suits_by_task
 from jaxmtfl._models.streamed.joint_fit import Solve, fit_together
 from jaxmtfl._models.streamed.screening import Screen
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._solvers.problem import Point
-from jaxmtfl._tasks.container import Tasks
+from jaxmtfl._solvers.contract import Point
 
 
 def fit_streamed(

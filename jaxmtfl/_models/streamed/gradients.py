@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._datafits.base import Datafit
-from jaxmtfl._solvers.problem import Objective
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.streamed.dense_subset import DesignTasks, blocks
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.streamed.dense_subset import DesignTasks, blocks
+from jaxmtfl._objective.datafits.base import Datafit
+from jaxmtfl._solvers.contract import Objective
 
 _MAX_ENTRIES = 2**24  # of the gradients that one pass makes
 

@@ -11,15 +11,15 @@ from jax.tree_util import Partial
 
 from jaxmtfl._backend.arrays import put
 from jaxmtfl._backend.dispatch import using_numpy
+from jaxmtfl._data.container import Tasks, n_columns
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.streamed.gradients import residuals_at
 from jaxmtfl._models.streamed.screening import KKTCertificate, Screen, screened
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.problem import Objective, Point
+from jaxmtfl._solvers.contract import Objective, Point
 from jaxmtfl._stages import Rule
-from jaxmtfl._tasks.container import Tasks, n_columns
 
 Solve = Callable[[Tasks, Problem, Point], Fit]
 

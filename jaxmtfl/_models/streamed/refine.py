@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from jaxmtfl._backend.dispatch import hosting
-from jaxmtfl._datafits.squared import Squared
+from jaxmtfl._data.container import Tasks
+from jaxmtfl._data.streamed.dense_subset import gather
 from jaxmtfl._models.streamed.gradients import gradients, residuals_at
 from jaxmtfl._models.streamed.joint_fit import scatter
 from jaxmtfl._models.streamed.screening import Screen, largest
 from jaxmtfl._numerics import divide
+from jaxmtfl._objective.datafits.squared import Squared
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tasks.container import Tasks
-from jaxmtfl._tasks.streamed.dense_subset import gather
 
 _N_ADDED, _N_REQUIRED = 256, 32  # of the columns that are most correlated with the residuals
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxmtfl._backend.dispatch import hosting
-from jaxmtfl._datafits.base import Datafit
+from jaxmtfl._data.container import Tasks, n_columns
+from jaxmtfl._data.streamed.dense_subset import blocks, gather
+from jaxmtfl._data.streamed.row_compression import same_classes, same_moments
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._models.streamed.gradients import Residuals, gradients
-from jaxmtfl._solvers.problem import Objective
-from jaxmtfl._tasks.container import Tasks, n_columns
-from jaxmtfl._tasks.streamed.dense_subset import blocks, gather
-from jaxmtfl._tasks.streamed.row_compression import same_classes, same_moments
+from jaxmtfl._objective.datafits.base import Datafit
+from jaxmtfl._solvers.contract import Objective
 
 T = TypeVar("T")
 Step = Callable[[Any, Any], tuple[Any, Any]]

@@ -1,0 +1,37 @@
+"""Keeping the spread of columns that lie far from 0, when they are rounded to float32."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmtfl._data.input_arrays import Designs
+
+_FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when it is rounded
+
+
+def near_zero(parts: list[Designs], dtype: np.dtype) -> tuple[list[Designs], Any]:
+    """The parts less their origins, and those for all columns, or `None` if all are 0."""
+    moved, origins = zip(*(_take_out_origins(part.arrays, dtype) for part in parts), strict=True)
+    if all(origin is None for origin in origins):
+        return parts, None
+    pairs = zip(parts, origins, strict=True)
+    whole = [np.zeros((len(p.sizes), p.n_features), dtype) if o is None else o for p, o in pairs]
+    return [p._replace(arrays=own) for p, own in zip(parts, moved, strict=True)], np.hstack(whole)
+
+
+def _take_out_origins(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """Move columns that are far from 0 towards it, before rounding destroys their spread."""
+    arrays = jax.tree.leaves(designs)
+    on_host = all(isinstance(array, np.ndarray) for array in arrays)
+    if not on_host or all(np.can_cast(array.dtype, dtype) for array in arrays):
+        return designs, None
+    low = np.array([design.min(axis=0) for design in designs], float)
+    high = np.array([design.max(axis=0) for design in designs], float)
+    with np.errstate(all="ignore"):
+        far = (np.abs(low) > _FAR_FROM_ZERO * (high - low)) & (high > low)
+        origins = np.where(far, low, 0).astype(dtype)
+    if not far.any() or not np.isfinite(origins).all():
+        return designs, None
+    moved = [design - origin.astype(float) for design, origin in zip(designs, origins, strict=True)]
+    return (moved if isinstance(designs, list) else np.stack(moved)), origins

@@ -1,0 +1,1 @@
+"""PLINK files, and matching their samples and variants."""

@@ -1,0 +1,1 @@
+"""Tables of any library, with their names, text and task labels."""

@@ -1,1 +1,0 @@
-"""Results on disk: a zip archive of NumPy arrays, with a JSON header that describes them."""

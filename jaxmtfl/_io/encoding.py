@@ -1,0 +1,123 @@
+"""Results as JSON and named arrays, and back. docs/files.md describes the format."""
+
+import datetime
+import decimal
+import math
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmtfl._data.values import plain
+from jaxmtfl._inclusion.result import Inclusion
+from jaxmtfl._results.cross_validation import CrossValidation
+from jaxmtfl._results.failures import warn
+from jaxmtfl._results.fit import DirtyFit, Fit, History, Origin, RobustFit
+from jaxmtfl._results.imputation import Filling
+from jaxmtfl._results.names import Names
+from jaxmtfl._studies.results import Study
+from jaxmtfl._tuning.autofit.report import AutoFit, Candidate
+from jaxmtfl._tuning.stability import Stability
+
+VERSION = 5
+"""Raise it whenever a stored field or kind changes. A field added later needs a default."""
+
+RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)
+KINDS = {kind.__name__: kind for kind in (*RESULTS, History, Origin, Names, Candidate, Filling)}
+
+
+def _read_float(text: str) -> float:
+    return plain(float(text))
+
+
+def _read_datetime(text: str) -> datetime.datetime:
+    """Only pandas' subclass has nanoseconds, and equals a zoned time during a clock change."""
+    time = datetime.datetime.fromisoformat(text)
+    if time.tzinfo is None and not re.search(r"\.\d{7}", text):
+        return time
+    try:
+        import pandas
+
+        return pandas.Timestamp(text)
+    except (ImportError, ValueError):  # pandas is absent, or does not reach so far
+        return time
+
+
+# Values that JSON lacks: their type, and how they are read from their text. Subclasses come first.
+_AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
+    "float": (float, _read_float),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+    "datetime": (datetime.datetime, _read_datetime),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.fromisoformat),
+    "datetime64": (np.datetime64, np.datetime64),
+}
+
+
+def stored_fields(kind: Any) -> dict[str, str]:
+    """Each field's name in a file, and its name in the class."""
+    return {field.name.lstrip("_"): field.name for field in fields(kind)}
+
+
+def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """The description of a result, and the arrays that it names."""
+    arrays: dict[str, np.ndarray] = {}
+    as_strings = set()
+
+    def describe(value: Any, *place: Any) -> Any:
+        if isinstance(value, jax.Array | np.ndarray):
+            name = ".".join(map(str, place))
+            arrays[name] = np.asarray(value)
+            if arrays[name].dtype.kind not in "biuf":
+                raise ValueError(f"{name} holds {value.dtype}, which cannot be stored. Cast it.")
+            return {"jax" if isinstance(value, jax.Array) else "numpy": name}
+        if type(value) in KINDS.values():
+            names = stored_fields(value).items()
+            described = {key: describe(getattr(value, name), *place, key) for key, name in names}
+            return {type(value).__name__: described}
+        if isinstance(value, tuple | list):
+            items = [describe(item, *place, index) for index, item in enumerate(value)]
+            return {"tuple" if isinstance(value, tuple) else "list": items}
+        if isinstance(value, dict):
+            pairs = enumerate(value.items())
+            return {"dict": [[describe(k, *place), describe(v, *place, i)] for i, (k, v) in pairs]}
+        if isinstance(value, np.generic) and value.dtype.kind in "biuf":
+            value = value.item()
+        if value is None or isinstance(value, str | int):
+            return value
+        if isinstance(value, float) and math.isfinite(value):
+            return value
+        for tag, (kind, _) in _AS_TEXT.items():
+            if isinstance(value, kind) and str(value) != "NaT":
+                return {tag: str(value)}
+        if "names" not in place:
+            raise TypeError(f"{'.'.join(map(str, place))} is {value!r}, which cannot be stored.")
+        as_strings.add(type(value).__name__)
+        return str(value)
+
+    description = describe(result)
+    if as_strings:
+        warn(f"Names of type {', '.join(sorted(as_strings))} are saved as text, and load as text.")
+    return description, arrays
+
+
+def decode(description: Any, read: Callable[[str, bool], Any]) -> Any:
+    """Undo `encode`. `read(name, for_jax)` gives an array."""
+    if not isinstance(description, dict):
+        return description
+    ((tag, content),) = description.items()
+    if tag in ("jax", "numpy"):
+        return read(content, tag == "jax")
+    if tag in ("tuple", "list"):
+        return (tuple if tag == "tuple" else list)(decode(item, read) for item in content)
+    if tag == "dict":
+        return {decode(key, read): decode(value, read) for key, value in content}
+    if tag in _AS_TEXT:
+        return _AS_TEXT[tag][1](content)
+    if tag not in KINDS:
+        raise ValueError(f"it holds the unknown kind {tag!r}")
+    names = stored_fields(KINDS[tag])
+    return KINDS[tag](**{names[key]: decode(value, read) for key, value in content.items()})

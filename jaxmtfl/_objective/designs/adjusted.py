@@ -1,0 +1,92 @@
+"""A design with its covariates projected out, for least squares."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmtfl._backend.arrays import padded, xp
+from jaxmtfl._backend.batch import pick, update_where
+from jaxmtfl._backend.loops import scan
+from jaxmtfl._numerics import combine, count, divide, epsilon, sqrt, times
+from jaxmtfl._objective.designs.dense import Dense
+
+_EXPLAINED = 200  # rounding units: a column with less of its square left has nothing to add
+
+
+class Adjusted(NamedTuple):
+    """The features' residuals from each task's own regression on the covariates.
+
+    The projection comes off the products, so that a shared X is not copied for each task.
+    """
+
+    whole: Dense  # the features, then the covariates
+    basis: Array  # (t, q, n), orthonormal or 0, with `root` in it
+    to_weights: Array  # (t, q, q), from coordinates in that basis to the covariates' weights
+    norm: Array
+    max_rank: Array
+    gram: None = None
+
+    @classmethod
+    def of(cls, whole: Dense, n_covariates: int) -> "Adjusted":
+        """Project the last columns out of the others. They may be dependent."""
+        (n_tasks, n_columns), n_rows = whole.norm.shape, whole.root.shape[1]
+        last = np.arange(n_columns - n_covariates, n_columns, dtype=np.int32)
+
+        def decompose(tasks: Any) -> tuple[Array, Array]:
+            columns = whole.columns(tasks, xp.broadcast_to(last, (*tasks.shape, n_covariates)))
+            columns = xp.where(xp.isfinite(columns), columns, 0)  # LAPACK may loop on anything else
+            left, singular, basis = xp.linalg.svd(columns, full_matrices=False)
+            kept = singular > singular[..., :1] * 16 * epsilon(singular) * n_rows**0.5
+            inverse = left * xp.where(kept, divide(1, singular), 0)[..., None, :]
+            per_norm = divide(1, whole.norm[tasks][..., -n_covariates:])
+            return xp.where(kept[..., None], basis, 0), inverse * per_norm[..., None]
+
+        size, dtype = min(n_covariates, n_rows), whole.norm.dtype
+        zeros = (
+            xp.zeros((n_tasks, size, n_rows), dtype),
+            xp.zeros((n_tasks, len(last), size), dtype),
+        )
+        basis, to_weights = update_where(xp.ones(n_tasks, bool), decompose, zeros, size * n_rows)
+
+        def less_explained(left: Array, vectors: Array) -> tuple[Array, None]:
+            return left - xp.square(divide(whole.rmatvec(whole.root * vectors), whole.norm)), None
+
+        left = scan(less_explained, xp.ones_like(whole.norm), basis.swapaxes(0, 1))[0]
+        norm = whole.norm * sqrt(xp.where(left > _EXPLAINED * epsilon(left), left, 0))
+        rank = count((basis != 0).any(axis=-1), axis=-1)
+        return cls(whole, basis, to_weights, norm[:, :-n_covariates], whole.max_rank - rank)
+
+    @property
+    def root(self) -> Array:
+        return self.whole.root
+
+    @property
+    def X(self) -> Array:
+        """The matrices that the tasks are on, with the covariates."""
+        return self.whole.X
+
+    def residuals(self, values: Array) -> Array:
+        """`(t, n)` what the covariates leave of some values; on rows without weight, anything."""
+        return values - divide(combine(self._coordinates(values), self.basis), self.root)
+
+    def regress(self, values: Array) -> Array:
+        """`(t, q)` the covariates' weights that explain the rest of them."""
+        return times(self.to_weights, self._coordinates(values))
+
+    def matvec(self, weights: Array) -> Array:
+        return self.residuals(self.whole.matvec(padded(weights, self.whole.norm.shape)))
+
+    def rmatvec(self, values: Array, tasks: Any = slice(None)) -> Array:
+        basis, root = self.basis[tasks], self.root[tasks]
+        values = values - root * combine(times(basis, divide(values, root)), basis)
+        return self.whole.rmatvec(values, tasks)[:, : self.norm.shape[1]]
+
+    def columns(self, tasks: Any, chosen: Array) -> Array:
+        columns, basis = self.whole.columns(tasks, chosen), self.basis[tasks]
+        norms = jax.tree.map(lambda norm: pick(norm[tasks], chosen), (self.whole.norm, self.norm))
+        return (columns - columns @ basis.mT @ basis) * divide(*norms)[..., None]
+
+    def _coordinates(self, values: Array) -> Array:
+        return times(self.basis, self.root * values)

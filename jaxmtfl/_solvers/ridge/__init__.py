@@ -1,0 +1,1 @@
+"""Solvers for normal priors on the weights, which give `autofit` its dense models. NumPy only."""

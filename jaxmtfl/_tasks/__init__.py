@@ -1,1 +1,0 @@
-"""Layouts, padding, sample weights, centring and input checks."""
