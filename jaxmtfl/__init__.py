@@ -15,16 +15,15 @@ from jaxmtfl._data.summaries.moments import tasks_from_moments
 from jaxmtfl._data.summaries.scores import tasks_from_scores
 from jaxmtfl._inclusion.inclusion import inclusion
 from jaxmtfl._inclusion.result import Inclusion
-from jaxmtfl._io.save_and_load import load, save
+from jaxmtfl._io.results import load, save
 from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
 from jaxmtfl._models.prediction import predict
 from jaxmtfl._models.refine import refine
 from jaxmtfl._results.cross_validation import CrossValidation
-from jaxmtfl._results.failures import ConvergenceWarning
+from jaxmtfl._results.failures import ConvergenceWarning, Status
 from jaxmtfl._results.fit import DirtyFit, Fit, History, RobustFit
-from jaxmtfl._results.status import Status
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.study import study
 from jaxmtfl._tuning.autofit.autofit import autofit

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmtfl._backend.dispatch import is_traced
-from jaxmtfl._fork_guard import require_own_process
+from jaxmtfl._environment import require_own_process
 
 
 def nonnegative(

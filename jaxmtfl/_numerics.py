@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmtfl._backend.arrays import constant, possibly, xp
+from jaxmtfl._backend.arrays import constant, possibly, reduced, xp
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._backend.reductions import reduced
 
 P = ParamSpec("P")
 T = TypeVar("T")

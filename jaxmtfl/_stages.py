@@ -25,9 +25,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import reduced, xp
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._results.fit import History
 
 S = TypeVar("S")

@@ -17,14 +17,11 @@ from jaxmtfl._backend.dispatch import is_traced, program
 from jaxmtfl._data.container import Bucket, Tasks, has_events, has_rows, predictions
 from jaxmtfl._docstrings import documented
 from jaxmtfl._numerics import highest_precision
-from jaxmtfl._objective.datafits.checks import check_layout
+from jaxmtfl._objective.datafits.base import check_layout
 from jaxmtfl._objective.datafits.cox import Cox
-from jaxmtfl._objective.datafits.huber import Huber
-from jaxmtfl._objective.datafits.logistic import Logistic
+from jaxmtfl._objective.datafits.entrywise import Huber, Logistic, Poisson, Squared
+from jaxmtfl._objective.datafits.from_function import as_datafit, declares, is_declared
 from jaxmtfl._objective.datafits.multinomial import Multinomial
-from jaxmtfl._objective.datafits.poisson import Poisson
-from jaxmtfl._objective.datafits.registry import as_datafit, declares, is_declared
-from jaxmtfl._objective.datafits.squared import Squared
 from jaxmtfl._results.covariates import on_all_columns
 
 __all__ = ["cox", "huber", "logistic", "mean_loss", "multinomial", "poisson", "squared"]

@@ -13,7 +13,7 @@ from jaxmtfl._backend.dispatch import evaluate, is_traced, using_numpy
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._data.input_arrays import floating_dtype, read_array, read_columns, read_task_names
 from jaxmtfl._data.name_match import in_order, warn_of_row_order
-from jaxmtfl._data.survival_times import keeping_order
+from jaxmtfl._data.rounding import keeping_order
 from jaxmtfl._data.tables.frames import is_dict
 from jaxmtfl._docstrings import documented
 

@@ -34,7 +34,7 @@ from jaxmtfl import penalties, thresholds
 from jaxmtfl._arguments import nonnegative, one_of, whole_number
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._docstrings import documented, with_documented_fields
-from jaxmtfl._extras import needs_extra
+from jaxmtfl._environment import needs_extra
 from jaxmtfl._stages import apply_rule
 
 with needs_extra("optax"):

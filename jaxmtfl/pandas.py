@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxmtfl._data.checks import warn_of_missing_codes
 from jaxmtfl._data.container import Tasks
-from jaxmtfl._data.missing_codes import warn_of_missing_codes
 from jaxmtfl._data.name_order import coefficients_for
 from jaxmtfl._data.tables.indicators import indicator_names
 from jaxmtfl._docstrings import documented, with_documented_fields
-from jaxmtfl._extras import needs_extra
+from jaxmtfl._environment import needs_extra
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names

@@ -9,23 +9,29 @@ from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxmtfl._arguments import one_of, require_result
 from jaxmtfl._data.name_order import names_of
 from jaxmtfl._docstrings import documented
-from jaxmtfl._extras import needs_extra
+from jaxmtfl._environment import needs_extra
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._results.cross_validation import CrossValidation, chosen_cell, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted
 from jaxmtfl._studies.results import Study, axes_of
 
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")  # C7 is the grey of the rest
+_MARKERS = "os^Dv"
+_MAX_LEGEND = 12
+
+
 with needs_extra("plot"):
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.ticker import MaxNLocator
 
-    from jaxmtfl._inclusion.plot import draw_inclusion
 
 __all__ = [
     "cross_validation",
@@ -199,7 +205,7 @@ def inclusion(found: Inclusion, ax: Axes | None = None, *, coverage: float = 0.9
         >>> ax = mtfl.plots.inclusion(mtfl.inclusion(tasks))
     """
     require_result("found", found, "sets", "inclusion")
-    return draw_inclusion(found, _axes(ax), coverage)
+    return _draw_inclusion(found, _axes(ax), coverage)
 
 
 @documented(_HELP)
@@ -331,3 +337,22 @@ def _setting(name: str, value: Any) -> str:
 def _require_axes(name: str, array: Any, n_axes: int) -> None:
     if array.ndim != n_axes:
         raise ValueError(f"{name} must have weights with {n_axes} axes, not shape {array.shape}.")
+
+
+def _draw_inclusion(found: Inclusion, ax: Axes, coverage: float) -> Axes:
+    """Each feature's probability, with a colour for each credible set."""
+    sets, features = found.sets(coverage), np.asarray(found.features)
+    names = found._names.features or range(len(features))
+    ax.plot(features, ".", color="0.6", markersize=4)
+    for number, members in enumerate(sets):
+        lap, place = divmod(number, len(_COLOURS))
+        lead = names[members[features[members].argmax()]]
+        label = f"{lead} or {len(members) - 1} more" if len(members) > 1 else str(lead)
+        marker = _MARKERS[lap % len(_MARKERS)]
+        ax.vlines(members, 0, features[members], _COLOURS[place], linewidth=0.7)
+        ax.plot(members, features[members], marker, color=_COLOURS[place], label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="feature", ylabel="inclusion probability", ylim=(-0.03, 1.05))
+    if 0 < len(sets) <= _MAX_LEGEND:
+        ax.legend(title=f"{100 * coverage:g} % sets", fontsize="small")
+    return ax

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmtfl._arguments import one_of
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._docstrings import documented
-from jaxmtfl._extras import needs_extra
+from jaxmtfl._environment import needs_extra
 from jaxmtfl._models.convex import dirty, l21, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at
@@ -25,9 +25,8 @@ from jaxmtfl._tuning.autofit.structures import selects_features
 
 with needs_extra("sklearn"):
     from jaxmtfl._data.tables.long import LongRows
-    from jaxmtfl._sklearn.classifier import TaskClassifier
     from jaxmtfl._sklearn.estimator import TaskEstimator
-    from jaxmtfl._sklearn.regressor import TaskRegressor
+    from jaxmtfl._sklearn.targets import TaskClassifier, TaskRegressor
 
 __all__ = ["MTFLAutoClassifier", "MTFLAutoRegressor", "MTFLClassifier", "MTFLRegressor"]
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import jaxmtfl as mtfl
-from jaxmtfl._models.streamed import screening
+from jaxmtfl._models import screening
 from jaxmtfl._solvers import select
 from reference import convex, real_problems
 from reference.optimality import all_weights, violation

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmtfl as mtfl
-from jaxmtfl._objective.datafits.logistic import Logistic
-from jaxmtfl._objective.datafits.squared import Squared
+from jaxmtfl._objective.datafits.entrywise import Logistic, Squared
 from jaxmtfl._objective.penalties.base import Penalty
 from jaxmtfl._objective.penalties.custom import CustomPenalty
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxmtfl as mtfl
-from jaxmtfl._io.encoding import KINDS, RESULTS, VERSION, stored_fields
+from jaxmtfl._io.results import KINDS, RESULTS, VERSION, stored_fields
 from tests.problems import ROOT, assert_close
 from tests.test_files import assert_identical, reloaded
 

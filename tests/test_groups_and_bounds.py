@@ -11,9 +11,8 @@ from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
 from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._objective.penalties.bounds import Bounds
+from jaxmtfl._objective.penalties.base import Bounds, FeatureGroups
 from jaxmtfl._objective.penalties.group_lasso import GroupL1, GroupL21
-from jaxmtfl._objective.penalties.groups import FeatureGroups
 from jaxmtfl.sklearn import MTFLRegressor
 from reference.optimality import shrink_groups
 from tests.problems import LAM, D, M, assert_close, assert_same_fit, draw

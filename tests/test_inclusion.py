@@ -21,10 +21,9 @@ from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._inclusion.ascent import ascend, begin
 from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.effect import fit_effect
-from jaxmtfl._inclusion.noise import Coupling
+from jaxmtfl._inclusion.hyperparameters import Coupling, Prior
 from jaxmtfl._inclusion.normalized_tasks import UnitProblem
-from jaxmtfl._inclusion.prior import Prior
-from jaxmtfl._objective.datafits.squared import Squared
+from jaxmtfl._objective.datafits.entrywise import Squared
 from jaxmtfl._solvers.preprocess import prepare
 from tests.problems import assert_close
 

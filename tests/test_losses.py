@@ -16,7 +16,7 @@ import jaxmtfl as mtfl
 from jaxmtfl import losses
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._objective.datafits.cox import Cox
-from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.datafits.from_function import as_datafit
 from jaxmtfl._tuning.folds import make_folds
 from jaxmtfl.pandas import from_frame
 from jaxmtfl.sklearn import MTFLAutoClassifier, MTFLAutoRegressor, MTFLClassifier, MTFLRegressor

@@ -2,7 +2,7 @@
 
 import pytest
 
-from jaxmtfl._memory import cgroup_limits
+from jaxmtfl._environment import cgroup_limits
 
 V2 = "30 23 0:26 {root} {mount} rw shared:4 - cgroup2 cgroup2 rw"
 V1 = "36 32 0:33 {root} {mount} rw - cgroup cgroup rw,cpu,memory"

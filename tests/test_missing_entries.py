@@ -14,7 +14,7 @@ import scipy.sparse
 
 import jaxmtfl as mtfl
 from jaxmtfl._data.streamed import matrices
-from jaxmtfl._models.streamed import screening
+from jaxmtfl._models import screening
 from jaxmtfl.datasets import read_plink
 from tests.problems import ROOT, assert_close, assert_same_fit
 from tests.test_files import reloaded

@@ -130,7 +130,7 @@ def test_an_estimator_fills_the_gaps_of_a_streamed_X(is_long, monkeypatch):
     counts = np.column_stack([RNG.choice([0, 1, 2, -9], (N, 3)), SITE == "x"]).astype(np.int8)
     estimator = MTFLRegressor(0.01, missing=-9, task_column=-1 if is_long else None)
     expected = estimator.fit(counts, Y).predict(counts)
-    monkeypatch.setattr("jaxmtfl._tasks.streamed.size_limit.MAX_DENSE_BYTES", 0)
+    monkeypatch.setattr("jaxmtfl._data.input_arrays.MAX_DENSE_BYTES", 0)
     assert_close(estimator.fit(counts, Y).predict(counts), expected, 1e-6)
 
 

@@ -13,7 +13,7 @@ from sklearn.linear_model import ElasticNet, enet_path
 import jaxmtfl as mtfl
 from jaxmtfl import losses
 from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.datafits.from_function import as_datafit
 from reference import real_data
 from reference.optimality import violation
 from reference.random_problems import PLAIN_LOSSES, Problem, random_problem

@@ -15,10 +15,9 @@ from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
 from jaxmtfl._backend import threads
-from jaxmtfl._data import column_shifts
-from jaxmtfl._data.streamed import matrices, size_limit
-from jaxmtfl._models import progress
-from jaxmtfl._models.streamed import refine, screening
+from jaxmtfl._data import input_arrays, rounding
+from jaxmtfl._data.streamed import matrices
+from jaxmtfl._models import progress, refine, screening
 from tests.problems import assert_close, assert_same_fit
 
 N, D, M = 90, 300, 3
@@ -240,8 +239,8 @@ def test_the_estimators(form, kind, monkeypatch, tmp_path):
         estimator.task_column, features = 3, np.insert(X, 3, np.arange(N) % 2, axis=1)
     dense, held = clone(estimator).fit(features, y), FORMS[form](features, tmp_path)
     expected, selected = dense.predict(features), dense.transform(features)
-    monkeypatch.setattr(size_limit, "MAX_DENSE_BYTES", 0)
-    monkeypatch.setattr(column_shifts, "_take_out_origins", only_few_columns)
+    monkeypatch.setattr(input_arrays, "MAX_DENSE_BYTES", 0)
+    monkeypatch.setattr(rounding, "_take_out_origins", only_few_columns)
     assert dense.coef_.any()
     assert_close(estimator.fit(held, y).coef_, dense.coef_)
     assert_close(estimator.predict(held), expected)
@@ -290,7 +289,7 @@ def test_large_compact_designs_are_kept_and_others_copied(monkeypatch, tmp_path)
 
     compact = [X, X > 0, scipy.sparse.csr_array(X), np.asarray(memory_map(X / 2, tmp_path))]
     assert not any(map(is_kept, compact))
-    monkeypatch.setattr(size_limit, "MAX_DENSE_BYTES", 8 * X.size - 1)
+    monkeypatch.setattr(input_arrays, "MAX_DENSE_BYTES", 8 * X.size - 1)
     assert all(map(is_kept, compact))
     assert not is_kept(X / 2)
     assert not any(is_kept(values, stream=False) for values in compact)

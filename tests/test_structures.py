@@ -10,12 +10,11 @@ from sklearn.linear_model import ElasticNet, Ridge
 
 import jaxmtfl as mtfl
 from jaxmtfl._solvers.ridge.closed_form import tuned_ridge
-from jaxmtfl._solvers.ridge.coupled_prior import Prior, coupled_ridge
+from jaxmtfl._solvers.ridge.coupled_prior import Prior, common_ridge, coupled_ridge
 from jaxmtfl._solvers.ridge.expectation_propagation import averaged
 from jaxmtfl._solvers.ridge.host_fit import host_fit
 from jaxmtfl._tuning.autofit.impute_targets import filled
 from jaxmtfl._tuning.autofit.pooled_models import pooled_elastic_net
-from jaxmtfl._tuning.autofit.priors import common_ridge
 from tests.problems import D, M, N, assert_close, assert_same_fit, draw
 
 X, Y, TRUTH = draw(noise=1.0)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmtfl._backend import compat
 from jaxmtfl._backend.threads import single_threaded_blas
 from jaxmtfl._backend.varying_axes import varying_like
-from jaxmtfl._fork_guard import require_own_process
+from jaxmtfl._environment import require_own_process
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

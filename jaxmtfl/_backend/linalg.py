@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmtfl._backend.arrays import reduced
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._backend.threads import hold_loaded_blas
 
 Solver = Callable[[Array], tuple[Array, Array]]

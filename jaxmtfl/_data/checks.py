@@ -1,17 +1,27 @@
-"""Errors for values that no model can take. Traced values are judged by `prepare` instead."""
+"""Errors and warnings for values that no model should take. `prepare` judges traced ones."""
 
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxmtfl._backend.dispatch import is_traced
+from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._data.input_arrays import task_title
 from jaxmtfl._data.packing import Packing
 from jaxmtfl._data.streamed.design import Streamed
+from jaxmtfl._data.streamed.matrices import is_sparse
 from jaxmtfl._data.values import plain
+from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names
+
+_CODES = (-9, -99, -127, -128, -999, -9999)
+_UNSIGNED_CODES = (2**8 - 1, 2**16 - 1, 2**32 - 1, 2**32, 2**64)  # the last two are rounded
+_ALL_CODES = np.array([*_CODES, *_UNSIGNED_CODES], float)
+_SMALL = -1, 8  # the range of the real values beside a code
+_N_INSPECTED = 32  # columns
 
 
 def check_not_empty(sizes: Sequence[int], n_features: int, names: Names) -> None:
@@ -110,3 +120,86 @@ def reject(
         raise ValueError(
             f"{name} of task {tasks[slot]!r} has {values[slot, place]} in row {row!r}. {mend}"
         )
+
+
+def warn_of_missing_codes(designs: Sequence[Any], features: Sequence[Hashable] | None) -> None:
+    """Warn once of a code in `(..., d)` arrays, or CSR or CSC matrices, of the same features."""
+    for sign, limit in ((-1, -_SMALL[0]), (1, _SMALL[1])):
+        sizes = np.maximum.reduce([_column_extremes(design, sign) for design in designs])
+        columns = np.flatnonzero(np.isin(sign * sizes, _ALL_CODES))
+        # Among counts some columns end at a code by chance, but more end elsewhere.
+        if 2 * len(columns) < np.count_nonzero((sizes > limit) & (sizes == sizes.round())):
+            continue
+        inspected = columns[:_N_INSPECTED].tolist()
+        coded = [column for column in inspected if _is_coded(designs, column, sign)]
+        if 2 * len(coded) > len(inspected):
+            codes = [f"{code:.0f}" for code in np.unique(sign * sizes[coded])]
+            label = coded[0] if features is None else features[coded[0]]
+            warn(
+                f"X has {' and '.join(codes)} among small values such as 0, 1 and 2, as in column "
+                f"{label!r}. It is read as a number. If it marks a missing value, give "
+                f"missing={sign * sizes[coded[0]]:.0f}, which fills it with its column's mean."
+            )
+            return
+
+
+def is_missing_label(values: Any, code: Any) -> Any:
+    """Where y or a covariate has the code of `missing`. One above -9 could be a real value."""
+    return (values == code) & (code <= max(_CODES))
+
+
+def coded_as_nan(name: str, values: Any, code: Any, by_column: bool = True) -> Any:
+    """An array or a list of them, with NaN for such a code, and a warning of any other."""
+
+    def unmarked(array: Any) -> Any:
+        with using_numpy(array, code):
+            is_gap = is_missing_label(array.astype(code.dtype), code)
+            return xp.where(is_gap, np.nan, array) if is_traced(is_gap) or is_gap.any() else array
+
+    values = values if code is None else jax.tree.map(unmarked, values)
+    if not is_traced((values, code)):
+        for array in jax.tree.leaves(values):
+            if warn_of_coded_labels(name, np.asarray(array.mT if by_column else array), code):
+                break
+    return values
+
+
+def warn_of_coded_labels(name: str, values: np.ndarray, code: Any) -> bool:
+    """Warn if a vector along the last axis ends at a code, far below its other values."""
+    codes = [*_CODES, *([code] if code is not None and code < 0 else [])]
+    if not values.size or not (values <= max(codes)).any():
+        return False
+    for own in values.reshape(-1, values.shape[-1]).astype(float):
+        lowest, *others = np.unique(own)  # of which NaN is the last
+        if lowest in codes and len(others) > 1 and others[0] > lowest / 2:
+            advice = f", or give missing={lowest:g}" * bool(lowest in _CODES)
+            warn(
+                f"{name} has {lowest:g}, far below its other values. It is read as a number. If it "
+                f"marks a missing value, put NaN there{advice}."
+            )
+            return True
+    return False
+
+
+def _column_extremes(design: Any, sign: int) -> np.ndarray:
+    """How far each goes from 0 in this direction; or 0 if no entry is as far as a code."""
+    entries, extreme = design.data if is_sparse(design) else design, "max" if sign > 0 else "min"
+    nearest = min(abs(code) for code in _ALL_CODES if sign * code > 0)
+    is_ruled_out = entries.dtype.kind in "bu" if sign < 0 else entries.dtype in (bool, np.int8)
+    if is_ruled_out or sign * float(getattr(entries, extreme)(initial=0)) < nearest:
+        return np.zeros(design.shape[-1])
+    if is_sparse(design):
+        found = getattr(design, extreme)(axis=0).toarray().ravel()
+    else:
+        found = getattr(design, extreme)(axis=tuple(range(design.ndim - 1)), initial=0)
+    return (sign * found.astype(float)).clip(0)
+
+
+def _is_coded(designs: Sequence[Any], column: int, sign: int) -> bool:
+    parts = [X[:, [column]].toarray() if is_sparse(X) else X[..., column] for X in designs]
+    values = np.concatenate(parts, axis=None).astype(float)
+    others = values[~np.isin(values, _ALL_CODES)]
+    is_mask = sign > 0 and not others.any()  # as an image of 0 and 255 is
+    return (
+        len(others) > 0 and _SMALL[0] <= others.min() <= others.max() <= _SMALL[1] and not is_mask
+    )

@@ -11,11 +11,10 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, to_device, to_host, using_numpy
 from jaxmtfl._data.packing import Packing
 from jaxmtfl._data.streamed.design import Streamed, require_eager
-from jaxmtfl._fork_guard import require_own_process
-from jaxmtfl._results.features import Named
-from jaxmtfl._results.imputation import Filling
-from jaxmtfl._results.names import Names, register_named
-from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._environment import require_own_process
+from jaxmtfl._results.fit import Filling
+from jaxmtfl._results.labelled import WarnsIfNarrowed
+from jaxmtfl._results.names import Named, Names, register_named
 from jaxmtfl._results.printing import counted
 
 _RENAMED = {"_groups": "_buckets"}  # in old pickles

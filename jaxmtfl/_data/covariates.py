@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import using_numpy
+from jaxmtfl._data.checks import coded_as_nan
 from jaxmtfl._data.input_arrays import Designs, is_sequence, read_array, read_designs
-from jaxmtfl._data.missing_codes import coded_as_nan
 from jaxmtfl._data.name_match import in_order
 from jaxmtfl._data.tables.frames import Table, is_dict
 from jaxmtfl._data.tables.indicators import with_indicators

@@ -1,6 +1,7 @@
 """From whatever the user holds to numeric arrays."""
 
 import math
+import mmap
 import sys
 from collections.abc import Hashable, Sequence, ValuesView
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.dispatch import is_traced, to_host, using_numpy
+from jaxmtfl._backend.dispatch import is_eager, is_traced, to_host, using_numpy
 from jaxmtfl._data.genetics.genotypes import Genotypes, recoded_like, variant_names
 from jaxmtfl._data.name_match import (
     Labels,
@@ -25,14 +26,13 @@ from jaxmtfl._data.name_match import (
 from jaxmtfl._data.packing import Layout
 from jaxmtfl._data.streamed.design import require_eager
 from jaxmtfl._data.streamed.matrices import is_sparse
-from jaxmtfl._data.streamed.size_limit import is_worth_streaming
 from jaxmtfl._data.tables.frames import Table, as_numpy, is_dict, is_labelled
 from jaxmtfl._data.values import plain, real_numbers
-from jaxmtfl._fork_guard import require_own_process
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory, require_own_process
 from jaxmtfl._results.names import Names, listed
 
 _NO_NAMES = Names()
+MAX_DENSE_BYTES = 2e9
 
 
 class Designs(NamedTuple):
@@ -262,3 +262,18 @@ def _read_vector_list(
             )
         vectors.append(vector.reshape(-1))
     return vectors
+
+
+def is_worth_streaming(arrays: Sequence[Any]) -> bool:
+    """Whether they are too large as float64, and at least one is held in a cheaper way."""
+    size = sum(8 * math.prod(getattr(array, "shape", ())) for array in arrays)
+    return size > MAX_DENSE_BYTES and any(map(_is_compact, arrays)) and is_eager()
+
+
+def _is_compact(array: Any) -> bool:
+    if not isinstance(array, np.ndarray):
+        return is_sparse(array) or isinstance(array, Genotypes)
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return array.dtype.kind in "biu" or isinstance(owner, mmap.mmap)

@@ -9,12 +9,16 @@ import numpy as np
 
 from jaxmtfl._backend.arrays import widened, xp
 from jaxmtfl._backend.dispatch import is_on_host, is_traced, to_device, using_numpy
-from jaxmtfl._data.checks import check_features, check_not_empty, check_samples
-from jaxmtfl._data.column_shifts import near_zero
+from jaxmtfl._data.checks import (
+    check_features,
+    check_not_empty,
+    check_samples,
+    coded_as_nan,
+    warn_of_missing_codes,
+)
 from jaxmtfl._data.container import Bucket, Tasks, with_row_indexes
 from jaxmtfl._data.covariates import side_by_side, with_coded_covariates_as_nan, with_covariates
 from jaxmtfl._data.genetics.sample_ids import in_order_of_samples, row_indexes_of
-from jaxmtfl._data.impute import filled, learn_filling, read_code
 from jaxmtfl._data.input_arrays import (
     Designs,
     floating_dtype,
@@ -23,17 +27,16 @@ from jaxmtfl._data.input_arrays import (
     read_per_sample,
     read_task_names,
 )
-from jaxmtfl._data.left_out_rows import harmless_rows, harmless_samples
-from jaxmtfl._data.missing_codes import coded_as_nan, warn_of_missing_codes
+from jaxmtfl._data.missing import filled, harmless_rows, harmless_samples, learn_filling, read_code
 from jaxmtfl._data.name_match import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._data.packing import Packing
+from jaxmtfl._data.rounding import keeping_order, near_zero, warn_of_start_times
 from jaxmtfl._data.streamed.design import Streamed, StreamedDesign
 from jaxmtfl._data.streamed.matrices import as_matrix
-from jaxmtfl._data.survival_times import keeping_order, warn_of_start_times
 from jaxmtfl._data.tables.frames import is_dict
 from jaxmtfl._data.tables.indicators import with_indicators
 from jaxmtfl._docstrings import documented
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 from jaxmtfl._results.names import Names
 
 

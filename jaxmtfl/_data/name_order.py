@@ -15,8 +15,7 @@ from jaxmtfl._data.tables.indicators import indicator_names, require_known
 from jaxmtfl._data.values import plain
 from jaxmtfl._results.covariates import on_all_columns, require_same_covariates
 from jaxmtfl._results.failures import warn
-from jaxmtfl._results.features import Named
-from jaxmtfl._results.names import Levels, Names
+from jaxmtfl._results.names import Levels, Named, Names
 
 
 def coefficients_for(

@@ -9,30 +9,31 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import whole_number
-from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batch import nondifferentiable
+from jaxmtfl._backend.arrays import put, xp
+from jaxmtfl._backend.batch import as_members, nondifferentiable
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_traced
+from jaxmtfl._backend.linalg import gram
 from jaxmtfl._backend.loops import branch, loop, switch
 from jaxmtfl._data.container import Tasks, has_rows, require_tasks
 from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._docstrings import documented
-from jaxmtfl._inclusion.ascent import Ascent, ascend, begin
+from jaxmtfl._inclusion.ascent import Ascent, Slots, ascend, begin
 from jaxmtfl._inclusion.calibration import Calibration
+from jaxmtfl._inclusion.hyperparameters import n_informative
 from jaxmtfl._inclusion.normalized_tasks import UnitProblem
-from jaxmtfl._inclusion.prior import n_informative
-from jaxmtfl._inclusion.purity import count_correlated
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._inclusion.starts import multistage_start, pursuit_start
 from jaxmtfl._models.options import check_keywords
-from jaxmtfl._numerics import divide, either
-from jaxmtfl._objective.datafits.checks import check_layout
-from jaxmtfl._objective.datafits.squared import Squared
-from jaxmtfl._results.failures import warn, warn_of_failure
-from jaxmtfl._results.status import FIRST_FAILURE, Status
+from jaxmtfl._numerics import count, divide, either
+from jaxmtfl._objective.datafits.base import check_layout
+from jaxmtfl._objective.datafits.entrywise import Squared
+from jaxmtfl._results.failures import FIRST_FAILURE, Status, warn, warn_of_failure
 from jaxmtfl._solvers.preprocess import Prepared, prepare
 
 _BETTER = 0.5  # nats by which a later start must win, so that rounding never decides
 _PANEL_ADVICE = " If the correlations are from other people, give reference_size."
+_CLOSE = 0.5
+_N_COMPARED = 128
 
 
 @documented()
@@ -169,3 +170,34 @@ def _report(end: Ascent, problem: UnitProblem, prepared: Prepared) -> Inclusion:
     )
     refused = replace(jax.tree.map(xp.zeros_like, found), status=xp.int32(Status.INVALID_INPUT))
     return either(prepared.valid, found, refused)
+
+
+def count_correlated(prepared: Prepared, slots: Slots) -> Array:
+    """`(slots,)` how many of each effect's likeliest features are all close to each other.
+
+    Correlations are those of the task in which the effect is strongest. If all that are
+    compared are close, the rest count as close too.
+    """
+
+    def judge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot, counts = state
+        top = xp.argsort(-slots.picks[slot], stable=True)[:_N_COMPARED]
+        correlations = gram(_columns(prepared, slots.main_task[slot], top))
+        loose = xp.tril(xp.abs(correlations) < _CLOSE, -1).any(1)
+        n_close = count(xp.cumsum(loose, dtype=np.int32) == 0)
+        return slot + 1, put(counts, slot, xp.where(loose.any(), n_close, slots.picks.shape[1]))
+
+    first = xp.int32(0), xp.zeros_like(slots.main_task)
+    return loop(lambda state: state[0] < slots.n_effects, judge, first)[1]
+
+
+def _columns(prepared: Prepared, task: Array, features: Array) -> Array:
+    """A task's unit columns, among zeros for the blocks that it is not in."""
+    parts = []
+    for block, members in zip(prepared.blocks, prepared.task_numbers, strict=True):
+        is_task = xp.asarray(members, np.int32) == task
+        columns = block.design.columns(*as_members((is_task.argmax(), features))).reshape(
+            len(features), -1
+        )
+        parts.append(xp.where(is_task.any(), columns, 0))
+    return xp.concatenate(parts, axis=1)

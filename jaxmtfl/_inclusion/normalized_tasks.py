@@ -9,7 +9,7 @@ from jax import Array
 from jaxmtfl._backend.arrays import padded, xp
 from jaxmtfl._data.container import Summary, Tasks
 from jaxmtfl._numerics import divide, epsilon, root_mean_square
-from jaxmtfl._objective.designs.adjusted import Adjusted
+from jaxmtfl._objective.designs.derived import Adjusted
 from jaxmtfl._solvers.preprocess import Block, Prepared
 
 ByRow = list[Array]

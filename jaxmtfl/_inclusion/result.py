@@ -11,12 +11,11 @@ from jax import Array
 from jaxmtfl._arguments import fraction, whole_number
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._docstrings import with_documented_fields
-from jaxmtfl._results.features import Named, feature_table
-from jaxmtfl._results.imputation import Filling
-from jaxmtfl._results.names import Names, register_named
-from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.failures import FIRST_FAILURE, MESSAGES, Status
+from jaxmtfl._results.fit import Filling
+from jaxmtfl._results.labelled import WarnsIfNarrowed
+from jaxmtfl._results.names import Named, Names, feature_table, register_named
 from jaxmtfl._results.printing import counted
-from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
 
 if TYPE_CHECKING:
     import pandas

@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 
 _HEADER = "jaxmtfl.json"
 _MAX_DEFLATION = 1032  # the most that zip's method can shrink anything

@@ -32,10 +32,10 @@ from jaxmtfl._models.model import BuiltIn, Path, value_maker
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.options import OF_LAMBDA_MAX
 from jaxmtfl._models.problem import Problem
+from jaxmtfl._models.screening import Screen, ScreenedPath
 from jaxmtfl._models.standardization import Standardized, in_user_units, scaled_bounds
-from jaxmtfl._models.streamed.screening import Screen, ScreenedPath
 from jaxmtfl._numerics import count, divide
-from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.datafits.from_function import as_datafit
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit
 

@@ -15,9 +15,7 @@ from jaxmtfl._models.model import public_model
 from jaxmtfl._models.options import GroupOptions, Options
 from jaxmtfl._models.problem import Problem, parameter, read_ridge
 from jaxmtfl._objective.penalties.custom import CustomPenalty
-from jaxmtfl._objective.penalties.l1 import L1
-from jaxmtfl._objective.penalties.l1inf import L1Inf
-from jaxmtfl._objective.penalties.l21 import L21, TaskL21
+from jaxmtfl._objective.penalties.norms import L1, L21, L1Inf, TaskL21
 from jaxmtfl._results.fit import DirtyFit, Fit, RobustFit
 
 

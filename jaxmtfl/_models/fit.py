@@ -15,11 +15,10 @@ from jaxmtfl._backend.loops import branch
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.starts import StagePoints, Starts
-from jaxmtfl._objective.datafits.squared import Squared
-from jaxmtfl._objective.penalties.l1 import L1
-from jaxmtfl._results.failures import warn_of_failure
+from jaxmtfl._objective.datafits.entrywise import Squared
+from jaxmtfl._objective.penalties.norms import L1
+from jaxmtfl._results.failures import FIRST_FAILURE, Status, warn_of_failure
 from jaxmtfl._results.fit import Fit, History, Origin
-from jaxmtfl._results.status import FIRST_FAILURE, Status
 from jaxmtfl._solvers import select
 from jaxmtfl._solvers.contract import Limits, Point, Solution, Solver, status_code
 from jaxmtfl._solvers.coupled import row_solver

@@ -27,9 +27,9 @@ from jaxmtfl._data.container import Tasks, has_rows, is_streamed
 from jaxmtfl._models.options import Options
 from jaxmtfl._models.path import in_solved_units, init
 from jaxmtfl._models.problem import Problem, parameter, read_limits
-from jaxmtfl._models.streamed.gradients import gradient_at
+from jaxmtfl._models.screening import gradient_at
 from jaxmtfl._numerics import divide
-from jaxmtfl._objective.penalties.l1 import L1
+from jaxmtfl._objective.penalties.norms import L1
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import counting_failures
 from jaxmtfl._results.fit import Fit

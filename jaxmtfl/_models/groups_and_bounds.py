@@ -18,12 +18,9 @@ from jaxmtfl._data.tables.frames import as_numpy, is_labelled
 from jaxmtfl._data.values import is_missing
 from jaxmtfl._models.options import GroupOptions
 from jaxmtfl._numerics import divide
-from jaxmtfl._objective.penalties.base import Penalty
-from jaxmtfl._objective.penalties.bounds import Bounds
+from jaxmtfl._objective.penalties.base import Bounds, FeatureGroups, Penalty
 from jaxmtfl._objective.penalties.group_lasso import GroupL1, GroupL21
-from jaxmtfl._objective.penalties.groups import FeatureGroups
-from jaxmtfl._objective.penalties.l1 import L1
-from jaxmtfl._objective.penalties.l21 import L21
+from jaxmtfl._objective.penalties.norms import L1, L21
 from jaxmtfl._results.names import Names
 
 

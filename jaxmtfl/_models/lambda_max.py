@@ -14,9 +14,7 @@ from jaxmtfl._models.grids import largest_lam
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.options import GroupOptions
 from jaxmtfl._models.problem import Problem, parameter
-from jaxmtfl._objective.penalties.l1 import L1
-from jaxmtfl._objective.penalties.l1inf import L1Inf
-from jaxmtfl._objective.penalties.l21 import L21, TaskL21
+from jaxmtfl._objective.penalties.norms import L1, L21, L1Inf, TaskL21
 
 _PENALTIES = {"l1": L1, "l21": L21, "l1inf": L1Inf, "columns": TaskL21}
 

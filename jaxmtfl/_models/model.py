@@ -21,7 +21,7 @@ from jaxmtfl._models.grids import grid_below, largest_lam
 from jaxmtfl._models.options import MODEL_HELP, check_keywords
 from jaxmtfl._models.path import init
 from jaxmtfl._models.problem import Problem
-from jaxmtfl._models.streamed.screening import Screen, ScreenedPath
+from jaxmtfl._models.screening import Screen, ScreenedPath
 from jaxmtfl._results.failures import outer_call
 from jaxmtfl._results.fit import Fit
 

@@ -14,15 +14,10 @@ from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
 from jaxmtfl._data.container import Tasks, require_tasks
 from jaxmtfl._models.model import public_model
-from jaxmtfl._models.options import (
-    LassoOptions,
-    StageOptions,
-)
+from jaxmtfl._models.options import LassoOptions, StageOptions
 from jaxmtfl._models.problem import Problem, parameter, read_ridge
 from jaxmtfl._objective.penalties.base import Penalty
-from jaxmtfl._objective.penalties.l1 import L1
-from jaxmtfl._objective.penalties.l21 import L21
-from jaxmtfl._objective.penalties.ridge import CommonRidge
+from jaxmtfl._objective.penalties.norms import L1, L21, CommonRidge
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._stages import Rule, apply_rule
 

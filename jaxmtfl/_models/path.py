@@ -27,19 +27,19 @@ from jaxmtfl._backend.dispatch import (
 from jaxmtfl._backend.snapshots import closes_over_tracers
 from jaxmtfl._data.container import Tasks, is_streamed, n_columns
 from jaxmtfl._data.streamed.dense_subset import in_memory
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 from jaxmtfl._models.fit import as_fit, report, solve, solve_in_float64
 from jaxmtfl._models.problem import Problem
+from jaxmtfl._models.screening import Screen
 from jaxmtfl._models.standardization import Standardized, in_user_units, scaled_bounds, scaled_start
 from jaxmtfl._models.starts import Starts, read_warm_start
-from jaxmtfl._models.streamed.fit import fit_streamed
-from jaxmtfl._models.streamed.screening import Screen
+from jaxmtfl._models.streamed_fit import fit_streamed
 from jaxmtfl._numerics import divide
 from jaxmtfl._objective.datafits.base import Datafit
-from jaxmtfl._objective.penalties.bounds import Bounds
+from jaxmtfl._objective.penalties.base import Bounds
 from jaxmtfl._results.covariates import split_covariates
+from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import Status
 from jaxmtfl._solvers import select
 from jaxmtfl._solvers.contract import Objective, Point
 from jaxmtfl._solvers.implicit_diff import differentiable

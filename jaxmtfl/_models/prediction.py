@@ -18,13 +18,13 @@ from jaxmtfl._data.container import (
 )
 from jaxmtfl._data.covariates import with_coded_covariates_as_nan, with_covariates
 from jaxmtfl._data.genetics.sample_ids import in_order_of_samples
-from jaxmtfl._data.impute import filled, read_code
 from jaxmtfl._data.input_arrays import Designs, floating_dtype, read_designs
 from jaxmtfl._data.make_tasks import pack_designs, pack_offset, warn_of_rows
+from jaxmtfl._data.missing import filled, read_code
 from jaxmtfl._data.name_match import match
 from jaxmtfl._data.name_order import coefficients_for, names_of
 from jaxmtfl._data.packing import Packing
-from jaxmtfl._data.streamed.filled import is_gap
+from jaxmtfl._data.streamed.derived_matrices import is_gap
 from jaxmtfl._data.tables.frames import is_dict
 from jaxmtfl._data.tables.indicators import with_indicators
 from jaxmtfl._docstrings import documented

@@ -17,8 +17,8 @@ from jaxmtfl._data.container import Tasks, n_columns, require_tasks
 from jaxmtfl._data.name_order import by_feature
 from jaxmtfl._models.groups_and_bounds import factor_by_group, with_groups_and_bounds
 from jaxmtfl._models.options import GroupOptions, Options, StageOptions
-from jaxmtfl._objective.datafits.checks import check_targets
-from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.datafits.base import check_targets
+from jaxmtfl._objective.datafits.from_function import as_datafit
 from jaxmtfl._objective.penalties.base import Penalty
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers.contract import Limits, Objective

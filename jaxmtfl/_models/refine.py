@@ -1,37 +1,42 @@
 """Cleaning a fit's support entry by entry."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxmtfl._arguments import require_result
 from jaxmtfl._backend.arrays import constant, possibly, xp
 from jaxmtfl._backend.batch import nondifferentiable, take, update_where
-from jaxmtfl._backend.dispatch import dispatched, for_caller
+from jaxmtfl._backend.dispatch import dispatched, for_caller, hosting
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._data.container import Tasks, is_streamed, require_tasks
 from jaxmtfl._data.name_order import warn_of_other_order
-from jaxmtfl._data.streamed.dense_subset import in_memory
+from jaxmtfl._data.streamed.dense_subset import gather, in_memory
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.fit import report
 from jaxmtfl._models.options import Options
 from jaxmtfl._models.problem import read_limits
+from jaxmtfl._models.screening import Screen, gradients, largest, residuals_at
 from jaxmtfl._models.stepwise import Scored, search_support
-from jaxmtfl._models.streamed.refine import refine_streamed
+from jaxmtfl._models.streamed_fit import scatter
 from jaxmtfl._numerics import count, divide, harmless_unless, root_mean_square
-from jaxmtfl._objective.datafits.checks import check_targets
-from jaxmtfl._objective.datafits.squared import Squared
+from jaxmtfl._objective.datafits.base import check_targets
+from jaxmtfl._objective.datafits.entrywise import Squared
 from jaxmtfl._results.covariates import join_covariates, require_same_covariates, split_covariates
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
+from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.contract import Limits, failure_code, status_code
-from jaxmtfl._solvers.normal_equations import solve_normal_equations
+from jaxmtfl._solvers.implicit_diff import solve_normal_equations
 from jaxmtfl._solvers.preprocess import Block, Prepared, prepare
 
 _MAX_ROUNDS = 6
+_N_ADDED, _N_REQUIRED = 256, 32  # of the columns that are most correlated with the residuals
 
 
 @documented()
@@ -217,3 +222,42 @@ def _penalties(used: Array, n_others: Array, n_unseen: Array) -> Array:
     novelty = (xp.where(unused, used, 0).sum() + 1) / (n_unused + 2)
     chance = xp.minimum(xp.where(unused, novelty, (n_others + 1) / (n_tasks + 1)), 0.5)
     return 2 * xp.log((1 - chance) / chance)
+
+
+def refine_streamed(solve: Callable[[Tasks, Fit, int], Fit], tasks: Tasks, fit: Fit) -> Fit:
+    """Search among ever more columns, until the best candidates were all among them.
+
+    `solve(tasks, fit, n_unseen)` is the search on dense tasks that lack `n_unseen` features.
+    """
+    screen, start = Screen(tasks), jax.device_get(fit)
+    factor, centred = start._origin.penalty_factor, start._origin.fit_intercept
+    spreads = np.sqrt(
+        np.vstack([b.design.spreads(b.rows.weight, centred)[1] for b in screen.blocks])
+    )
+    spreads[:, np.isinf(factor)] = 0
+    screen.include(
+        np.flatnonzero(start.weights.any(axis=1) | (factor == 0) | (np.arange(len(factor)) == 0))
+    )
+    result = start
+    while True:
+        scores = _correlations(screen, result, spreads)
+        if result is not start and np.isin(largest(scores, _N_REQUIRED), screen.columns).all():
+            return result
+        screen.include(largest(scores, _N_ADDED))
+        columns = screen.columns
+        origin = replace(start._origin, penalty_factor=factor[columns])
+        narrow = replace(start, weights=start.weights[columns], _origin=origin)
+        result = jax.device_get(solve(gather(tasks, columns), narrow, len(factor) - len(columns)))
+        weights = scatter(result.weights, columns, len(factor))
+        result = replace(result, weights=weights, _origin=start._origin)
+
+
+def _correlations(screen: Screen, fit: Any, spreads: np.ndarray) -> Any:
+    """`(d,)` each column's largest t statistic against a task's residuals, up to a factor."""
+    residuals = residuals_at(
+        screen.blocks, Squared(), fit._origin.fit_intercept, fit.weights, fit.intercept
+    )
+    noise = np.concatenate([np.linalg.norm(own, axis=1) for own in residuals])
+    (gradient,) = gradients(screen.blocks, [residuals])
+    with hosting():
+        return divide(np.abs(gradient), spreads * noise[:, None]).max(axis=0)

@@ -20,7 +20,7 @@ from jaxmtfl._data.streamed.design import Streamed
 from jaxmtfl._numerics import divide, harmless_unless, root_mean_square
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._objective.designs.column_stats import measure
-from jaxmtfl._objective.penalties.bounds import Bounds
+from jaxmtfl._objective.penalties.base import Bounds
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers.contract import Point

@@ -9,16 +9,22 @@ from jax import Array
 
 from jaxmtfl._backend.dispatch import evaluate
 from jaxmtfl._docstrings import with_documented_fields
-from jaxmtfl._results.features import Named, feature_table, nonzero_rows
-from jaxmtfl._results.imputation import Filling
-from jaxmtfl._results.labelled import Labelled, register_labelled
-from jaxmtfl._results.names import Names, register_named
-from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.failures import FIRST_FAILURE, MESSAGES, Status
+from jaxmtfl._results.labelled import Labelled, WarnsIfNarrowed, register_labelled
+from jaxmtfl._results.names import Named, Names, feature_table, nonzero_rows, register_named
 from jaxmtfl._results.printing import describe
-from jaxmtfl._results.status import FIRST_FAILURE, MESSAGES, Status
 
 if TYPE_CHECKING:
     import pandas
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Filling:
+    """The value that marks a gap, and what the training rows put there. `predict` does the same."""
+
+    code: Any  # a number, or NaN
+    means: Any  # (m, d), or (1, d) for a shared design
 
 
 @with_documented_fields

@@ -1,13 +1,19 @@
-"""The names of features and tasks."""
+"""The names of features and tasks, and the selected features as indices or a table."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from jaxmtfl._backend.dispatch import is_traced
+from jaxmtfl._environment import needs_extra
 from jaxmtfl._results.labelled import C, register_labelled
 
 Levels = tuple[tuple[Hashable, tuple[Any, ...]], ...]
 """Columns, each with its levels."""
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True)
@@ -36,3 +42,69 @@ def listed(names: Sequence[Hashable], limit: int = 6) -> str:
 def register_named(template: Callable[[Any], Any], n_axes: int = 1) -> Callable[[C], C]:
     """`register_labelled` for a class with the field `_names`."""
     return register_labelled("_names", Names(dropped=True), template, n_axes, Names().__ne__)
+
+
+class Named:
+    """For tasks, and results that carry their names."""
+
+    _names: Names
+
+    @property
+    def feature_names(self) -> tuple[Hashable, ...] | None:
+        """The names of all d features, or `None` if X had none."""
+        return self._own_names.features
+
+    @property
+    def task_names(self) -> tuple[Hashable, ...] | None:
+        """The names of the m tasks, or `None` if they had none."""
+        return self._own_names.tasks
+
+    @property
+    def covariate_names(self) -> tuple[Hashable, ...] | None:
+        """The names of the q covariates, or `None` if they had none."""
+        return self._names.covariates
+
+    @property
+    def _own_names(self) -> Names:
+        """The names, but for those that no longer count the weights, as after slicing them."""
+        names, shape = self._names, getattr(getattr(self, "weights", None), "shape", ())
+        if len(shape) < 2:
+            return names
+        features, tasks = (
+            labels if labels is not None and len(labels) == size else None
+            for labels, size in zip((names.features, names.tasks), shape[-2:], strict=True)
+        )
+        names = replace(names, features=features, tasks=tasks)
+        return names if features else replace(names, levels=(), variants=None)
+
+
+def nonzero_rows(weights: Any) -> Any:
+    """The features that any task uses, in ascending order; a list of those for a batch."""
+    if is_traced(weights):
+        raise ValueError(
+            "The selected features vary in number, so they cannot be traced. Under jit or vmap, "
+            "use the mask (fit.weights != 0).any(axis=-1)."
+        )
+    weights = np.asarray(weights)
+    if weights.ndim > 2:
+        return list(map(nonzero_rows, weights))
+    return np.flatnonzero(weights.any(axis=-1))
+
+
+def feature_table(values: Any, rows: np.ndarray, names: Names) -> "pandas.DataFrame":
+    """Some rows of a `(d, m)` matrix, labelled by the names or else by position."""
+    with needs_extra("pandas"):
+        import pandas
+
+    if np.ndim(values) != 2:
+        raise ValueError(
+            "to_frame takes one result, not a batch. Pick one with "
+            "jax.tree.map(lambda leaf: leaf[i], batch)."
+        )
+    index, columns = (
+        pandas.Index(list(labels or range(size)), name=kind, tupleize_cols=False)
+        for kind, labels, size in zip(
+            ("feature", "task"), (names.features, names.tasks), values.shape, strict=True
+        )
+    )
+    return pandas.DataFrame(np.asarray(values)[rows], index[rows], columns)

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxmtfl._backend.dispatch import is_traced
+from jaxmtfl._results.failures import FIRST_FAILURE, Status
 from jaxmtfl._results.names import listed
-from jaxmtfl._results.status import FIRST_FAILURE, Status
 
 
 def describe(fit: Any) -> str:

@@ -1,5 +1,9 @@
-"""What the scikit-learn estimators share: fitting, predicting and selecting."""
+"""What the scikit-learn estimators share: fitting, predicting and selecting.
 
+They offer an estimator no way to say otherwise, so it has to notice who is asking.
+"""
+
+import inspect
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -8,19 +12,16 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
-from sklearn.feature_selection import SelectorMixin
+from sklearn.feature_selection import RFE, SelectorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from jaxmtfl import losses
+from jaxmtfl._data.checks import is_missing_label, warn_of_missing_codes
 from jaxmtfl._data.container import Tasks
-from jaxmtfl._data.input_arrays import read_array, read_columns, read_task_names
+from jaxmtfl._data.input_arrays import is_worth_streaming, read_array, read_columns, read_task_names
 from jaxmtfl._data.make_tasks import make_tasks
-from jaxmtfl._data.missing_codes import is_missing_label, warn_of_missing_codes
-from jaxmtfl._data.streamed.size_limit import is_worth_streaming
-from jaxmtfl._data.tables.columns import (
-    as_labels,
-)
+from jaxmtfl._data.tables.columns import as_labels
 from jaxmtfl._data.tables.indicators import indicator_names
 from jaxmtfl._data.tables.long import (
     LongRows,
@@ -32,11 +33,9 @@ from jaxmtfl._data.tables.long import (
 )
 from jaxmtfl._models.prediction import predict
 from jaxmtfl._results.covariates import column_weights
-from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.imputation import Filling
-from jaxmtfl._results.status import Status
+from jaxmtfl._results.failures import Status
+from jaxmtfl._results.fit import Filling, Fit
 from jaxmtfl._sklearn.input_reader import InputReader, Rows, paired
-from jaxmtfl._sklearn.selectors import refuse_misreading
 
 
 @dataclass
@@ -249,3 +248,29 @@ class TaskEstimator(SelectorMixin, InputReader):
 
 def _working_dtype(X: Any) -> type:
     return np.float32 if X.dtype == np.float32 else np.float64
+
+
+def refuse_misreading(
+    task_column: Any, covariates: Any, columns: Sequence[Hashable] | None
+) -> None:
+    """Raise if the caller of the `coef_` property is a selector that would mistake the columns."""
+    if task_column is None and covariates is None:
+        return
+    frames = [inspect.currentframe()]
+    for _ in range(3):  # the property, its reader, and the reader's caller
+        frames.append(frames[-1] and frames[-1].f_back)
+    reader, owner = frames[2:]
+    if not (
+        reader and owner and reader.f_globals["__name__"].startswith("sklearn.feature_selection")
+    ):
+        return
+    advice = "The estimator selects features itself: use its get_support or transform."
+    if task_column not in (None, -1, columns[-1] if columns else -1):
+        raise ValueError(
+            "coef_ has no entry for the task column, so this selector would take each weight for "
+            f"another column's. Put that column last, with task_column=-1. {advice}"
+        )
+    if covariates is not None and isinstance(owner.f_locals.get("self"), RFE):
+        raise ValueError(
+            f"RFE drops columns, so the covariates would not keep their places. {advice}"
+        )

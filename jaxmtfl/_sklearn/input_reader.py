@@ -13,9 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxmtfl._arguments import unmasked
 from jaxmtfl._data.genetics.genotypes import Genotypes, recoded_like, variant_names
 from jaxmtfl._data.genetics.sample_ids import in_order_of_samples
-from jaxmtfl._data.input_arrays import read_array
+from jaxmtfl._data.input_arrays import is_worth_streaming, read_array
 from jaxmtfl._data.name_match import warn_of_row_order
-from jaxmtfl._data.streamed.size_limit import is_worth_streaming
 from jaxmtfl._data.tables.columns import (
     as_names,
     column_places,

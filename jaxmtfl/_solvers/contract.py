@@ -18,10 +18,9 @@ from jax import Array
 from jaxmtfl._backend.arrays import padded, xp
 from jaxmtfl._numerics import divide
 from jaxmtfl._objective.datafits.base import Datafit
-from jaxmtfl._objective.penalties.base import Penalty
-from jaxmtfl._objective.penalties.bounds import Bounds
-from jaxmtfl._objective.penalties.l1 import L1
-from jaxmtfl._results.status import Status
+from jaxmtfl._objective.penalties.base import Bounds, Penalty
+from jaxmtfl._objective.penalties.norms import L1
+from jaxmtfl._results.failures import Status
 
 # A separated task's unpenalised weights get a normal prior this wide, on standardised columns.
 _SEPARATION_PRIOR_WIDTH = 2.5

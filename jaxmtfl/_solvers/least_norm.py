@@ -5,14 +5,13 @@ from typing import Any
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import possibly, top_k, widened, xp
+from jaxmtfl._backend.arrays import possibly, reduced, top_k, widened, xp
 from jaxmtfl._backend.batch import pick_all, place, update_where
 from jaxmtfl._backend.linalg import gram, is_definite
 from jaxmtfl._backend.loops import Size
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import combine, count, epsilon, times
-from jaxmtfl._objective.designs.dense import Dense
-from jaxmtfl._objective.penalties.bounds import Bounds
+from jaxmtfl._objective.designs.base import Dense
+from jaxmtfl._objective.penalties.base import Bounds
 from jaxmtfl._solvers import select
 from jaxmtfl._solvers.preprocess import Block
 

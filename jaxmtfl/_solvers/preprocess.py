@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import possibly, xp
+from jaxmtfl._backend.arrays import possibly, reduced, xp
 from jaxmtfl._backend.batch import take
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._data.container import Bucket, Tasks
 from jaxmtfl._numerics import centred, divide
 from jaxmtfl._objective.datafits.base import Datafit, Targets
+from jaxmtfl._objective.designs.base import MAX_COPIED_ENTRIES, Dense
 from jaxmtfl._objective.designs.column_stats import measure
-from jaxmtfl._objective.designs.dense import MAX_COPIED_ENTRIES, Dense
 
 T = TypeVar("T")
 

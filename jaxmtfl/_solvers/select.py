@@ -8,8 +8,8 @@ from jax import Array
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._objective.datafits.base import Datafit
-from jaxmtfl._objective.designs.dense import Dense
-from jaxmtfl._objective.penalties.l21 import L21
+from jaxmtfl._objective.designs.base import Dense
+from jaxmtfl._objective.penalties.norms import L21
 from jaxmtfl._solvers.contract import Objective
 from jaxmtfl._solvers.preprocess import Block, Prepared
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxmtfl._io.archive import blaming, read_archive, write_archive
-from jaxmtfl._results.status import FIRST_FAILURE
+from jaxmtfl._results.failures import FIRST_FAILURE
 from jaxmtfl._studies.outcomes import PENDING, Outcomes
 from jaxmtfl._studies.specification import Specification
 

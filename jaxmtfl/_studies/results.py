@@ -1,4 +1,7 @@
-"""What a study returns."""
+"""What a study returns.
+
+Each counts only the entries that are `used`, and is NaN where those are too few.
+"""
 
 import math
 from collections.abc import Hashable
@@ -9,10 +12,9 @@ import numpy as np
 
 from jaxmtfl._arguments import one_of
 from jaxmtfl._docstrings import with_documented_fields
-from jaxmtfl._extras import needs_extra
+from jaxmtfl._environment import needs_extra
+from jaxmtfl._results.failures import FIRST_FAILURE
 from jaxmtfl._results.printing import counted, in_lines
-from jaxmtfl._results.status import FIRST_FAILURE
-from jaxmtfl._studies import statistics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,11 +82,11 @@ class Study:
 
     def mean(self, metric: str) -> np.ndarray:
         """A metric's mean over the converged seeds; NaN if there is none."""
-        return statistics.mean(*self._counted(metric))[0]
+        return mean(*self._counted(metric))[0]
 
     def standard_error(self, metric: str) -> np.ndarray:
         """The standard error of `mean`; NaN with fewer than two converged seeds."""
-        return statistics.mean(*self._counted(metric))[1]
+        return mean(*self._counted(metric))[1]
 
     def summary(self) -> "pd.DataFrame":
         """A table with a row for each condition, model, cell, stage and metric. Needs pandas.
@@ -138,14 +140,12 @@ class Study:
         columns["entry"] = np.fromiter(
             (own[0] if len(own) == 1 else own or None for own in entries), object
         )
-        estimates = dict(
-            zip(("mean", "standard_error"), statistics.mean(values, used), strict=True)
-        )
-        estimates.update(zip(_OF_MEDIAN, statistics.median(values, used), strict=True))
+        estimates = dict(zip(("mean", "standard_error"), mean(values, used), strict=True))
+        estimates.update(zip(_OF_MEDIAN, median(values, used), strict=True))
         if self.models is not None:
             first, first_used = (own.take([0], 1 + len(self.conditions)) for own in (values, used))
             with np.errstate(invalid="ignore"):
-                paired = statistics.mean(values - first, used & first_used)
+                paired = mean(values - first, used & first_used)
             estimates.update(zip(_OF_DIFFERENCE, paired, strict=True))
         estimates["n_failed"] = (~used).sum(axis=0)
         return columns | {name: np.ravel(own) for name, own in estimates.items()}
@@ -165,3 +165,28 @@ def _spread_over(leading: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _sizes(axes: dict[str, Any]) -> str:
     return ", ".join(f"{len(values)} x {name}" for name, values in axes.items())
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def mean(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and its standard error."""
+    n = used.sum(axis=0)
+    centre = values.sum(axis=0, where=used) / n
+    squares = np.square(values - centre).sum(axis=0, where=used)
+    return centre, np.sqrt(np.where(n > 1, squares / (n * (n - 1)), np.nan))
+
+
+@np.errstate(invalid="ignore")
+def median(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The median, and its standard error as the bootstrap gives it (Maritz and Jarrett, 1978)."""
+    from scipy.special import betainc  # slow to import
+
+    ordered, counts = np.sort(np.where(used, values, np.nan), axis=0), used.sum(axis=0)
+    centre, error = np.full(counts.shape, np.nan), np.full(counts.shape, np.nan)
+    for n in np.unique(counts[counts > 0]):
+        own = ordered[:n, counts == n]
+        centre[counts == n] = np.median(own, axis=0)
+        # The chance that each value is the median of a resample.
+        chance = np.diff(betainc((n + 1) / 2, (n + 1) / 2, np.arange(n + 1) / n))
+        error[counts == n] = np.sqrt(chance @ np.square(own - chance @ own)) if n > 1 else np.nan
+    return centre, error

@@ -13,16 +13,14 @@ from jax.sharding import Mesh
 
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.progress import progress_bar
-from jaxmtfl._results.failures import warn, warn_of_failure, warn_of_failures
+from jaxmtfl._results.failures import Status, warn, warn_of_failure, warn_of_failures
 from jaxmtfl._results.printing import counted
-from jaxmtfl._results.status import Status
 from jaxmtfl._studies.checkpoint import Checkpoint
-from jaxmtfl._studies.compiled import CompiledRoute
+from jaxmtfl._studies.chunks import by_first_process, own_share
+from jaxmtfl._studies.compiled import CompiledRoute, repeats
 from jaxmtfl._studies.outcomes import PENDING, Outcomes
 from jaxmtfl._studies.results import Study
-from jaxmtfl._studies.sharding import by_first_process, own_share
 from jaxmtfl._studies.specification import Function, Specification, read_seeds
-from jaxmtfl._studies.traceability import repeats
 from jaxmtfl._studies.uncompiled import UncompiledRoute
 
 Route = CompiledRoute | UncompiledRoute

@@ -14,12 +14,9 @@ from jax.sharding import Mesh
 
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._backend.threads import has_x64
-from jaxmtfl._results.failures import counting_failures
-from jaxmtfl._results.status import Status
-from jaxmtfl._studies.chunks import bytes_of_draw
-from jaxmtfl._studies.outcomes import Finished
-from jaxmtfl._studies.replicate import measure, tasks_of
-from jaxmtfl._studies.sharding import from_each_process, own_share
+from jaxmtfl._results.failures import Status, counting_failures
+from jaxmtfl._studies.chunks import bytes_of_draw, from_each_process, own_share
+from jaxmtfl._studies.outcomes import Finished, measure, tasks_of
 from jaxmtfl._studies.specification import Specification
 
 _CHUNK_SECONDS = 10  # shorter chunks grow, as the workers wait for each other at a chunk's end

@@ -24,21 +24,31 @@ from jaxmtfl._models.grids import N_LAMS, read_grid
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._objective.datafits.base import Datafit
-from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.datafits.from_function import as_datafit
 from jaxmtfl._results.cross_validation import (
     CrossValidation,
     chosen_cell,
     remark_on_ends,
     warn_of_intercept,
 )
-from jaxmtfl._results.failures import counting_failures, warn, warn_of_failures
+from jaxmtfl._results.failures import (
+    FIRST_FAILURE,
+    Status,
+    counting_failures,
+    warn,
+    warn_of_failures,
+)
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import FIRST_FAILURE, Status
-from jaxmtfl._tuning.early_stopping import first_least, most_promising
-from jaxmtfl._tuning.fold_paths import FoldScores, Scores, can_keep_all, mean_over_tasks
-from jaxmtfl._tuning.folds import Fold, make_folds
+from jaxmtfl._tuning.fold_paths import (
+    FoldScores,
+    Scores,
+    can_keep_all,
+    first_least,
+    mean_over_tasks,
+    most_promising,
+)
+from jaxmtfl._tuning.folds import TUNING_HELP, Fold, make_folds
 from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
-from jaxmtfl._tuning.shared_help import TUNING_HELP
 
 Grid = OrderedDict[str, Any]  # JAX would sort a plain dict
 

@@ -14,13 +14,13 @@ from jaxmtfl._backend.dispatch import for_caller, is_traced
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._data.container import Tasks, require_tasks
 from jaxmtfl._docstrings import documented
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 from jaxmtfl._models.bound_model import BoundModel, ModelFunction, runs_on_host
 from jaxmtfl._models.grids import N_LAMS
 from jaxmtfl._models.problem import parameter
 from jaxmtfl._results.failures import counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tuning.shared_help import TUNING_HELP
+from jaxmtfl._tuning.folds import TUNING_HELP
 
 
 @documented(TUNING_HELP)

@@ -13,12 +13,7 @@ from jax.typing import ArrayLike
 from jaxmtfl._arguments import as_key, fraction, whole_number
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import take
-from jaxmtfl._backend.dispatch import (
-    evaluate,
-    is_traced,
-    on_host,
-    program,
-)
+from jaxmtfl._backend.dispatch import evaluate, is_traced, on_host, program
 from jaxmtfl._backend.loops import scan, stack
 from jaxmtfl._data.container import Tasks, keep_rows, require_rows, without_features
 from jaxmtfl._data.row_splits import shuffled_ranks
@@ -26,17 +21,14 @@ from jaxmtfl._data.samples import unflat
 from jaxmtfl._docstrings import documented, with_documented_fields
 from jaxmtfl._models.bound_model import BoundModel, ModelFunction, runs_on_host
 from jaxmtfl._models.problem import parameter
-from jaxmtfl._results.failures import counting_failures, warn_of_failures
-from jaxmtfl._results.features import Named, feature_table, nonzero_rows
+from jaxmtfl._results.failures import FIRST_FAILURE, counting_failures, warn_of_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.names import Names, listed, register_named
-from jaxmtfl._results.precision import WarnsIfNarrowed
+from jaxmtfl._results.labelled import WarnsIfNarrowed
+from jaxmtfl._results.names import Named, Names, feature_table, listed, nonzero_rows, register_named
 from jaxmtfl._results.printing import counted, in_lines
-from jaxmtfl._results.status import FIRST_FAILURE
 from jaxmtfl._tuning.fold_paths import FoldPath
-from jaxmtfl._tuning.labels import read_labels
+from jaxmtfl._tuning.folds import TUNING_HELP, read_labels
 from jaxmtfl._tuning.path import read_lams
-from jaxmtfl._tuning.shared_help import TUNING_HELP
 
 if TYPE_CHECKING:
     import pandas

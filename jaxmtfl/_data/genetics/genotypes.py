@@ -1,7 +1,8 @@
 """Genotypes in PLINK files, as a matrix that is read only when it is needed."""
 
+import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 from jaxmtfl._data.genetics import plink_files
 from jaxmtfl._data.genetics.plink_files import BedFile
 from jaxmtfl._data.genetics.variants import described, pair_variants
-from jaxmtfl._memory import require_memory
+from jaxmtfl._docstrings import documented
+from jaxmtfl._environment import require_memory
 from jaxmtfl._results.names import Names, listed
 
 _BY_ROW = "samples", "families", "_rows"
@@ -24,6 +26,7 @@ _BY_COLUMN = (
     "_columns",
     "_is_swapped",
 )
+Prefix = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -193,3 +196,41 @@ def _places(key: Any, ids: np.ndarray) -> Any:
         )
     place = {each: at for at, each in enumerate(ids)}
     return np.array([place[each] for each in wanted], int)
+
+
+@documented()
+def read_plink(prefix: Prefix | Iterable[Prefix]) -> Genotypes:
+    """The genotypes in `prefix.bed`, `.bim` and `.fam`, as an X. Needs the `plink` extra.
+
+    `make_tasks` takes the variants' ids as the features' names, fills a missing genotype with its
+    variant's mean, and streams a large file from the disk. A table or Series that carries the
+    samples' ids is matched by them, and an array goes by position.
+
+    Args:
+        prefix: The files' name without its ending. Or a list of such names, as one for each
+            chromosome, whose variants are put side by side.
+
+    Returns:
+        A matrix of samples by variants, which counts alleles and stays on the disk.
+
+    Raises:
+        FileNotFoundError: If one of the three files is absent.
+        ValueError: If one is truncated, or they do not belong together.
+
+    Examples:
+        >>> import jaxmtfl as mtfl
+        >>> X = mtfl.datasets.read_plink("study")  # doctest: +SKIP
+    """
+    prefixes = [prefix] if isinstance(prefix, str | os.PathLike) else list(prefix)
+    if not prefixes:
+        raise ValueError("prefix lists no file set. Give at least one.")
+    return side_by_side([Genotypes.open(_bed_of(own)) for own in prefixes])
+
+
+def _bed_of(prefix: Prefix) -> Path:
+    stem = os.path.abspath(prefix).removesuffix(".bed")
+    files = [Path(f"{stem}.{suffix}") for suffix in ("bed", "bim", "fam")]
+    for file in (file for file in files if not file.is_file()):
+        advice = " Convert the .pgen with plink2 --make-bed." * Path(f"{stem}.pgen").is_file()
+        raise FileNotFoundError(f"{file} does not exist.{advice}")
+    return files[0]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._extras import needs_extra
+from jaxmtfl._environment import needs_extra
 from jaxmtfl._results.failures import warn
 
 _MAGIC = b"\x6c\x1b\x01"

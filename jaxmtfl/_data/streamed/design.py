@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 from jaxmtfl._backend.dispatch import is_eager
-from jaxmtfl._data.streamed.covariates import WithCovariates
-from jaxmtfl._data.streamed.filled import FilledMatrix
+from jaxmtfl._data.streamed.derived_matrices import FilledMatrix, WithCovariates
 from jaxmtfl._data.streamed.mapped import for_pickle
 from jaxmtfl._data.streamed.matrices import DenseMatrix, is_sparse
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 
 
 class StreamedDesign(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmtfl._backend.threads import in_shares, single_threaded_blas
 from jaxmtfl._data.genetics.genotypes import Genotypes
 from jaxmtfl._data.streamed.mapped import for_pickle
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 
 _TILE = 128, 2048  # across and along the order in memory; as float64 it stays in the cache
 _MAX_TAKEN = 1e8  # entries; a product with more columns than this holds is a pass

@@ -10,11 +10,10 @@ from jaxmtfl._backend.loops import stack
 from jaxmtfl._data.container import Summary, Tasks
 from jaxmtfl._data.input_arrays import floating_dtype, task_title
 from jaxmtfl._data.name_match import Labels
-from jaxmtfl._data.summaries import correlations, diagnostics, tables
-from jaxmtfl._data.summaries.moments import as_tasks
-from jaxmtfl._data.summaries.pseudo_rows import as_bucket
+from jaxmtfl._data.summaries import correlations, tables
+from jaxmtfl._data.summaries.moments import as_bucket, as_tasks
 from jaxmtfl._docstrings import documented
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names, listed
 
@@ -72,7 +71,7 @@ def tasks_from_scores(z: Any, correlation: Any, n: Any, reference_size: Any = No
     with_y = scores / np.sqrt(np.square(scores) + counts[:, None] - 2)
     for matrix, members in zip(matrices, np.arange(n_tasks).reshape(shape), strict=True):
         spectrum, values = _read_correlation(matrix, scores, members, names, len(matrices) == 1)
-        mismatch[members] = [diagnostics.mismatch(values, scores[task]) for task in members]
+        mismatch[members] = [correlations.mismatch(values, scores[task]) for task in members]
         found.append(correlations.reconciled(spectrum, with_y[members]))
     absent = np.isnan(scores).reshape(*shape, -1)
     panel = [v.reshape(shape).astype(dtype) for v in (1 / sizes, mismatch * np.isfinite(sizes))]
@@ -115,14 +114,14 @@ def _read_correlation(
     matrix = np.eye(len(features))
     matrix[np.ix_(known, known)] = values
     spectrum = correlations.repaired(matrix, title, features)
-    if diagnostics.seems_squared(matrix, scores[members]):
+    if correlations.seems_squared(matrix, scores[members]):
         warn(
             f"{title} seems to hold squared correlations: none is negative, and their roots fit "
             "the scores better. Give r with its signs, not r²."
         )
         return spectrum, matrix
     for task in members.tolist():
-        if len(suspects := diagnostics.flipped(matrix, scores[task])):
+        if len(suspects := correlations.flipped(matrix, scores[task])):
             warn(
                 f"In {task_title(names.tasks, task)}, the sign of z for "
                 f"{listed([features[at] for at in suspects])} contradicts the features that are "

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmtfl._backend.dispatch import to_host
-from jaxmtfl._data.checks import check_samples
+from jaxmtfl._data.checks import check_samples, is_missing_label
 from jaxmtfl._data.container import Tasks, with_row_indexes
-from jaxmtfl._data.impute import read_code
 from jaxmtfl._data.input_arrays import read_array
-from jaxmtfl._data.left_out_rows import is_used, stand_in_rows
 from jaxmtfl._data.make_tasks import make_tasks
-from jaxmtfl._data.missing_codes import is_missing_label
-from jaxmtfl._data.streamed.filled import is_gap
+from jaxmtfl._data.missing import is_used, read_code, stand_in_rows
+from jaxmtfl._data.streamed.derived_matrices import is_gap
 from jaxmtfl._data.values import plain
 from jaxmtfl._results.names import Names
 

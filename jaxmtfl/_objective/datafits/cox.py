@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import along, constant, segment_sums, xp
+from jaxmtfl._backend.arrays import along, constant, running, segment_sums, xp
 from jaxmtfl._backend.pytrees import register_by_class
-from jaxmtfl._backend.reductions import running
 from jaxmtfl._objective.datafits.base import (
     NEGLIGIBLE_MARGIN,
     Curvature,

@@ -1,8 +1,21 @@
 """What a solver may ask of the designs of t tasks with n rows each."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax
+import numpy as np
 from jax import Array
+
+from jaxmtfl._backend import linalg
+from jaxmtfl._backend.arrays import contiguous, widened, xp
+from jaxmtfl._backend.batch import pick, update_where
+from jaxmtfl._backend.dispatch import on_host
+from jaxmtfl._backend.threads import in_shares
+from jaxmtfl._numerics import divide
+
+MAX_COPIED_ENTRIES = 2**23
+_GATHERED_A_TASK = 1024  # about the columns that a fit reads for each task
+_CACHED_ENTRIES = 2**15  # a program gathers as fast from so small a matrix as from a copy
 
 
 class Design(Protocol):
@@ -32,3 +45,120 @@ class Design(Protocol):
 
     def columns(self, tasks: Any, chosen: Array | None = None) -> Array:
         """`(..., k, n)` each task's `chosen` columns, or all, times `root` and of length 1."""
+
+
+class Dense(NamedTuple):
+    """t tasks on g matrices: all on one, or each on its own.
+
+    Each task's `mean` comes off the products, so that a shared X is never copied for each task.
+    """
+
+    X: Array  # (g, n, d)
+    mean: Array | None  # (t, d), or `None` if nothing is left to take off
+    norm: Array
+    root: Array
+    max_rank: Array
+    # Copies from which columns are gathered several times faster.
+    transposed: Array | None = None  # (d, n) a shared X
+    unit_columns: Array | None = None  # (t, d, n)
+    gram: Array | None = None
+
+    def matvec(self, weights: Array) -> Array:
+        stacked = weights.astype(self.X.dtype).reshape(len(self.X), -1, weights.shape[-1])
+        # NumPy's einsum uses no BLAS, and XLA would carry the transpose out.
+        product = stacked @ self.X.mT if on_host() else xp.einsum("gkd,gnd->gkn", stacked, self.X)
+        product = product.reshape(len(weights), -1)
+        if self.mean is None:
+            return product
+        return product - (self.mean * weights).sum(axis=-1, keepdims=True)
+
+    def rmatvec(self, values: Array, tasks: Any = slice(None)) -> Array:
+        if on_host():
+            product = _host_products(self.X, values.astype(self.X.dtype, copy=False), tasks)
+        else:
+            product = values.reshape(len(self.X), -1, values.shape[-1]) @ self.X
+        product = product.reshape(len(values), -1)
+        if self.mean is None:
+            return product
+        return product - self.mean[tasks] * values.sum(axis=-1, keepdims=True)
+
+    def columns(self, tasks: Any, chosen: Array | None = None) -> Array:
+        if self.unit_columns is not None:
+            return self.unit_columns[tasks if chosen is None else (tasks[..., None], chosen)]
+
+        def own(by_feature: Array) -> Array:
+            values = by_feature[tasks] if chosen is None else pick(by_feature[tasks], chosen)
+            return values[..., None]
+
+        columns = self._gather(tasks if len(self.X) > 1 else 0 * tasks, chosen)
+        if self.mean is not None:
+            columns -= own(self.mean)
+        columns *= divide(1, own(self.norm))
+        columns *= self.root[tasks][..., None, :]
+        return columns
+
+    def centred(self, task: Any) -> Array:
+        """`(n, d)` one task's matrix."""
+        X = self.X[task if len(self.X) > 1 else 0]
+        return X if self.mean is None else X - self.mean[task][None]
+
+    def restricted(self, chosen: Array) -> "Dense":
+        """The design on the same few features for all tasks."""
+        own = self.X, self.mean, self.norm
+        X, mean, norm = jax.tree.map(lambda array: array.take(chosen, axis=-1, mode="clip"), own)
+        return Dense(X, mean, norm, self.root, self.max_rank)
+
+    def for_gathers(self) -> "Dense":
+        """With a copy by columns, if the gathers that are likely would repay it."""
+        (n_designs, _, n_features), n_tasks = self.X.shape, len(self.norm)
+        repays = n_features <= _GATHERED_A_TASK * n_tasks // n_designs
+        if not repays or self.X.size > MAX_COPIED_ENTRIES:
+            return self
+        if n_designs < n_tasks:
+            return self._replace(transposed=contiguous(self.X[0].T))
+        if not on_host() and self.X[0].size <= _CACHED_ENTRIES:
+            return self
+        return self._replace(unit_columns=contiguous(self.columns(np.arange(n_tasks))))
+
+    def with_gram(self) -> "Dense":
+        """With the Gram matrices."""
+        n_tasks, n_features = self.norm.shape
+        grams = widened(xp.zeros((n_tasks, n_features, n_features), self.X.dtype))
+
+        def of_tasks(tasks: Any) -> Array:
+            return linalg.gram(widened(self.columns(tasks)))
+
+        everyone = xp.ones(n_tasks, bool)
+        return self._replace(gram=update_where(everyone, of_tasks, grams, self.X[0].size))
+
+    def _gather(self, designs: Any, chosen: Array | None) -> Array:
+        """A new array, which the caller may change."""
+        if chosen is None:
+            return self.X[designs].mT
+        if self.transposed is not None:
+            return self.transposed[chosen]
+        if not on_host():
+            return pick(self.X[designs].T, chosen)
+        pairs = zip(designs, chosen, strict=True)
+        return xp.stack([self.X[design].take(row, axis=1, mode="clip") for design, row in pairs]).mT
+
+
+def _host_products(X: Any, values: Any, tasks: Any) -> Any:
+    """Each row of `values` times its task's design, on all cores if the work is large."""
+    product, n_entries = np.empty((len(values), X.shape[2]), X.dtype), len(values) * X[0].size
+
+    def of_features(share: slice) -> None:
+        np.matmul(values, X[0, :, share], out=product[:, share])
+
+    def of_tasks(share: slice) -> None:
+        if len(values) == len(X):
+            np.matmul(values[share, None], X[share], out=product[share, None])
+            return
+        for row in range(share.start, share.stop):
+            np.matmul(values[row], X[tasks[row]], out=product[row])
+
+    if len(X) == 1:
+        in_shares(of_features, X.shape[2], n_entries // 4)
+    else:
+        in_shares(of_tasks, len(values), n_entries)
+    return product

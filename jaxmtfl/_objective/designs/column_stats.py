@@ -13,7 +13,7 @@ from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import branch
 from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._numerics import centred, count, epsilon, root_mean_square, sqrt
-from jaxmtfl._objective.designs.dense import Dense
+from jaxmtfl._objective.designs.base import Dense
 
 _CACHED_ENTRIES = 2**16  # the host squares this many at a time
 

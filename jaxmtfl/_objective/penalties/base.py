@@ -4,11 +4,84 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxmtfl._objective.penalties.bounds import Bounds
-from jaxmtfl._objective.penalties.groups import FeatureGroups
+from jaxmtfl._backend.arrays import along, constant, put_along, segment_totals, xp
+from jaxmtfl._numerics import divide, sqrt
 from jaxmtfl.penalties import row_norms
+
+
+class Bounds(NamedTuple):
+    """A box around 0, in shapes that broadcast to that of the weights."""
+
+    lower: Array
+    upper: Array
+
+    def clip(self, point: Array) -> Array:
+        """The projection. Unlike `jnp.clip`, it does not halve the derivative at a bound."""
+        point = xp.where(point > self.upper, self.upper, point)
+        return xp.where(point < self.lower, self.lower, point)
+
+    def touches(self, point: Array) -> Array:
+        """Which entries are at a bound."""
+        return (point <= self.lower) | (point >= self.upper)
+
+    def restore(self, point: Array, touched: Array) -> Array:
+        """After a change of units, whose rounding must not move an entry off or past its bound."""
+        return self.clip(xp.where(touched, 2 * point, point))
+
+    def blocks(self, point: Array | float, direction: Array) -> Array:
+        """Which entries cannot move that way."""
+        return xp.where(direction > 0, point >= self.upper, point <= self.lower)
+
+    def projected(self, point: Array | float, gradient: Array) -> Array:
+        """The gradient, less the entries that a bound holds against it."""
+        return xp.where(self.blocks(point, -gradient), 0, gradient)
+
+    def ends(self, direction: Array) -> Array:
+        """Which entries cannot go on that way for ever."""
+        return xp.isfinite(xp.where(direction > 0, self.upper, self.lower))
+
+
+class FeatureGroups(NamedTuple):
+    """A partition of the last axis. A number for each group comes back on each of its entries."""
+
+    leaders: Array  # (..., k), for each entry the place of one that stands for its group
+
+    @property
+    def sizes(self) -> Array:
+        """The number of entries in each one's group, as floats."""
+        return self.sums(xp.ones(self.leaders.shape, np.float32))
+
+    @property
+    def is_leader(self) -> Array:
+        """True for one entry of each group."""
+        places = xp.arange(self.leaders.shape[-1], dtype="int32")
+        return self.leaders == xp.broadcast_to(places, self.leaders.shape)
+
+    def sums(self, values: Array) -> Array:
+        """Over each group."""
+        return segment_totals(values, self.leaders)
+
+    def any(self, mask: Array) -> Array:
+        """Whether it holds anywhere in each group."""
+        return self.sums(mask.astype(np.float32)) > 0
+
+    def norms(self, values: Array) -> Array:
+        """Each group's ℓ2 norm."""
+        if values.dtype == np.float64:  # its range has room for the squares
+            return sqrt(self.sums(xp.square(values)))
+        size = constant(self.sums(xp.abs(values)))
+        return size * sqrt(self.sums(xp.square(divide(values, size))))
+
+    def restricted(self, chosen: Array) -> "FeatureGroups":
+        """The groups among some of the entries."""
+        leaders = along(self.leaders, chosen)
+        places = xp.broadcast_to(xp.arange(chosen.shape[-1], dtype="int32"), leaders.shape)
+        return FeatureGroups(
+            along(put_along(xp.zeros_like(self.leaders), leaders, places), leaders)
+        )
 
 
 class Jacobian(NamedTuple):

@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._numerics import count, divide
-from jaxmtfl._objective.penalties.bounds import Bounds
-from jaxmtfl._objective.penalties.l1 import L1
+from jaxmtfl._objective.penalties.base import Bounds
+from jaxmtfl._objective.penalties.norms import L1
 
 
 class WeightedNorm(NamedTuple):

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxmtfl._backend.arrays import constant, xp
-from jaxmtfl._backend.reductions import reduced
+from jaxmtfl._backend.arrays import constant, reduced, xp
 from jaxmtfl._numerics import divide, root_mean_square
 from jaxmtfl._objective.datafits.base import Curvature
 from jaxmtfl._solvers.contract import Objective, Point, separation_ridge

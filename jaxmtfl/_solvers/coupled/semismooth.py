@@ -20,9 +20,8 @@ from jaxmtfl._backend.linalg import cho_solve, cholesky
 from jaxmtfl._backend.loops import loop, scan
 from jaxmtfl._numerics import divide, either, epsilon, inner, minus, sqrt
 from jaxmtfl._objective.datafits.base import Curvature
-from jaxmtfl._objective.designs.dense import Dense
-from jaxmtfl._objective.penalties.base import Penalty
-from jaxmtfl._objective.penalties.groups import FeatureGroups
+from jaxmtfl._objective.designs.base import Dense
+from jaxmtfl._objective.penalties.base import FeatureGroups, Penalty
 from jaxmtfl._solvers import line_search
 from jaxmtfl._solvers.contract import Limits
 from jaxmtfl._solvers.coupled.composite import Composite, Predictions, Unknowns, gradient_step

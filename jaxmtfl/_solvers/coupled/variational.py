@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmtfl._backend.linalg import scipy_linalg
 from jaxmtfl._numerics import divide, epsilon
-from jaxmtfl._objective.penalties.l1 import L1
+from jaxmtfl._objective.penalties.norms import L1
 from jaxmtfl._objective.penalties.weighted import WeightedNorm
 from jaxmtfl._solvers import line_search
 from jaxmtfl._solvers.contract import Limits

@@ -4,7 +4,7 @@ Every sample counts alike, so a small task leans on the others more than a large
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,15 +13,18 @@ import numpy as np
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._data.samples import Samples, flat, unflat
-from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.datafits.from_function import as_datafit
+from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Fit, Origin
-from jaxmtfl._results.status import Status
 from jaxmtfl._solvers.line_search import armijo
 from jaxmtfl._solvers.ridge.host_fit import host_fit
 
 _MAX_NEWTON_STEPS = 100
 _SMALL_DESIGN = 1000  # entries, below which padding costs less than another stack
 _WIDE_PRIOR = 10  # keeps an unpenalised column finite where it has no optimum
+_MOST_LIKENESS = 0.9  # a pilot's correlations are never the whole prior
+_MAX_DIRECTIONS = 50
+_LEAST_RELEVANCE = 1e-4
 
 
 class Prior(NamedTuple):
@@ -205,3 +208,48 @@ def _newton_step(
         callback=lambda _: steps.append(None),
     )
     return step.reshape(gradient.shape), len(steps)
+
+
+def plain_ridge(tasks: Tasks, ridge: float, **options: Any) -> Fit:
+    """One ridge for all tasks, for a loss that has no closed form."""
+    return coupled_ridge(tasks, Prior(1 / ridge, np.zeros((tasks.n_tasks, 1))), **options)
+
+
+def common_ridge(
+    tasks: Tasks, common_ridge: float, ridge: float, intercept_ridge: float = 0.0, **options: Any
+) -> Fit:
+    """Shared weights penalised by `common_ridge`, and departures from them by `ridge`."""
+    loadings = np.full((tasks.n_tasks, 1), common_ridge**-0.5)
+    fit = coupled_ridge(tasks, Prior(1 / ridge, loadings, 1.0, intercept_ridge), **options)
+    common: Any = fit.weights.sum(axis=1) / (tasks.n_tasks + common_ridge / ridge)
+    return replace(fit, common=common)
+
+
+def related_ridge(
+    tasks: Tasks,
+    pilot: Fit,
+    common_ridge: float,
+    ridge: float,
+    likeness: float,
+    focus: float,
+    strength: float,
+    intercept_ridge: float = 0.0,
+    **options: Any,
+) -> Fit:
+    """`common_ridge` again, with a prior learned from its fit `pilot`.
+
+    The tasks' correlations move by `likeness` to those of the pilot's weights. Each feature's
+    variance follows its mean squared weight, to the power `focus`.
+    """
+    weights = np.asarray(pilot.weights, float).T * (options["penalty_factor"] > 0)
+    power = np.square(weights).mean(axis=0)
+    relevance = (power / (power.mean() or 1) + _LEAST_RELEVANCE) ** focus
+    relevance /= relevance.mean() * strength
+    lengths = np.linalg.norm(weights, axis=1, keepdims=True)
+    directions, sizes, _ = np.linalg.svd(weights / np.where(lengths, lengths, 1), False)
+    learned = (directions * sizes)[:, :_MAX_DIRECTIONS] * np.sqrt(1 / ridge + 1 / common_ridge)
+    share = _MOST_LIKENESS * likeness
+    shared = np.full((tasks.n_tasks, 1), np.sqrt((1 - share) / common_ridge))
+    loadings = np.hstack([shared, np.sqrt(share) * learned])
+    prior = Prior((1 - share) / ridge, loadings, relevance, intercept_ridge)
+    return coupled_ridge(tasks, prior, **options)

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmtfl._data.container import Tasks, with_covariates_as_features
 from jaxmtfl._results.covariates import join_covariates, split_covariates
+from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Fit, History, Origin
-from jaxmtfl._results.status import Status
 
 
 def host_fit(

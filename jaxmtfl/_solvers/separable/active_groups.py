@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import reduced, xp
 from jaxmtfl._backend.batch import for_any, loop_each
 from jaxmtfl._backend.loops import branch
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._objective.penalties.weighted import Polar, WeightedNorm
 from jaxmtfl._solvers.separable.active_set import QuadraticProgram

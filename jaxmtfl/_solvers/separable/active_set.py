@@ -17,9 +17,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import possibly, xp
+from jaxmtfl._backend.arrays import possibly, reduced, xp
 from jaxmtfl._backend.batch import loop_each
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import epsilon
 from jaxmtfl._objective.penalties.weighted import WeightedNorm
 from jaxmtfl._solvers.separable.hessian import Hessian, least_pivot

@@ -13,7 +13,7 @@ from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.linalg import Solver
 from jaxmtfl._numerics import combine, divide, epsilon, outer, times
-from jaxmtfl._objective.penalties.groups import FeatureGroups
+from jaxmtfl._objective.penalties.base import FeatureGroups
 from jaxmtfl._objective.penalties.weighted import Polar, WeightedNorm
 from jaxmtfl._solvers import select
 

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import along, possibly, put_along, xp
+from jaxmtfl._backend.arrays import along, possibly, put_along, reduced, xp
 from jaxmtfl._backend.batch import for_any, pick, place, update_where
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import combine, count, divide, epsilon, outer, times
 from jaxmtfl._solvers.contract import Objective, Point
 from jaxmtfl._solvers.preprocess import Prepared

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import possibly, widened, xp
+from jaxmtfl._backend.arrays import possibly, reduced, widened, xp
 from jaxmtfl._backend.batch import update_together, update_where
 from jaxmtfl._backend.loops import branch
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import divide, epsilon
-from jaxmtfl._objective.penalties.bounds import Bounds
+from jaxmtfl._objective.penalties.base import Bounds
 from jaxmtfl._solvers import select, working_set
 from jaxmtfl._solvers.contract import Limits, Objective, Point, Solution, Solver, conclude
 from jaxmtfl._solvers.least_norm import least_norm

@@ -7,18 +7,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmtfl._backend.arrays import padded, possibly, xp
+from jaxmtfl._backend.arrays import padded, possibly, reduced, xp
 from jaxmtfl._backend.batch import take
-from jaxmtfl._backend.reductions import reduced
 from jaxmtfl._numerics import divide
 from jaxmtfl._objective.datafits.base import Datafit, Magnitudes, Targets
-from jaxmtfl._objective.datafits.joined import JoinedDatafit
+from jaxmtfl._objective.datafits.multinomial import JoinedDatafit
 from jaxmtfl._objective.designs.base import Design
-from jaxmtfl._objective.designs.intercept import WithIntercept
-from jaxmtfl._objective.designs.joined import Joined
-from jaxmtfl._objective.penalties.base import Penalty
-from jaxmtfl._objective.penalties.bounds import Bounds
-from jaxmtfl._objective.penalties.groups import FeatureGroups
+from jaxmtfl._objective.designs.derived import Joined, WithIntercept
+from jaxmtfl._objective.penalties.base import Bounds, FeatureGroups, Penalty
 from jaxmtfl._objective.penalties.weighted import WeightedNorm
 from jaxmtfl._solvers.contract import Objective, separation_ridge
 from jaxmtfl._solvers.preprocess import Block, Prepared

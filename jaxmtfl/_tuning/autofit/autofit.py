@@ -14,7 +14,7 @@ from jaxmtfl._data.container import Tasks, require_tasks
 from jaxmtfl._data.samples import Samples, like_y, on_one_design, with_samples
 from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._docstrings import documented
-from jaxmtfl._memory import require_memory
+from jaxmtfl._environment import require_memory
 from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.options import Options, check_keywords
 from jaxmtfl._models.problem import Problem

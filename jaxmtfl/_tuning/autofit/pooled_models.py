@@ -11,7 +11,7 @@ from jaxmtfl._data.packing import Packing
 from jaxmtfl._data.samples import Samples, flat, unflat
 from jaxmtfl._models.bound_model import ModelFunction
 from jaxmtfl._models.multistage import lasso
-from jaxmtfl._objective.datafits.registry import as_datafit
+from jaxmtfl._objective.datafits.from_function import as_datafit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._solvers.ridge.host_fit import host_fit
 

@@ -17,10 +17,10 @@ from jaxmtfl._models.multistage import lasso, msmtfl_at
 from jaxmtfl._models.refine import refine
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._solvers.ridge import coupled_prior
 from jaxmtfl._solvers.ridge.closed_form import rotated_ridge, tuned_ridge
 from jaxmtfl._solvers.ridge.expectation_propagation import averaged
 from jaxmtfl._solvers.ridge.host_fit import on_all_columns
-from jaxmtfl._tuning.autofit import priors
 from jaxmtfl._tuning.autofit.impute_targets import filled
 from jaxmtfl._tuning.autofit.pooled_models import common_sparse, pooled_elastic_net
 
@@ -96,7 +96,9 @@ _RIDGE = Structure(
     "ridge", "each task uses all features in its own way", on_all_columns(tuned_ridge), {}, "apart"
 )
 _ITERATED_RIDGE = _RIDGE._replace(
-    fit=on_all_columns(priors.plain_ridge), axes={"ridge": Axis(-5, 0, 4, "prior")}, exact=False
+    fit=on_all_columns(coupled_prior.plain_ridge),
+    axes={"ridge": Axis(-5, 0, 4, "prior")},
+    exact=False,
 )
 _LASSO = Structure(
     "lasso",
@@ -147,7 +149,7 @@ _ROTATED = _ADAPTIVE._replace(
 _COMMON_DENSE = Structure(
     "common+ridge",
     "the tasks share their weights, with small departures in all features",
-    on_all_columns(priors.common_ridge),
+    on_all_columns(coupled_prior.common_ridge),
     {
         "ridge": Axis(-3, 0.5, 3.5, "prior"),
         "common_ridge": _COMMON_RIDGE,
@@ -160,7 +162,7 @@ _COMMON_DENSE = Structure(
 _RELATED = Structure(
     "related",
     _ALIKE,
-    on_all_columns(priors.related_ridge),
+    on_all_columns(coupled_prior.related_ridge),
     {
         "likeness": Axis(0, 0.5, 1, "linear", strides=(0.5, 0)),
         "focus": Axis(0, 0.5, 1.5, "linear", strides=(0.5, 0)),

@@ -1,7 +1,12 @@
-"""A model's fit on the chosen columns, put back among all d."""
+"""Fits of streamed tasks: the solvers see a few columns, and passes vouch for the rest.
+
+A pass over sparse entries is cheap, and dense columns are dear. So where the penalty lets the tasks
+part, none is burdened with the columns of the others.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,18 +15,46 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmtfl._backend.arrays import put
-from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._data.container import Tasks, n_columns
+from jaxmtfl._backend.batch import take
+from jaxmtfl._backend.dispatch import hosting, using_numpy
+from jaxmtfl._backend.loops import stack
+from jaxmtfl._data.container import Bucket, Tasks, n_columns
+from jaxmtfl._data.packing import Packing
+from jaxmtfl._data.streamed.dense_subset import blocks
+from jaxmtfl._data.streamed.design import Streamed
+from jaxmtfl._environment import require_memory
+from jaxmtfl._models.fit import StageSolver, as_fit
 from jaxmtfl._models.problem import Problem
-from jaxmtfl._models.streamed.gradients import residuals_at
-from jaxmtfl._models.streamed.screening import KKTCertificate, Screen, screened
-from jaxmtfl._results.failures import counting_failures
+from jaxmtfl._models.progress import progress_bar
+from jaxmtfl._models.screening import KKTCertificate, Screen, residuals_at, screened
+from jaxmtfl._models.starts import Starts
+from jaxmtfl._results.failures import Status, counting_failures
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.status import Status
-from jaxmtfl._solvers.contract import Objective, Point
-from jaxmtfl._stages import Rule
+from jaxmtfl._solvers.contract import Objective, Point, Solution, Solver
+from jaxmtfl._solvers.implicit_diff import Answer
+from jaxmtfl._solvers.preprocess import Prepared
+from jaxmtfl._stages import Rule, run_stages
 
 Solve = Callable[[Tasks, Problem, Point], Fit]
+
+
+def fit_streamed(
+    solve: Solve, tasks: Tasks, problem: Problem, starts: Starts, screen: Screen | None
+) -> tuple[Starts, Fit]:
+    """What `solve` would give if X were dense. These starts are not centred."""
+    n_rows = (8 + problem.keep_weights * problem.max_stages) * tasks.n_tasks + problem.max_stages
+    require_memory(8 * n_rows * tasks.n_features, "This fit")
+    problem = jax.device_get(problem)
+    with using_numpy():
+        start = starts.predicted(problem.lam) if starts.lams.all() else starts.last
+    if suits_by_task(tasks, problem):
+        fit = fit_by_task(partial(fit_together, solve), tasks, problem, start)
+    else:
+        fit = fit_together(solve, tasks, problem, start, screen)
+    solution = Point(tuple(part.T for part in fit._parts.values() or [fit.weights]), fit.intercept)
+    # The last stage's solution is not continuous in λ. Recording λ as 0 turns the secant off.
+    with using_numpy():
+        return starts.after(problem.lam * (problem.rule is None), solution), fit
 
 
 def fit_together(
@@ -130,3 +163,61 @@ def _widened(narrow: Any, columns: np.ndarray, problem: Problem) -> Fit:
     matrices = {"weights": narrow.weights} | narrow._parts
     matrices = {name: scatter(values, columns, d) for name, values in matrices.items()}
     return replace(narrow, history=history, _origin=origin, **matrices)
+
+
+def suits_by_task(tasks: Tasks, problem: Problem) -> bool:
+    """Whether X is sparse, the tasks part, and a released row is just one with a lower factor."""
+    objective, is_sparse = problem.objective, all(d.is_sparse for g in tasks._buckets for d in g.X)
+    has_released_ridge = problem.rule is not None and objective.penalties[0].ridge is not None
+    return is_sparse and objective.splits_by_task and tasks.n_tasks > 1 and not has_released_ridge
+
+
+def fit_by_task(solve: Solve, tasks: Tasks, problem: Problem, start: Point) -> Fit:
+    """Run the stages with a solver that calls `solve` on one task at a time."""
+    singles, objective = _singles(tasks), problem.objective
+    # The loss is a mean over the tasks.
+    (penalty,) = objective.penalties
+    lam, ridge = jax.tree.map(lambda value: tasks.n_tasks * value, (penalty.lam, penalty.ridge))
+
+    def alone(task: int, factor: Array) -> Objective:
+        bounds = jax.tree.map(lambda bound: bound[task % len(bound), None], penalty.bounds)
+        own = replace(penalty, lam=lam, ridge=ridge, bounds=bounds)
+        return replace(objective, penalties=(own,), penalty_factor=factor)
+
+    def solve_stage(stage: Objective, point: Point) -> tuple[Solution, Point]:
+        factor: Any = np.where(stage.excluded, np.inf, stage.relaxed(stage.penalty_factor))
+        fits = []
+        for task, single in enumerate(singles):
+            own = Problem(alone(task, factor), problem.limits)
+            fit = solve(single, own, take(point, slice(task, task + 1)))
+            fits.append(replace(fit, history=None, _origin=None))  # type: ignore[arg-type]
+            bar.update()
+        found = stack(fits)
+        point = Point((found.weights[..., 0],), found.intercept[:, 0])
+        outcome = found.optimality.max(), found.n_steps.max(), found.status.max()
+        return Solution(point, *outcome, found.status == Status.SEPARABLE), point
+
+    # Nothing is taken out of X or y, so a point's intercept is the user's.
+    zero: Any = np.zeros((), tasks.dtype)
+    prepared = Prepared((), (), None, zero, np.asarray(tasks.n_samples), np.True_)  # type: ignore[arg-type]
+    with progress_bar(None, "streaming X", " tasks", None) as bar, hosting():
+        stages = StageSolver(Solver(lambda point: point, solve_stage), prepared, problem)
+        end = run_stages(stages.solve, stages.threshold, *stages.begin(start, None))
+        solution, history = stages.conclude(*end)
+        return as_fit(problem, solution, Answer.of(prepared, objective, solution.point), history)
+
+
+def _singles(tasks: Tasks) -> list[Tasks]:
+    singles, has_offset = [], tasks._buckets[0].offset is not None
+    for design, _, rows in blocks(tasks):
+        X = Streamed((design,), tasks.dtype)
+        packing = Packing.of("shared", [design.n_rows], tasks._packing.n_covariates)
+        for task in range(len(rows.y)):
+            own = jax.tree.map(
+                lambda values: values.astype(tasks.dtype), take(rows, (None, [task]))
+            )
+            bucket = Bucket(
+                X, own.y, own.weight, None, own.offset if has_offset else None, own.event
+            )
+            singles.append(Tasks((bucket,), packing))
+    return singles

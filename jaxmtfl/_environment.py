@@ -1,13 +1,41 @@
-"""A quick refusal of work that cannot fit in memory."""
+"""Clear errors for what this process cannot do: it lacks a package or memory, or is a fork."""
 
 import functools
+import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 import jax
 
 _ALWAYS_FITS = 50e6  # less than JAX itself takes
+
+
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Make a failed import say how to install what is missing."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This part of jaxmtfl needs {error.name}. Install the extra jaxmtfl[{extra}]: "
+            f'pip install ".[{extra}]" in a checkout of jaxmtfl.',
+            name=error.name,
+        ) from error
+
+
+def require_own_process() -> None:
+    """Raise in a process that was forked after an earlier call."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had used jaxmtfl, and JAX hangs after a fork. "
+            "Start workers with multiprocessing.get_context('spawn'), or with joblib."
+        )
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
 
 
 class TooLargeError(MemoryError, ValueError):

@@ -1,4 +1,4 @@
-"""A design with its covariates projected out, for least squares."""
+"""Designs made from another one, without copying it."""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +8,77 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import padded, xp
 from jaxmtfl._backend.batch import pick, update_where
+from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._numerics import combine, count, divide, epsilon, sqrt, times
-from jaxmtfl._objective.designs.dense import Dense
+from jaxmtfl._objective.designs.base import Dense, Design
 
 _EXPLAINED = 200  # rounding units: a column with less of its square left has nothing to add
+
+
+class WithIntercept(NamedTuple):
+    """The intercept is the last weight."""
+
+    features: Design
+    norm: Array
+    root: Array
+    max_rank: Array
+    gram: None = None
+
+    @classmethod
+    def of(cls, features: Design) -> "WithIntercept":
+        """Add the column to centred features."""
+        norm = xp.concatenate([features.norm, xp.ones_like(features.norm[:, :1])], axis=1)
+        return cls(features, norm, features.root, features.max_rank + 1)
+
+    def matvec(self, weights: Array) -> Array:
+        return self.features.matvec(weights[:, :-1]) + weights[:, -1:]
+
+    def rmatvec(self, values: Array, tasks: Any = slice(None)) -> Array:
+        total = values.sum(axis=1, keepdims=True)
+        return xp.concatenate([self.features.rmatvec(values, tasks), total], axis=1)
+
+    def columns(self, tasks: Any, chosen: Array | None = None) -> Array:
+        last = self.norm.shape[1] - 1
+        if chosen is None:
+            chosen = xp.broadcast_to(xp.arange(last + 1), self.norm[tasks].shape)
+        columns = self.features.columns(tasks, xp.minimum(chosen, last - 1))
+        return xp.where((chosen == last)[..., None], self.root[tasks][..., None, :], columns)
+
+
+class Joined(NamedTuple):
+    """The tasks' rows follow each other, and so do their weights. They share one matrix."""
+
+    apart: Design
+    norm: Array
+    root: Array
+    max_rank: Array
+    gram: None = None
+
+    @classmethod
+    def of(cls, apart: Design) -> "Joined":
+        """Join tasks that weigh their rows alike."""
+        scale = len(apart.norm) ** -0.5
+        norm, root = (scale * values.reshape(1, -1) for values in (apart.norm, apart.root))
+        # The loss does not see what all tasks add to a row's predictions.
+        return cls(apart, norm, root, apart.max_rank[1:].sum(keepdims=True, dtype="int32"))
+
+    def matvec(self, weights: Array) -> Array:
+        return self.apart.matvec(weights.reshape(self.apart.norm.shape)).reshape(1, -1)
+
+    def rmatvec(self, values: Array, tasks: Any = None) -> Array:
+        return self.apart.rmatvec(values.reshape(self.apart.root.shape)).reshape(1, -1)
+
+    def columns(self, tasks: Any, chosen: Array | None = None) -> Array:
+        n_tasks, n_features = self.apart.norm.shape
+        if chosen is None:
+            chosen = xp.arange(n_tasks * n_features, dtype="int32")
+            chosen = chosen[None] if on_host() else chosen
+        columns = self.apart.columns(tasks, chosen % n_features)
+        is_own = (chosen // n_features)[..., None] == xp.arange(
+            n_tasks, dtype=chosen.dtype
+        ).reshape(*[1] * chosen.ndim, -1)
+        return xp.where(is_own[..., None], columns[..., None, :], 0).reshape(*chosen.shape, -1)
 
 
 class Adjusted(NamedTuple):

@@ -9,12 +9,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmtfl._backend.dispatch import hosting
+from jaxmtfl._backend.dispatch import hosting, using_numpy
 from jaxmtfl._data.container import Tasks, n_columns
-from jaxmtfl._data.streamed.dense_subset import blocks, gather
-from jaxmtfl._data.streamed.row_compression import same_classes, same_moments
+from jaxmtfl._data.streamed.dense_subset import (
+    DesignTasks,
+    blocks,
+    gather,
+    same_classes,
+    same_moments,
+)
 from jaxmtfl._models.progress import progress_bar
-from jaxmtfl._models.streamed.gradients import Residuals, gradients
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._solvers.contract import Objective
 
@@ -22,6 +26,10 @@ T = TypeVar("T")
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 _NEAR = 0.8  # a column with this KKT ratio may well be needed once the others have moved
+_MAX_ENTRIES = 2**24  # of the gradients that one pass makes
+
+Residuals = list[np.ndarray]
+"""For each design, the `(k, n)` derivatives of `l(W)` in the predictions."""
 
 
 class PassBudget(NamedTuple):
@@ -157,3 +165,43 @@ def _kkt_ratios(gradient: Any, objective: Objective) -> np.ndarray:
             )
         ratios[objective.excluded] = 0  # though their group may violate
     return ratios
+
+
+def residuals_at(
+    blocks: Sequence[DesignTasks], datafit: Datafit, centred: bool, weights: Any, intercept: Any
+) -> Residuals:
+    """At `(d, m)` weights, or at 0 for `None`. `centred` residuals act as if X were centred."""
+    n_tasks, found = sum(len(block.members) for block in blocks), []
+    for design, members, rows in blocks:
+        predicted = rows.offset + np.broadcast_to(intercept, n_tasks)[members, None]
+        if weights is not None:
+            predicted += design.multiply(weights.T if len(blocks) == 1 else weights.T[members])
+        share: Any = rows.weight / rows.weight.sum(axis=1, keepdims=True)
+        with using_numpy():
+            targets = datafit.targets(rows.y, share, None, rows.event)  # type: ignore[arg-type]
+            residual: Any = datafit.gradient(predicted, targets) / n_tasks
+        found.append(
+            residual - share * residual.sum(axis=1, keepdims=True) if centred else residual
+        )
+    return found
+
+
+def gradients(blocks: Sequence[DesignTasks], points: Sequence[Residuals]) -> Iterator[np.ndarray]:
+    """The `(m, d)` gradient at each point."""
+    size = sum(len(block.members) for block in blocks) * blocks[0].design.matrix.shape[1]
+    step = max(_MAX_ENTRIES // size, 1)
+    for start in range(0, len(points), step):
+        batch = points[start : start + step]
+        per_design = [
+            np.split(block.design.correlate(np.vstack(residuals)), len(batch))
+            for block, residuals in zip(blocks, zip(*batch, strict=True), strict=True)
+        ]
+        for parts in zip(*per_design, strict=True):
+            yield np.array([row for part in parts for row in part])
+
+
+def gradient_at(tasks: Tasks, objective: Objective, weights: Any, intercept: Any) -> np.ndarray:
+    """The `(m, d)` gradient at one point."""
+    parts = blocks(tasks)
+    residuals = residuals_at(parts, objective.datafit, objective.fit_intercept, weights, intercept)
+    return next(gradients(parts, [residuals]))

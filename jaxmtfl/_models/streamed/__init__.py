@@ -1,1 +1,0 @@
-"""Fits of streamed designs: the solvers see a few columns, and passes vouch for the rest."""
