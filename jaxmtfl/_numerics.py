@@ -73,13 +73,6 @@ def count(mask: Array, axis: int | None = None) -> Array:
     return reduced(count=[mask.ravel() if axis is None else mask.swapaxes(axis, -1)])[0]
 
 
-def either(condition: Array, on_true: T, on_false: T) -> T:
-    """One of two pytrees of one structure, by one flag."""
-    if on_host():
-        return on_true if condition else on_false
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), on_true, on_false)
-
-
 def times(matrices: Array, vectors: Array) -> Array:
     """Each matrix times its vector."""
     return matrices @ vectors if vectors.ndim == 1 else (matrices @ vectors[..., None])[..., 0]
@@ -90,13 +83,6 @@ def combine(vectors: Array, matrices: Array) -> Array:
     return (
         vectors @ matrices if vectors.ndim == 1 else (vectors[..., None, :] @ matrices)[..., 0, :]
     )
-
-
-def outer(first: Array, second: Array) -> Array:
-    """Each pair's outer product. NumPy's einsum is twice as fast as its broadcasting."""
-    if on_host():
-        return xp.einsum("...i,...j->...ij", first, second)
-    return first[..., None] * second[..., None, :]
 
 
 def minus(first: S, second: S) -> S:

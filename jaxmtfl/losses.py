@@ -20,7 +20,7 @@ from jaxmtfl._numerics import highest_precision
 from jaxmtfl._objective.datafits.base import check_layout
 from jaxmtfl._objective.datafits.cox import Cox
 from jaxmtfl._objective.datafits.entrywise import Huber, Logistic, Poisson, Squared
-from jaxmtfl._objective.datafits.from_function import as_datafit, declares, is_declared
+from jaxmtfl._objective.datafits.from_function import as_datafit, declares, name_of
 from jaxmtfl._objective.datafits.multinomial import Multinomial
 from jaxmtfl._results.covariates import on_all_columns
 
@@ -161,10 +161,10 @@ def mean_loss(
     if covariate_weights is not None:
         parts = (jnp.asarray(part, tasks.dtype) for part in (weights, covariate_weights))
         weights = on_all_columns(*parts)
-    if is_declared(loss) or has_events(tasks) or not has_rows(tasks):
+    if name_of(loss) or has_events(tasks) or not has_rows(tasks):
         check_layout(tasks, as_datafit(loss, tasks.dtype))
     # Under an eager `grad`, JAX would compile each operation by itself.
-    if is_traced(weights) and is_declared(loss):
+    if is_traced(weights) and name_of(loss):
         return _as_program(weights, tasks, intercept, as_pytree("loss", loss))
     return _mean_loss(weights, tasks, intercept, loss)
 
@@ -177,7 +177,7 @@ def _mean_loss(
 
     def summed(bucket: Bucket, values: Array) -> Array:
         y, weight = jnp.nan_to_num(bucket.y), bucket.labelled_weight
-        if not is_declared(loss):
+        if not name_of(loss):
             return (weight * loss(values, y)).sum(-1)
         datafit = as_datafit(loss, tasks.dtype)
         return datafit.value(values, datafit.targets(y, weight, None, bucket.event))

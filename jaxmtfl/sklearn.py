@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from jaxmtfl._arguments import one_of
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._docstrings import documented
@@ -239,7 +237,7 @@ class _Automatic(TaskEstimator):
         self.candidates_ = list(map(asdict, fit.candidates))
         self.summary_ = fit.summary(fit._names.features, fit._names.tasks)
         held_out = fit.out_of_fold if rows is None else rows.in_table_order(fit.out_of_fold)
-        held_out = np.exp(held_out) if self._fitted_loss == "poisson" else held_out
+        held_out = self._expected(held_out) if isinstance(self, TaskRegressor) else held_out
         self.out_of_fold_ = held_out[:, 0] if one_task else held_out
 
 

@@ -45,11 +45,11 @@ def where_true(mask: Array) -> Any:
     return np.flatnonzero(mask) if on_host() else slice(None)
 
 
-def put(array: Array, index: Any, values: Any) -> Array:
-    """A copy of `array` with `values` at `index`, which names no place twice."""
+def put(array: Array, index: Any, values: Any, overwrite: bool = False) -> Array:
+    """`array` with `values` at distinct places. The host copies it unless it may `overwrite`."""
     if not on_host():
         return jnp.asarray(array).at[index].set(values, unique_indices=True)
-    changed: Any = np.array(array)
+    changed: Any = array if overwrite else np.array(array)
     changed[index] = values
     return changed
 
@@ -102,6 +102,17 @@ def padded(array: Array, shape: Sequence[int]) -> Array:
     if not any(added):
         return array
     return xp.pad(array, [(0, 0)] * (array.ndim - len(shape)) + [(0, width) for width in added])
+
+
+def stack_padded(arrays: Sequence[Any], dtype: Any) -> Any:
+    """Arrays of different lengths as one, with zeros after the shorter."""
+    shape = max(map(len, arrays)), *arrays[0].shape[1:]
+    if not on_host():
+        return xp.stack([padded(xp.asarray(array, dtype), shape) for array in arrays])
+    stack = np.zeros((len(arrays), *shape), dtype)
+    for slot, array in enumerate(arrays):
+        stack[slot, : len(array)] = array
+    return stack
 
 
 def constant(values: T) -> T:

@@ -51,6 +51,15 @@ def each(function: Callable[..., T], *batches: Any) -> T:
     return jax.lax.map(lambda member: function(*member), batches)
 
 
+def in_batches(function: Callable[[Any], T], members: Any, most: int) -> T:
+    """`each` for large members, of which a trace vmaps over no more than so many at once."""
+    if on_host():
+        return stack(list(map(function, members)))
+    # A last, smaller batch would be compiled by itself, so the batch size divides the count.
+    size = max(size for size in range(1, most + 1) if len(members) % size == 0)
+    return jax.lax.map(function, members, batch_size=size)
+
+
 def update_where(chosen: Array, function: Callable[[Any], T], batch: T, entries: Any) -> T:
     """`batch`, with `function(members)` in place of the chosen, of which each reads `entries`."""
     if on_host():

@@ -1,4 +1,4 @@
-"""Gram matrices and Cholesky factors. Leading axes are a batch."""
+"""Products, Gram matrices and Cholesky factors, each by the best kernel of NumPy or XLA."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import reduced
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._backend.threads import hold_loaded_blas
+from jaxmtfl._backend.threads import hold_loaded_blas, in_shares
 
 Solver = Callable[[Array], tuple[Array, Array]]
 """From a right side to the solution and the least squared pivot, which is NaN unless the matrix is
@@ -28,11 +28,50 @@ def scipy_linalg() -> ModuleType:
     return scipy.linalg
 
 
+def matvecs(X: Array, weights: Array) -> Array:
+    """`(t, n)` each task's matrix, of `(g, n, d)` with g = t or 1, times its `(t, d)` weights."""
+    stacked = weights.astype(X.dtype).reshape(len(X), -1, weights.shape[-1])
+    # NumPy's einsum uses no BLAS, and XLA would carry the transpose out.
+    product = stacked @ X.mT if on_host() else jnp.einsum("gkd,gnd->gkn", stacked, X)
+    return product.reshape(len(weights), -1)
+
+
+def rmatvecs(X: Any, values: Any, tasks: Any) -> Any:
+    """The transpose of `matvecs`. The host may take some `tasks`, and all cores if X is large."""
+    if not on_host():
+        return (values.reshape(len(X), -1, values.shape[-1]) @ X).reshape(len(values), -1)
+    values = values.astype(X.dtype, copy=False)
+    product, n_entries = np.empty((len(values), X.shape[2]), X.dtype), len(values) * X[0].size
+
+    def of_features(share: slice) -> None:
+        np.matmul(values, X[0, :, share], out=product[:, share])
+
+    def of_tasks(share: slice) -> None:
+        if len(values) == len(X):
+            np.matmul(values[share, None], X[share], out=product[share, None])
+            return
+        for row in range(share.start, share.stop):
+            np.matmul(values[row], X[tasks[row]], out=product[row])
+
+    if len(X) == 1:
+        in_shares(of_features, X.shape[2], n_entries // 4)
+    else:
+        in_shares(of_tasks, len(values), n_entries)
+    return product
+
+
 def gram(rows: Array) -> Array:
     """The inner products of `(..., k, n)` rows."""
     if not on_host():  # with the rows laid out first, XLA takes a faster kernel
         rows = jax.lax.optimization_barrier(rows)
     return rows @ rows.mT
+
+
+def outer(first: Array, second: Array) -> Array:
+    """Each pair's outer product. NumPy's einsum is twice as fast as its broadcasting."""
+    if on_host():
+        return np.einsum("...i,...j->...ij", first, second)
+    return first[..., None] * second[..., None, :]
 
 
 def cholesky(matrix: Array) -> Array:

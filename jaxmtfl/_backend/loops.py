@@ -58,6 +58,13 @@ def branch(condition: Any, on_true: Callable[[], T], on_false: Callable[[], T]) 
     return switch(condition.astype("int32"), [on_false, on_true])
 
 
+def either(condition: Any, on_true: T, on_false: T) -> T:
+    """One of two pytrees of one structure, by one flag."""
+    if on_host():
+        return on_true if condition else on_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
 class Size(NamedTuple):
     """A size that depends on the data. The host knows it; a trace takes one of a few `options`."""
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import padded, xp
-from jaxmtfl._backend.dispatch import evaluate, on_host, to_host, using_numpy
+from jaxmtfl._backend.arrays import stack_padded, xp
+from jaxmtfl._backend.dispatch import evaluate, to_host, using_numpy
 
 Layout = Literal["stacked", "list", "shared"]
 
@@ -61,18 +61,8 @@ class Packing:
         """Stack each bucket's arrays, padded with rows of zeros."""
         with using_numpy(per_task):
             return [
-                self._stack([per_task[task] for task in bucket], dtype) for bucket in self.members
+                stack_padded([per_task[task] for task in bucket], dtype) for bucket in self.members
             ]
-
-    @staticmethod
-    def _stack(arrays: Sequence[Any], dtype: Any) -> Any:
-        shape = max(map(len, arrays)), *arrays[0].shape[1:]
-        if not on_host():
-            return xp.stack([padded(xp.asarray(array, dtype), shape) for array in arrays])
-        stack = np.zeros((len(arrays), *shape), dtype)
-        for slot, array in enumerate(arrays):
-            stack[slot, : len(array)] = array
-        return stack
 
     def unpad(self, per_bucket: Sequence[Array]) -> list[Array]:
         """Undo `pad`."""

@@ -1,5 +1,6 @@
 """Coordinate ascent on the evidence bound: the noise and the prior, then each effect in turn."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import put, xp
-from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.loops import loop
 from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.effect import fit_effect, times_log
@@ -64,22 +64,16 @@ class Slots(NamedTuple):
         """The slots with an effect of `(m, d)` mean weights in one. This object is used up."""
         residual, claimed = self.without(slot)
         fitted = problem.forward(mean)
+        store = partial(put, overwrite=True)  # so that unused slots take neither time nor memory
         return Slots(
             n_effects=xp.maximum(self.n_effects, slot + 1),
-            picks=_store(self.picks, slot, picks),
+            picks=store(self.picks, slot, picks),
             claimed=claimed + picks,
             is_spare=put(self.is_spare, slot, picks.sum() < _SPARE),
             main_task=put(self.main_task, slot, xp.abs(mean).sum(1).argmax().astype(np.int32)),
-            fitted=[_store(f, slot, new) for f, new in zip(self.fitted, fitted, strict=True)],
+            fitted=[store(f, slot, new) for f, new in zip(self.fitted, fitted, strict=True)],
             residual=list(map(xp.subtract, residual, fitted)),
         )
-
-
-def _store(slots: Array, slot: Array, values: Array) -> Array:
-    if not on_host():
-        return slots.at[slot].set(values)
-    slots[slot] = values  # in place, so that slots never used take neither time nor memory
-    return slots
 
 
 class Totals(NamedTuple):

@@ -13,7 +13,7 @@ from jaxmtfl._backend.arrays import put, xp
 from jaxmtfl._backend.batch import as_members, nondifferentiable
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_traced
 from jaxmtfl._backend.linalg import gram
-from jaxmtfl._backend.loops import branch, loop, switch
+from jaxmtfl._backend.loops import branch, either, loop, switch
 from jaxmtfl._data.container import Tasks, has_rows, require_tasks
 from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._docstrings import documented
@@ -24,7 +24,7 @@ from jaxmtfl._inclusion.normalized_tasks import UnitProblem
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._inclusion.starts import multistage_start, pursuit_start
 from jaxmtfl._models.options import check_keywords
-from jaxmtfl._numerics import count, divide, either
+from jaxmtfl._numerics import count, divide
 from jaxmtfl._objective.datafits.base import check_layout
 from jaxmtfl._objective.datafits.entrywise import Squared
 from jaxmtfl._results.failures import FIRST_FAILURE, Status, warn, warn_of_failure

@@ -11,10 +11,10 @@ from jax import Array
 from jaxmtfl._arguments import fraction, whole_number
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._docstrings import with_documented_fields
-from jaxmtfl._results.failures import FIRST_FAILURE, MESSAGES, Status
+from jaxmtfl._results.failures import MESSAGES, Status
 from jaxmtfl._results.fit import Filling
 from jaxmtfl._results.labelled import WarnsIfNarrowed
-from jaxmtfl._results.names import Named, Names, feature_table, register_named
+from jaxmtfl._results.names import Names, Result, feature_table, register_named
 from jaxmtfl._results.printing import counted
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _MESSAGES = MESSAGES | {
 @with_documented_fields
 @register_named(lambda found: found.intercept)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Inclusion(Named, WarnsIfNarrowed):
+class Inclusion(Result, WarnsIfNarrowed):
     """The result of `inclusion`: a pytree, so a vmapped one has a leading axis on every field."""
 
     features: Array
@@ -67,16 +67,7 @@ class Inclusion(Named, WarnsIfNarrowed):
     _n_correlated: Array  # (effects,) how many of its likeliest features are closely correlated
     _names: Names = field(default=Names())
     _filling: Filling | None = None
-
-    @property
-    def converged(self) -> Array:
-        """Whether the bound settled, with effects to spare."""
-        return self.status < FIRST_FAILURE
-
-    @property
-    def message(self) -> str:
-        """The status in words, with what to do next; the worst one for a batch."""
-        return _MESSAGES[Status(int(np.max(self.status)))]
+    _messages = _MESSAGES
 
     @property
     def selected(self) -> np.ndarray:

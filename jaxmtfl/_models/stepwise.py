@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import loop_each, pick, place
-from jaxmtfl._numerics import combine, count, divide, epsilon, outer, times
+from jaxmtfl._backend.linalg import outer
+from jaxmtfl._numerics import combine, count, divide, epsilon, times
 
 _LOOK_AHEAD = 5  # steps that may lose before a sweep gives up
 _LOADING, _ADDING, _DROPPING, _DONE = range(4)

@@ -1,8 +1,9 @@
 """What `cross_validate` returns."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,10 +13,8 @@ from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._docstrings import with_documented_fields
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.names import Result
 from jaxmtfl._results.printing import counted, in_lines
-
-if TYPE_CHECKING:
-    import pandas
 
 T = TypeVar("T")
 
@@ -25,7 +24,7 @@ _NONE_SELECTED = "With this model and these options, no feature lowered it. auto
 
 @with_documented_fields
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CrossValidation:
+class CrossValidation(Result):
     """The result of `cross_validate`: a pytree, whose arrays have an axis for each parameter.
 
     `predict`, `refine` and the plots take it in place of its fit.
@@ -56,29 +55,15 @@ class CrossValidation:
     """The error without features, on the same folds: that of each task's intercept alone, which
     for most losses predicts its mean. `None` in older files."""
 
+    weights = property(attrgetter("fit.weights"), doc="`(d, m)` those of `fit`.")
+    intercept = property(attrgetter("fit.intercept"), doc="`(m,)` that of `fit`.")
+    status = property(attrgetter("fit.status"), doc="The `Status` code of `fit`.")
+    _names = property(attrgetter("fit._names"))
+
     @property
     def lam(self) -> Any:
         """The λ of `fit`."""
         return self.parameters.get("lam") if self.fit.lam is None else self.fit.lam
-
-    @property
-    def selected(self) -> np.ndarray:
-        """The indices of the features that any task of `fit` uses."""
-        return self.fit.selected
-
-    @property
-    def feature_names(self) -> tuple[Hashable, ...] | None:
-        """The names of the d features, or `None` if they had none."""
-        return self.fit.feature_names
-
-    @property
-    def task_names(self) -> tuple[Hashable, ...] | None:
-        """The names of the m tasks, or `None` if they had none."""
-        return self.fit.task_names
-
-    def to_frame(self) -> "pandas.DataFrame":
-        """The selected features' weights in `fit`, with a column for each task. Needs pandas."""
-        return self.fit.to_frame()
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.error) != len(self.grid):

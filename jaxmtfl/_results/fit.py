@@ -1,21 +1,16 @@
 """What a model returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.dispatch import evaluate
 from jaxmtfl._docstrings import with_documented_fields
-from jaxmtfl._results.failures import FIRST_FAILURE, MESSAGES, Status
 from jaxmtfl._results.labelled import Labelled, WarnsIfNarrowed, register_labelled
-from jaxmtfl._results.names import Named, Names, feature_table, nonzero_rows, register_named
+from jaxmtfl._results.names import Names, Result, register_named
 from jaxmtfl._results.printing import describe
-
-if TYPE_CHECKING:
-    import pandas
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +63,7 @@ register_fit = register_named(lambda fit: fit.intercept)
 @with_documented_fields
 @register_fit
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(Named, WarnsIfNarrowed):
+class Fit(Result, WarnsIfNarrowed):
     """A fitted model: a pytree, so a vmapped fit has a leading axis on every field."""
 
     weights: Array
@@ -100,28 +95,9 @@ class Fit(Named, WarnsIfNarrowed):
             object.__setattr__(self, "_names", Names())
 
     @property
-    def converged(self) -> Array:
-        """Whether every stage was solved to `tol`."""
-        return evaluate(lambda status: status < FIRST_FAILURE, self.status)
-
-    @property
     def theta(self) -> Array:
         """The last threshold."""
         return evaluate(lambda theta: theta[..., -1], self.history.theta)
-
-    @property
-    def message(self) -> str:
-        """The status in words, with what to do next; the worst one for a batch of fits."""
-        return MESSAGES[Status(int(np.asarray(self.status).max()))]
-
-    @property
-    def selected(self) -> Any:
-        """The indices of the features that any task uses; a list of such arrays for a batch."""
-        return nonzero_rows(self.weights)
-
-    def to_frame(self) -> "pandas.DataFrame":
-        """The weights of the selected features, with a column for each task. Needs pandas."""
-        return feature_table(self.weights, self.selected, self._own_names)
 
     @property
     def _parts(self) -> dict[str, Any]:

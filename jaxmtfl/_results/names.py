@@ -1,19 +1,22 @@
-"""The names of features and tasks, and the selected features as indices or a table."""
+"""The names of features and tasks, and what all results say of their weights by them."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from jax import Array
 
-from jaxmtfl._backend.dispatch import is_traced
+from jaxmtfl._backend.dispatch import evaluate, is_traced
 from jaxmtfl._environment import needs_extra
+from jaxmtfl._results.failures import FIRST_FAILURE, MESSAGES, Status
 from jaxmtfl._results.labelled import C, register_labelled
+
+if TYPE_CHECKING:
+    import pandas
 
 Levels = tuple[tuple[Hashable, tuple[Any, ...]], ...]
 """Columns, each with its levels."""
-if TYPE_CHECKING:
-    import pandas
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,33 @@ class Named:
         )
         names = replace(names, features=features, tasks=tasks)
         return names if features else replace(names, levels=(), variants=None)
+
+
+class Result(Named):
+    """What every result with `(d, m)` weights and a status offers."""
+
+    weights: Any
+    status: Any
+    _messages: ClassVar[dict[Status, str]] = MESSAGES
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is no failure: for a fit, whether every stage was solved to `tol`."""
+        return evaluate(lambda status: status < FIRST_FAILURE, self.status)
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to do next; the worst one for a batch."""
+        return self._messages[Status(int(np.asarray(self.status).max()))]
+
+    @property
+    def selected(self) -> Any:
+        """The indices of the features that any task uses; a list of such arrays for a batch."""
+        return nonzero_rows(self.weights)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The weights of the selected features, with a column for each task. Needs pandas."""
+        return feature_table(self.weights, self.selected, self._own_names)
 
 
 def nonzero_rows(weights: Any) -> Any:

@@ -17,6 +17,7 @@ from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from jaxmtfl import losses
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._data.checks import is_missing_label, warn_of_missing_codes
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._data.input_arrays import is_worth_streaming, read_array, read_columns, read_task_names
@@ -32,6 +33,7 @@ from jaxmtfl._data.tables.long import (
     used_rows,
 )
 from jaxmtfl._models.prediction import predict
+from jaxmtfl._objective.datafits.from_function import as_datafit, name_of
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Filling, Fit
@@ -131,7 +133,7 @@ class TaskEstimator(SelectorMixin, InputReader):
         loss = self._loss_for(
             dict(getattr(self, "model_params", None) or {}).get("loss", self.loss)
         )
-        self._fitted_loss = loss.__name__ if isinstance(loss, type(losses.squared)) else ""
+        self._fitted_loss = name_of(loss)
         with jax.enable_x64(y.dtype == np.float64):
             if labels is None:
                 rows, tasks = None, make_tasks(X, y, weight, covariates=Z, missing=code)
@@ -159,6 +161,12 @@ class TaskEstimator(SelectorMixin, InputReader):
         self.coef_, self.intercept_ = column_weights(fit)[order].T, fit.intercept
         self._filling = fit._filling
         self.converged_, self.status_ = bool(fit.converged), Status(int(fit.status)).name
+
+    def _expected(self, linear: Any) -> Any:
+        """The mean of y at `(n, ...)` linear predictions. A user's loss has no known link."""
+        with using_numpy():
+            datafit = as_datafit(getattr(losses, self._fitted_loss or "squared"), linear.dtype)
+            return datafit.inverse_link(linear.T).T
 
     def _is_coded(self, y: np.ndarray) -> np.ndarray:
         """Where `missing` marks a missing label."""

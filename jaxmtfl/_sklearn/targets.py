@@ -18,6 +18,7 @@ from jaxmtfl._data.input_arrays import read_columns
 from jaxmtfl._data.name_match import task_columns
 from jaxmtfl._data.tables.frames import Table, as_numpy
 from jaxmtfl._data.tables.long import LongRows
+from jaxmtfl._objective.datafits.from_function import name_of
 from jaxmtfl._sklearn.estimator import TaskEstimator
 from jaxmtfl._sklearn.input_reader import paired
 
@@ -26,9 +27,8 @@ class TaskRegressor(RegressorMixin, TaskEstimator):
     """Real targets."""
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predictions in the layout of y: with the Poisson loss, the expected counts."""
-        linear = self._linear_response(X)
-        return np.exp(linear) if self._fitted_loss == "poisson" else linear
+        """The expected y, in its layout: with the Poisson loss counts, and not their logarithms."""
+        return self._expected(self._linear_response(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² on the labelled entries, averaged over the columns of y that have two or more."""
@@ -47,7 +47,7 @@ class TaskRegressor(RegressorMixin, TaskEstimator):
         return float(np.mean(scores))
 
     def _loss_for(self, wanted: Any) -> Any:
-        if wanted in ("cox", losses.cox):
+        if "cox" in (wanted, name_of(wanted)):
             raise ValueError(
                 "The estimators take no survival times. Call pandas.from_frame with event=, and "
                 "give its tasks to a model or to autofit with loss=losses.cox."
@@ -84,10 +84,10 @@ class TaskClassifier(ClassifierMixin, TaskEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """A column for each class; for a 2-D y, each task's probability of the greater label."""
         scores = self.decision_function(X)
-        if self._layout == "multiclass":
-            is_joint = self._fitted_loss == "multinomial"
-            logs = scores if is_joint else scipy.special.log_expit(scores)
-            return scipy.special.softmax(logs, axis=1)
+        if self._fitted_loss == "multinomial":
+            return self._expected(scores)
+        if self._layout == "multiclass":  # each class against the rest, brought to the sum 1
+            return scipy.special.softmax(scipy.special.log_expit(scores), axis=1)
         both = np.column_stack([-scores, scores]) if self._layout == "binary" else scores
         return scipy.special.expit(both)
 
@@ -147,7 +147,7 @@ class TaskClassifier(ClassifierMixin, TaskEstimator):
         return targets if n_classes > 2 else targets[..., 1]
 
     def _loss_for(self, wanted: Any) -> Any:
-        if wanted not in ("multinomial", losses.multinomial):
+        if "multinomial" not in (wanted, name_of(wanted)):
             if not callable(wanted):
                 one_of("loss", wanted, (None, "logistic", "multinomial"))
             return wanted if callable(wanted) else losses.logistic

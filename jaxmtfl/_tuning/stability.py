@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import as_key, fraction, whole_number
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.batch import take
-from jaxmtfl._backend.dispatch import evaluate, is_traced, on_host, program
-from jaxmtfl._backend.loops import scan, stack
+from jaxmtfl._backend.batch import in_batches, take
+from jaxmtfl._backend.dispatch import evaluate, is_traced, program
+from jaxmtfl._backend.loops import scan
 from jaxmtfl._data.container import Tasks, keep_rows, require_rows, without_features
 from jaxmtfl._data.row_splits import shuffled_ranks
 from jaxmtfl._data.samples import unflat
@@ -154,11 +154,7 @@ def _selections(
         return _selected(scan(path.step, state, falling)[1])
 
     with counting_failures():
-        if on_host():
-            return stack(list(map(selected, keys)))
-        # A last, smaller batch would be compiled by itself, so the batch size divides the count.
-        batch = max(size for size in range(1, _BATCH + 1) if len(keys) % size == 0)
-        return jax.lax.map(selected, keys, batch_size=batch)
+        return in_batches(selected, keys, _BATCH)
 
 
 def _subsample(key: Array, tasks: Tasks, share: Array, places: Any) -> Tasks:

@@ -59,50 +59,73 @@ class Curvature(NamedTuple):
 
 
 class Datafit:
-    """A task's loss, as a convex function of its whole predictor.
+    """A task's loss, as a convex function of its `(..., n)` linear predictions p.
 
-    The defaults are those of a weighted mean over the samples, whose class gives only the first
-    three methods. A loss that couples the samples overrides `value`, `gradient` and `curvature`.
+    By default that is the weighted mean `Σ_i weight_i f(p_i + offset_i, y_i)`. A new loss of that
+    form is a frozen dataclass with `register_by_class`, whose fields are its positive parameters.
+    It has to give f and two derivatives, which are the first three methods. All else has a default,
+    and says when to override it. A loss that couples the samples, as Cox's does, overrides `value`,
+    `gradient` and `curvature` instead.
+
+    Methods use `xp`, so that they run in NumPy and under a trace. They do not branch on values, and
+    stay finite on padding, where the weight and y are 0.
     """
 
     is_built_in: ClassVar[bool] = True
+    """Whether `xp` can run it. Only a user's function sets this to false."""
     is_quadratic: ClassVar[bool] = False
-    of_residual: ClassVar[bool] = False  # it sees only `prediction - target`
+    """Whether it is `(p - y)²`, which one Newton step solves and centring frees of an intercept."""
+    of_residual: ClassVar[bool] = False
+    """Whether it sees only `p - y`. The offset and the mean then come off y before the solve."""
     is_entrywise: ClassVar[bool] = True
-    couples_tasks: ClassVar[bool] = False  # and does not see what they all add to a row
+    """Whether each sample's term depends on its own prediction alone."""
+    couples_tasks: ClassVar[bool] = False
+    """Whether a row's term depends on all tasks, and not on what they all add to that row."""
     sees_intercept: ClassVar[bool] = True
+    """Whether it changes when all predictions are shifted. If not, the intercept is 0."""
     takes_events: ClassVar[bool] = False
-    is_steep: ClassVar[bool] = False  # its curvature has no bound: see `scales`
-    can_separate: ClassVar[bool] = False  # it may have no minimum: see `separates`
-    classifies: ClassVar[bool] = False  # into two classes
-    valid_targets: ClassVar[str] = ""  # in words, if `rejects` can hold
+    """Whether y are survival times, which come with `event`."""
+    is_steep: ClassVar[bool] = False
+    """Whether its curvature has no bound. Such a loss overrides `scales`."""
+    can_separate: ClassVar[bool] = False
+    """Whether it may have no minimum. Such a loss overrides `separates`."""
+    classifies: ClassVar[bool] = False
+    """Whether y is the probability of the second of two classes."""
+    valid_targets: ClassVar[str] = ""
+    """The sentence of the error for targets that it `rejects`."""
 
     def __call__(self, prediction: Array, target: Array) -> Array:
-        """The loss of each entry."""
+        """f, entry by entry. The offset is already in the prediction."""
         raise NotImplementedError
 
     def derivative(self, prediction: Array, target: Array) -> Array:
-        """Its derivative in the prediction."""
+        """`∂f/∂p`, entry by entry."""
         raise NotImplementedError
 
     def second_derivative(self, prediction: Array, target: Array, damping: Any = 0) -> Array:
-        """The next one, moved by the share `damping` towards one that does not overshoot."""
+        """`∂²f/∂p²`, entry by entry, which is never negative.
+
+        `damping` falls from 1 to 0 as a solver converges. Where f is nearly straight, a Newton step
+        would overshoot. So move by that share towards a curvature that is safe, such as a bound.
+        """
         raise NotImplementedError
 
+    def inverse_link(self, prediction: Array) -> Array:
+        """The expected y at a linear prediction. Override it if they are not on one scale."""
+        return prediction
+
     def value(self, prediction: Array, targets: Targets) -> Array:
-        """Each task's loss."""
-        return self._weighted(self(self._predictor(prediction, targets), targets.y), targets).sum(
-            axis=-1
-        )
+        """`(...)` each task's loss. Here and below, predictions come without the offset."""
+        terms = self(self._predictor(prediction, targets), targets.y)
+        return self._weighted(terms, targets).sum(axis=-1)
 
     def gradient(self, prediction: Array, targets: Targets) -> Array:
-        """Its gradient in the predictions. Implicit derivatives take Hessian products from this."""
-        return self._weighted(
-            self.derivative(self._predictor(prediction, targets), targets.y), targets
-        )
+        """`(..., n)` that of `value`. JAX differentiates it for the derivatives of a fit."""
+        slopes = self.derivative(self._predictor(prediction, targets), targets.y)
+        return self._weighted(slopes, targets)
 
     def hessian_weights(self, prediction: Array, targets: Targets, damping: Any = 0) -> Array:
-        """The diagonal that `curvature` takes for its Hessian."""
+        """`(..., n)` the diagonal of the Hessian of `value`."""
         curvature = self.second_derivative(self._predictor(prediction, targets), targets.y, damping)
         return self._weighted(curvature, targets)
 
@@ -112,11 +135,11 @@ class Datafit:
         return Curvature(weights.sum(axis=-1), xp.sqrt(weights))
 
     def joint_curvature(self, prediction: Array, targets: Targets, damping: Any) -> Curvature:
-        """If the loss couples the tasks, the Hessian of all. It mixes `(..., k, m, n)` vectors."""
+        """The Hessian of all tasks, on `(..., k, m, n)` vectors. Only `couples_tasks` needs it."""
         raise NotImplementedError
 
     def targets(self, y: Array, weight: Array, offset: Any = None, event: Any = None) -> Targets:
-        """The samples in the form that the other methods take."""
+        """The samples as the other methods take them. Shared work, such as a sort, goes here."""
         return Targets(y, weight, offset)
 
     def identified(self, intercept: Array) -> Array:
@@ -126,33 +149,36 @@ class Datafit:
         return intercept if self.sees_intercept else 0 * intercept + 0
 
     def least(self, target: Array) -> Array:
-        """The loss of each entry if it were predicted perfectly."""
+        """The least of f over p for each target. Held-out errors are measured from it."""
         return xp.zeros_like(target)
 
     def null_intercept(self, targets: Targets) -> Array:
-        """A first guess at each task's intercept."""
+        """`(...)` where the solvers start the intercept. Override it if 0 can be far off."""
         return xp.zeros_like(targets.y[..., 0])
 
     def null_scales(self, intercept: Array, targets: Targets) -> Magnitudes:
-        """The scales without any feature."""
+        """The magnitudes without features. A KKT violation is relative to their `gradient`."""
         null = xp.broadcast_to(intercept[..., None], targets.y.shape)
         gradient = self._size(self.derivative(targets.shifted(null), targets.y), targets)
         return Magnitudes(gradient, self._size(targets.y - null, targets), xp.zeros_like(gradient))
 
     def scales(self, null: Magnitudes, prediction: Array, targets: Targets) -> Magnitudes:
-        """The scales near a prediction."""
+        """The magnitudes near a prediction. A steep loss gives its `curvature` there."""
         return null
 
     def rejects(self, y: Array, weight: Array) -> Array:
-        """Which targets the loss does not take."""
+        """Which targets are invalid, NaN aside. They raise an error, or fail a traced fit."""
         return xp.zeros_like(y, bool)
 
     def is_flat(self, targets: Targets) -> Array:
-        """For each task, whether no prediction is better than any other."""
+        """`(...)` whether all predictions have the same loss, as for a task without events."""
         return xp.zeros(targets.y.shape[:-1], bool)
 
     def separates(self, change: Array, targets: Targets) -> Array:
-        """For each task, whether the loss falls without end along this change of predictions."""
+        """`(...)` whether the loss falls for ever along this change of the predictions.
+
+        The task's unpenalised weights then get a weak ridge. `is_one_sided` helps to decide it.
+        """
         return xp.zeros_like(change[..., 0], bool)
 
     def _predictor(self, prediction: Array, targets: Targets) -> Array:

@@ -1,4 +1,4 @@
-"""The built-in losses that are a sum over the samples."""
+"""The built-in losses that are a sum over the samples, of a prediction p and a target y each."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from jaxmtfl._objective.datafits.base import Datafit, Magnitudes, Targets, is_on
 @register_by_class
 @dataclass(frozen=True)
 class Squared(Datafit):
-    """`losses.squared`."""
+    """`losses.squared`: `(p - y)²`."""
 
     is_quadratic = of_residual = True
 
@@ -35,7 +35,7 @@ class Squared(Datafit):
 @register_by_class
 @dataclass(frozen=True)
 class Huber(Datafit):
-    """`losses.huber`."""
+    """`losses.huber`: `r²` for a residual `|r| ≤ δ`, and `2 δ |r| - δ²` beyond."""
 
     delta: Any = 1.0
     of_residual = True
@@ -56,7 +56,7 @@ class Huber(Datafit):
 @register_by_class
 @dataclass(frozen=True)
 class Logistic(Datafit):
-    """`losses.logistic`."""
+    """`losses.logistic`: `log(1 + exp p) - y p`."""
 
     can_separate = classifies = True
     valid_targets = "The logistic loss takes labels 0 and 1."
@@ -77,6 +77,9 @@ class Logistic(Datafit):
         odds = xp.exp(-xp.abs(prediction))
         return (1 - damping) * odds / xp.square(1 + odds) + damping / 4
 
+    def inverse_link(self, prediction: Array) -> Array:
+        return xp.exp(-xp.logaddexp(0, -prediction))
+
     def least(self, target: Array) -> Array:
         return -sum(share * xp.log(xp.where(share > 0, share, 1)) for share in (target, 1 - target))  # type: ignore[return-value]
 
@@ -93,7 +96,7 @@ class Logistic(Datafit):
 @register_by_class
 @dataclass(frozen=True)
 class Poisson(Datafit):
-    """`losses.poisson`."""
+    """`losses.poisson`: `exp p - y p`."""
 
     can_separate = is_steep = True
     valid_targets = "The Poisson loss takes counts >= 0."
@@ -107,6 +110,9 @@ class Poisson(Datafit):
     def second_derivative(self, prediction: Array, target: Array, damping: Any = 0) -> Array:
         mean = xp.exp(prediction)
         return mean + damping * xp.maximum(target - mean, 0)
+
+    def inverse_link(self, prediction: Array) -> Array:
+        return xp.exp(prediction)
 
     def least(self, target: Array) -> Array:
         return target * (1 - xp.log(xp.where(target > 0, target, 1)))

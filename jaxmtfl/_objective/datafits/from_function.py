@@ -52,9 +52,10 @@ def declares(kind: type[Datafit]) -> Callable[[F], F]:
     return declare
 
 
-def is_declared(function: Callable[..., Array]) -> bool:
-    """Whether a function is a built-in loss, with or without bound parameters."""
-    return isinstance(unbind(function)[0], _Declared)
+def name_of(function: Any) -> str:
+    """That of a built-in loss, with or without bound parameters; empty for anything else."""
+    inner = unbind(function)[0]
+    return inner._name if isinstance(inner, _Declared) else ""
 
 
 def as_datafit(function: Callable[..., Array], dtype: Any) -> Datafit:

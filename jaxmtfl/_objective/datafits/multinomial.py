@@ -34,6 +34,9 @@ class Multinomial(Datafit):
         chance = xp.exp(_log_probabilities(prediction))
         return (1 - damping) * chance * xp.minimum(2 * (1 - chance), 1) + damping / 4
 
+    def inverse_link(self, prediction: Array) -> Array:
+        return xp.exp(_log_probabilities(prediction))
+
     def joint_curvature(self, prediction: Array, targets: Targets, damping: Any) -> Curvature:
         # `diag(p) - p p'` is a diagonal on both sides of the projection that takes √p out.
         chance = xp.exp(_log_probabilities(targets.shifted(prediction)))

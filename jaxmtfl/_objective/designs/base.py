@@ -10,7 +10,6 @@ from jaxmtfl._backend import linalg
 from jaxmtfl._backend.arrays import contiguous, widened, xp
 from jaxmtfl._backend.batch import pick, update_where
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._backend.threads import in_shares
 from jaxmtfl._numerics import divide
 
 MAX_COPIED_ENTRIES = 2**23
@@ -64,20 +63,13 @@ class Dense(NamedTuple):
     gram: Array | None = None
 
     def matvec(self, weights: Array) -> Array:
-        stacked = weights.astype(self.X.dtype).reshape(len(self.X), -1, weights.shape[-1])
-        # NumPy's einsum uses no BLAS, and XLA would carry the transpose out.
-        product = stacked @ self.X.mT if on_host() else xp.einsum("gkd,gnd->gkn", stacked, self.X)
-        product = product.reshape(len(weights), -1)
+        product = linalg.matvecs(self.X, weights)
         if self.mean is None:
             return product
         return product - (self.mean * weights).sum(axis=-1, keepdims=True)
 
     def rmatvec(self, values: Array, tasks: Any = slice(None)) -> Array:
-        if on_host():
-            product = _host_products(self.X, values.astype(self.X.dtype, copy=False), tasks)
-        else:
-            product = values.reshape(len(self.X), -1, values.shape[-1]) @ self.X
-        product = product.reshape(len(values), -1)
+        product = linalg.rmatvecs(self.X, values, tasks)
         if self.mean is None:
             return product
         return product - self.mean[tasks] * values.sum(axis=-1, keepdims=True)
@@ -141,24 +133,3 @@ class Dense(NamedTuple):
             return pick(self.X[designs].T, chosen)
         pairs = zip(designs, chosen, strict=True)
         return xp.stack([self.X[design].take(row, axis=1, mode="clip") for design, row in pairs]).mT
-
-
-def _host_products(X: Any, values: Any, tasks: Any) -> Any:
-    """Each row of `values` times its task's design, on all cores if the work is large."""
-    product, n_entries = np.empty((len(values), X.shape[2]), X.dtype), len(values) * X[0].size
-
-    def of_features(share: slice) -> None:
-        np.matmul(values, X[0, :, share], out=product[:, share])
-
-    def of_tasks(share: slice) -> None:
-        if len(values) == len(X):
-            np.matmul(values[share, None], X[share], out=product[share, None])
-            return
-        for row in range(share.start, share.stop):
-            np.matmul(values[row], X[tasks[row]], out=product[row])
-
-    if len(X) == 1:
-        in_shares(of_features, X.shape[2], n_entries // 4)
-    else:
-        in_shares(of_tasks, len(values), n_entries)
-    return product

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import padded, xp
-from jaxmtfl._backend.batch import pick, update_where
-from jaxmtfl._backend.dispatch import on_host
+from jaxmtfl._backend.batch import as_members, pick, update_where
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._numerics import combine, count, divide, epsilon, sqrt, times
 from jaxmtfl._objective.designs.base import Dense, Design
@@ -72,8 +71,7 @@ class Joined(NamedTuple):
     def columns(self, tasks: Any, chosen: Array | None = None) -> Array:
         n_tasks, n_features = self.apart.norm.shape
         if chosen is None:
-            chosen = xp.arange(n_tasks * n_features, dtype="int32")
-            chosen = chosen[None] if on_host() else chosen
+            chosen = as_members(xp.arange(n_tasks * n_features, dtype="int32"))
         columns = self.apart.columns(tasks, chosen % n_features)
         is_own = (chosen // n_features)[..., None] == xp.arange(
             n_tasks, dtype=chosen.dtype

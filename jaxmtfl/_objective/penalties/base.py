@@ -90,39 +90,62 @@ class Jacobian(NamedTuple):
     With groups, there is one for each group, or for each group in each task.
     """
 
-    diagonal: Array
-    by_feature: Array | None = None
-    by_task: Array | None = None
+    diagonal: Array  # (m, d)
+    by_feature: Array | None = None  # (m, d), whose column j is the vector of feature j
+    by_task: Array | None = None  # (m, d), whose row t is the vector of task t
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """`lam` times a norm of a part, plus `ridge` times its squared length.
+    """`Σ_b λ_b ‖block b‖ + ridge ‖part‖²`, for one `(m, d)` part of the weights.
 
-    The scope says what the norm's blocks are: `"rows"` of W, each with its own penalty weight; the
-    whole `"matrix"`; or a single vector `"common"` to all tasks.
+    A part has the tasks first, so a row of the user's W is a column here. Each λ_b is `lam` times
+    the block's penalty factor, and less for a released row. The solvers apply those and the ridge
+    themselves, so the methods describe the bare norm.
+
+    A new penalty is a frozen dataclass with `register_by_class` that gives `prox`, `jacobian` and
+    `dual_norms`. FISTA, semismooth Newton, working sets, paths and derivatives then work with it.
+    Methods use `xp`, so that they run in NumPy and under a trace. They do not branch on values.
     """
 
     lam: Array
+    """The strength, one number that is not negative."""
     ridge: Array | None = None
-    bounds: Bounds | None = None  # each (1, d) or (m, d); only ℓ1 and group norms take them
+    """The coefficient of the squared entries, or `None` for no ridge."""
+    bounds: Bounds | None = None
+    """A box, each side `(1, d)` or `(m, d)`. Only the ℓ1 and group norms are given one."""
     groups: FeatureGroups | None = None
+    """The features that share a block. Only the group norms are given them."""
 
     scope: ClassVar[Literal["rows", "matrix", "common"]] = "rows"
-    is_built_in: ClassVar[bool] = True  # else only `prox` is known, and only JAX can run it
-    row_norm: ClassVar[str] = "l1"  # what a fit's history reports
-    spans_tasks: ClassVar[bool] = True  # else each block lies within one task
+    """`"rows"` if each block lies within one feature or group, so that working sets may leave
+    features out. `"matrix"` if not: all features then have one threshold and one step size.
+    `"common"` if the part is a single `(1, d)` vector that all tasks share."""
+    is_built_in: ClassVar[bool] = True
+    """Whether `xp` can run it and it has a `jacobian`. Only a user's prox sets this to false."""
+    row_norm: ClassVar[str] = "l1"
+    """The norm of `penalties.row_norms` that measures a row, for thresholds and a fit's history."""
+    spans_tasks: ClassVar[bool] = True
+    """Whether a block holds several tasks. Only the ℓ1 and group norms may say no, which hands
+    each task to the active-set solvers."""
 
     def prox(self, part: Array, threshold: Array) -> Array:
-        """The proximal map of the norm, with `(1, d)` thresholds."""
+        """The x that minimises `‖x - part‖² / 2 + Σ_b threshold_b ‖x_b‖`, with exact zeros.
+
+        `threshold` is `(1, d)` and may be 0. JAX differentiates this for the derivatives of a fit,
+        so its derivative has to be finite at a block of zeros.
+        """
         raise NotImplementedError
 
     def jacobian(self, part: Array, threshold: Array) -> Jacobian:
-        """The derivative of `prox`."""
+        """The derivative of `prox` in `part`, for semismooth Newton. At a kink, either side's."""
         raise NotImplementedError
 
     def dual_norms(self, gradient: Array) -> Array:
-        """For each block, the least penalty weight that holds it at 0."""
+        """For each block of an `(m, d)` gradient, the least λ_b that holds the block at 0.
+
+        That is `(d,)` for the scope `"rows"`. It ranks features for a working set, and gives λ_max.
+        """
         raise NotImplementedError
 
     def row_norms(self, part: Array) -> Array:
@@ -134,7 +157,7 @@ class Penalty:
         return gradient if self.bounds is None else self.bounds.projected(0, gradient)
 
     def restricted(self, rows: Any) -> "Penalty":
-        """On some of the rows."""
+        """On the features of a working set. Override it if a new field has an entry for each."""
         if self.bounds is None and self.groups is None:
             return self
         bounds = jax.tree.map(lambda bound: bound[:, rows], self.bounds)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.loops import loop
-from jaxmtfl._numerics import either, epsilon, inner, minus
+from jaxmtfl._backend.loops import either, loop
+from jaxmtfl._numerics import epsilon, inner, minus
 from jaxmtfl._solvers.contract import Limits
 from jaxmtfl._solvers.coupled.composite import Composite, Predictions, Unknowns, gradient_step
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import possibly, put, top_k, where_true, xp
-from jaxmtfl._backend.loops import Size, branch
-from jaxmtfl._numerics import count, either, minus
+from jaxmtfl._backend.loops import Size, branch, either
+from jaxmtfl._numerics import count, minus
 from jaxmtfl._solvers import select, working_set
 from jaxmtfl._solvers.contract import Limits, Objective, Point, Solution, Solver, conclude
 from jaxmtfl._solvers.coupled import fista, semismooth, variational

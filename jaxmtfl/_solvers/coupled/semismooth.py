@@ -17,8 +17,8 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import segment_sums, xp
 from jaxmtfl._backend.linalg import cho_solve, cholesky
-from jaxmtfl._backend.loops import loop, scan
-from jaxmtfl._numerics import divide, either, epsilon, inner, minus, sqrt
+from jaxmtfl._backend.loops import either, loop, scan
+from jaxmtfl._numerics import divide, epsilon, inner, minus, sqrt
 from jaxmtfl._objective.datafits.base import Curvature
 from jaxmtfl._objective.designs.base import Dense
 from jaxmtfl._objective.penalties.base import FeatureGroups, Penalty

@@ -11,8 +11,8 @@ from jaxmtfl._backend import linalg
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import take
 from jaxmtfl._backend.dispatch import on_host
-from jaxmtfl._backend.linalg import Solver
-from jaxmtfl._numerics import combine, divide, epsilon, outer, times
+from jaxmtfl._backend.linalg import Solver, outer
+from jaxmtfl._numerics import combine, divide, epsilon, times
 from jaxmtfl._objective.penalties.base import FeatureGroups
 from jaxmtfl._objective.penalties.weighted import Polar, WeightedNorm
 from jaxmtfl._solvers import select

@@ -14,8 +14,9 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import along, possibly, put_along, reduced, xp
 from jaxmtfl._backend.batch import for_any, pick, place, update_where
+from jaxmtfl._backend.linalg import outer
 from jaxmtfl._backend.loops import loop
-from jaxmtfl._numerics import combine, count, divide, epsilon, outer, times
+from jaxmtfl._numerics import combine, count, divide, epsilon, times
 from jaxmtfl._solvers.contract import Objective, Point
 from jaxmtfl._solvers.preprocess import Prepared
 from jaxmtfl._solvers.separable.unit_tasks import UnitTasks

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxmtfl._tuning.autofit.impute_targets import has_gaps
-from jaxmtfl._tuning.autofit.pruning import by_noise, is_coded, is_promising, other_features
+from jaxmtfl._tuning.autofit.pruning import Evidence, by_noise, is_coded, other_features
 from jaxmtfl._tuning.autofit.selection_rule import best_of, best_trial, choose, staged_or
 from jaxmtfl._tuning.autofit.structures import (
     Structure,
-    selects_features,
     structures_for,
     with_labels_filled,
     with_released_factor,
@@ -19,7 +18,6 @@ from jaxmtfl._tuning.autofit.structures import (
 from jaxmtfl._tuning.autofit.training_set import Units
 from jaxmtfl._tuning.autofit.trials import Setting, Trial, Validator
 
-_SPARSE_COMMON_REACH = 1.1  # as a multiple of the error of common+ridge
 _AGAINST_CODES = 0.02  # the gain for which codes such as 0/1 are standardised
 _RELEASED_FACTORS = 0.5, 0.75  # the sparser first
 _CLEARLY_BETTER = 1.05  # the ridge's error in one of the features' units over that in the other
@@ -32,7 +30,7 @@ def search_models(validator: Validator, sparse: bool) -> list[Trial]:
     """The best trial of each structure in each of the units tried, the chosen one first."""
     search = _ModelSearch(validator, is_coded(validator), sparse)
     for structure in structures_for(validator.tasks, validator.loss, validator.options, sparse):
-        if is_promising(validator, structure, search.trials, search.eligible):
+        if structure.is_promising(Evidence(validator, search.trials, search.eligible)):
             search.enter(structure)
         if not validator.folds and search.eligible:
             return search.eligible
@@ -57,8 +55,7 @@ class _ModelSearch:
     @property
     def eligible(self) -> list[Trial]:
         """The trials that may be chosen."""
-        names = ((trial, trial.setting.structure.name) for trial in self.trials)
-        return [trial for trial, name in names if not self.sparse or selects_features(name)]
+        return [t for t in self.trials if t.setting.structure.is_sparse or not self.sparse]
 
     def enter(self, structure: Structure) -> None:
         """Tune a structure. One that others follow, or that takes the lead, tries other units."""
@@ -69,10 +66,8 @@ class _ModelSearch:
             return
         near, reach = None, None
         if guide is not None:
-            is_alike = guide.setting.units == start.units and structure.name != "pooled"
-            near = guide if is_alike else None
-            if structure.follows == "common+ridge":
-                reach = _SPARSE_COMMON_REACH * guide.error
+            near = guide if guide.setting.units == start.units and structure.takes_start else None
+            reach = structure.reach_of_guide and structure.reach_of_guide * guide.error
         trial = self._tune(start, near, reach)
         leads = trial is best_trial(self.eligible or self.trials) and not self.is_coded
         if self.validator.folds and (structure.follows is None or leads):
@@ -118,9 +113,8 @@ class _ModelSearch:
     def _vary(self, trial: Trial, units: Units | None, least_gain: float = 0) -> Trial:
         if units is None:
             return trial
-        # Unless they start as outsiders, the Lasso's λ is found anew before the units are judged.
-        is_lasso = trial.setting.structure.name == "lasso"
-        reach = None if is_lasso and not least_gain else trial.error
+        # The best λ moves with the units, so they are judged after its search, if that is cheap.
+        reach = None if trial.setting.structure.measures_noise and not least_gain else trial.error
         other = self._tune(trial.setting._replace(units=units), None, reach)
         if least_gain and other.error > (1 - least_gain) * trial.error:
             self.trials.pop()
@@ -132,7 +126,7 @@ class _ModelSearch:
         best_error = best_trial(self.eligible).error if self.eligible else np.inf
         reach = start.structure.reach * best_error if reach is None else reach
         self.trials.append(tune(self.validator, start, near, best_error, reach))
-        if start.structure.name == "ridge":
+        if start.structure.is_baseline:
             self._ridge_errors[start.units.features] = self.trials[-1].error
         return self.trials[-1]
 

@@ -1,12 +1,12 @@
 """Which structures, and which other units, are worth trying after the trials so far."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmtfl._data.samples import unflat
 from jaxmtfl._tuning.autofit.selection_rule import best_of, best_trial
-from jaxmtfl._tuning.autofit.structures import Structure
 from jaxmtfl._tuning.autofit.training_set import Units
 from jaxmtfl._tuning.autofit.trials import Trial, Validator
 
@@ -22,48 +22,65 @@ _ALIKE = 1.25  # noise levels within this factor of each other are not worth a t
 _LEAST_ROWS = 50  # of the mean task, for its noise to be measured
 
 
-def is_promising(
-    validator: Validator, structure: Structure, trials: Sequence[Trial], eligible: Sequence[Trial]
-) -> bool:
-    """Whether the structure is worth its time."""
+class Evidence(NamedTuple):
+    """The trials so far. Each method tests whether they leave a kind of structure some hope."""
 
-    def error(*names: str) -> float:
-        named = best_of(trials, *names)
+    validator: Validator
+    trials: Sequence[Trial]
+    eligible: Sequence[Trial]  # those that may be chosen
+
+    def is_near(self, names: Iterable[str], within: float) -> bool:
+        """Whether one of these structures has at most this multiple of the best error."""
+        return not self._error(*names) > within * best_trial(self.eligible).error
+
+    def tasks_share_features(self) -> bool:
+        """Whether a sparse structure, or a ridge that leans on few features, is nearly the best."""
+        return self.is_near(["lasso", "multistage", *self._focused_ridges()], 1.15)
+
+    def tasks_are_alike(self) -> bool:
+        """Whether common weights lower the ridge's error, and come near the best."""
+        gains = self._error("common+ridge") <= _SHARING * self._error("ridge")
+        return gains and self.is_near(["common+ridge", "related"], 1.5)
+
+    def departures_are_sparse(self) -> bool:
+        """Whether few weights depart from the common ones, unless it costs little to find out."""
+        common: Any = best_of(self.trials, "common+ridge")
+        is_small = sum(bucket.X.size for bucket in self.validator.tasks._buckets) <= _FEW_ENTRIES
+        return is_small or _kurtosis_of_departures(common) > _SPIKY
+
+    def signal_is_sparse(self) -> bool:
+        """Whether stages may help. They are costly, and overfit a dense signal."""
+        is_focused = self._error(*self._focused_ridges()) < _SPARSITY * self._error("ridge")
+        return is_focused or self._error("lasso") < _SOME_SPARSITY * self._dense_error()
+
+    def support_is_clear(self) -> bool:
+        """Whether a sparse fit is so far ahead that it is worth refining."""
+        return self._error("lasso", "multistage") < _SPARSITY * self._dense_error()
+
+    def can_average(self) -> bool:
+        """Whether the refined fit leads, has few features, and has targets on one scale."""
+        refined: Any = best_of(self.trials, "refined")
+        spread = self.validator.whole.measures.y_spread
+        is_small = max(len(fit.selected) for fit in refined.fits) <= _MAX_AVERAGED
+        has_one_unit = spread.max() < _ONE_UNIT * spread.min()
+        return is_small and has_one_unit and self.is_near(["refined"], 1.05)
+
+    def _error(self, *names: str) -> float:
+        named = best_of(self.trials, *names)
         return np.inf if named is None else named.error
 
-    # A ridge that learns each feature's variance speaks for sparsity only if it does lean on a few.
-    related, mute = best_of(trials, "related"), set()
-    if error("adaptive ridge") > error("ridge"):
-        mute.add("adaptive ridge")
-    if related and related.setting.position.get("focus", 0) < 1:
-        mute.add("related")
-    kin = {*structure.if_near} - (mute if structure.follows == "lasso" else set())
-    if structure.if_near and error(*kin) > structure.within * best_trial(eligible).error:
-        return False
-    if structure.follows == "common+ridge":
-        common = best_of(trials, "common+ridge")
-        if common is None or common.error > _SHARING * error("ridge"):
-            return False
-        is_small = sum(bucket.X.size for bucket in validator.tasks._buckets) <= _FEW_ENTRIES
-        return structure.name == "pooled" or is_small or _kurtosis_of_departures(common) > _SPIKY
-    # Releasing and refining are costly, and overfit unless the signal is sparse.
-    rival = 1 if validator.tasks.n_features <= _FEW_FEATURES else error("ridge")
-    if structure.name == "multistage" and best_of(trials, "ridge"):
-        focused = error(*{"adaptive ridge", "related"} - mute)
-        return error("lasso") < _SOME_SPARSITY * rival or focused < _SPARSITY * error("ridge")
-    if structure.builds_on is None:
-        return True
+    def _dense_error(self) -> float:
+        """The ridge's, or with few features that of the mean, which is about 1."""
+        return 1 if self.validator.tasks.n_features <= _FEW_FEATURES else self._error("ridge")
 
-    pilot = best_of(trials, structure.builds_on)
-    if pilot is None:
-        return False
-    if structure.name == "refined":
-        return error("lasso", "multistage") < _SPARSITY * rival
-    if structure.name == "averaged":
-        spread = validator.whole.measures.y_spread
-        n_used = max(np.asarray(fit.weights).any(axis=1).sum() for fit in pilot.fits)
-        return n_used <= _MAX_AVERAGED and spread.max() < _ONE_UNIT * spread.min()
-    return True
+    def _focused_ridges(self) -> list[str]:
+        """The ridges that learn each feature's variance, if that made them lean on a few."""
+        related = best_of(self.trials, "related")
+        leans = {
+            "adaptive ridge": self._error("adaptive ridge") <= self._error("ridge"),
+            "related": related and related.setting.position.get("focus", 0) >= 1,
+        }
+        return [name for name, does in leans.items() if does]
 
 
 def _kurtosis_of_departures(common: Trial) -> float:
@@ -97,7 +114,7 @@ def other_features(validator: Validator, trial: Trial) -> Units | None:
 def by_noise(validator: Validator, trial: Trial) -> Units | None:
     """One λ suits all tasks once their targets are in units of their noise, not their spread."""
     rows, units = validator.held_out, trial.setting.units
-    if not validator.loss.is_quadratic or trial.setting.structure.name != "lasso":
+    if not validator.loss.is_quadratic or not trial.setting.structure.measures_noise:
         return None
     n_rows = validator.scorer.weights(rows)
     if n_rows.mean() < _LEAST_ROWS:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxmtfl._tuning.autofit.structures import is_staged
 from jaxmtfl._tuning.autofit.trials import Trial, Validator
 
 _STABLE, _DENSE = 0.6, 0.95  # agreements between the folds' supports
@@ -37,9 +36,8 @@ def choose(validator: Validator, trials: Sequence[Trial]) -> Trial:
             return best_trial(dense)
     # Where the signal is sparse, cleaning the support gains more on all rows than in a fold.
     ridge = best_of(trials, "ridge")
-    for name in ("refined", "averaged") if ridge and best.error < ridge.error / 2 else ():
-        cleaned = best_of(trials, name)
-        if cleaned and is_level(cleaned, best):
+    for cleaned in trials if ridge and best.error < ridge.error / 2 else ():
+        if cleaned.setting.structure.cleans_support and is_level(cleaned, best):
             best = cleaned
     return staged_or(best, trials)
 
@@ -49,11 +47,11 @@ def staged_or(best: Trial, trials: Iterable[Trial]) -> Trial:
     sparser = [
         trial
         for trial in trials
-        if is_staged(trial.setting.structure.name)
+        if trial.setting.structure.is_staged
         and trial.rank <= (best.n_failed > 0, _PRICE_OF_STAGES * best.error)
         and trial.n_selected < best.n_selected
     ]
-    is_better = sparser and not is_staged(best.setting.structure.name)
+    is_better = sparser and not best.setting.structure.is_staged
     return best_trial(sparser) if is_better else best
 
 

@@ -23,6 +23,8 @@ from jaxmtfl._solvers.ridge.expectation_propagation import averaged
 from jaxmtfl._solvers.ridge.host_fit import on_all_columns
 from jaxmtfl._tuning.autofit.impute_targets import filled
 from jaxmtfl._tuning.autofit.pooled_models import common_sparse, pooled_elastic_net
+from jaxmtfl._tuning.autofit.pruning import Evidence
+from jaxmtfl._tuning.autofit.selection_rule import best_of
 
 
 class Axis(NamedTuple):
@@ -53,13 +55,24 @@ class Structure(NamedTuple):
     fit: Callable[..., Fit]
     axes: dict[str, Axis]
     targets: Literal["apart", "balanced", "together"]
+    is_sparse: bool = False  # it sets some features' weights to 0
     exact: bool = True  # else the folds are solved to a loose tolerance
+    needs: tuple[Callable[[Evidence], bool], ...] = ()  # it is tried only if all of these hold
+    follows: str | None = None  # its guide, in whose units it starts, and at whose λ if lower
+    builds_on: str | None = None  # it is given that structure's parameters, and its fit as `pilot`
+    takes_start: bool = True  # its first fits start from its guide's
     reach: float = 3  # it is not tuned if it starts at more than this many times the best error
-    if_near: tuple[str, ...] = ()  # it is tried only if one of these structures is `within`
-    within: float = 1.05  # this many times the best error
-    follows: str | None = None  # starts in that structure's units, and from its λ if that is lower
-    builds_on: str | None = None  # is given that structure's parameters, and its fit as `pilot`
+    reach_of_guide: float | None = None  # or at this many times its guide's
+    is_baseline: bool = False  # its errors settle the features' units for the others
+    measures_noise: bool = False  # its held-out errors give the tasks' noise, as another unit of y
+    cleans_support: bool = False  # it gains more on all rows than it does in a fold
     staged: Callable[..., Fit] | None = None  # `fit` in the stages of MSMTFL-AT
+    is_staged: bool = False  # it was made by `with_stages`
+
+    def is_promising(self, evidence: Evidence) -> bool:
+        """Whether it is worth its time after the trials so far."""
+        has_pilot = self.builds_on is None or best_of(evidence.trials, self.builds_on) is not None
+        return has_pilot and all(holds(evidence) for holds in self.needs)
 
     def model(self, tasks: Tasks, **arguments: Any) -> Model:
         """With these parameters and options."""
@@ -93,7 +106,12 @@ _FEW_ROWS = 100  # a larger task knows its own intercept
 _ALIKE = "each task borrows from the tasks most like it"
 
 _RIDGE = Structure(
-    "ridge", "each task uses all features in its own way", on_all_columns(tuned_ridge), {}, "apart"
+    "ridge",
+    "each task uses all features in its own way",
+    on_all_columns(tuned_ridge),
+    {},
+    "apart",
+    is_baseline=True,
 )
 _ITERATED_RIDGE = _RIDGE._replace(
     fit=on_all_columns(coupled_prior.plain_ridge),
@@ -106,7 +124,9 @@ _LASSO = Structure(
     lasso,
     {"lam": _LAM},
     "balanced",
+    is_sparse=True,
     reach=30,
+    measures_noise=True,
     staged=msmtfl_at,
 )
 _MULTISTAGE = Structure(
@@ -115,6 +135,8 @@ _MULTISTAGE = Structure(
     msmtfl_at,
     {"lam": _LAM._replace(start=-1), "tau_scale": Axis(-0.5, 0, 1, strides=(0.5, 0))},
     "balanced",
+    is_sparse=True,
+    needs=(Evidence.signal_is_sparse,),
     reach=30,
     follows="lasso",
 )
@@ -124,7 +146,10 @@ _REFINED = Structure(
     _refined,
     {},
     "balanced",
+    is_sparse=True,
+    needs=(Evidence.support_is_clear,),
     builds_on="multistage",
+    cleans_support=True,
 )
 _AVERAGED = Structure(
     "averaged",
@@ -132,8 +157,10 @@ _AVERAGED = Structure(
     on_all_columns(averaged),
     {},
     "together",
-    if_near=("refined",),
+    is_sparse=True,
+    needs=(Evidence.can_average,),
     builds_on="refined",
+    cleans_support=True,
 )
 _ADAPTIVE = Structure(
     "adaptive ridge",
@@ -170,8 +197,7 @@ _RELATED = Structure(
     },
     "together",
     exact=False,
-    if_near=("common+ridge",),
-    within=1.5,
+    needs=(lambda evidence: evidence.is_near(["common+ridge"], 1.5),),
     builds_on="common+ridge",
 )
 _L21 = Structure(
@@ -182,8 +208,8 @@ _L21 = Structure(
     "balanced",
     exact=False,
     reach=1.5,
-    if_near=("lasso", "adaptive ridge", "related", "multistage"),
-    within=1.15,
+    is_sparse=True,
+    needs=(Evidence.tasks_share_features,),
     follows="lasso",
     staged=partial(msmtfl_at, row_norm="l2"),
 )
@@ -193,6 +219,7 @@ _ELASTIC_NET = Structure(
     lasso,
     {"lam": _LAM._replace(low=-2.5), "ridge": _SLIGHT_RIDGE},
     "balanced",
+    is_sparse=True,
     reach=1.2,
     follows="lasso",
     staged=msmtfl_at,
@@ -207,9 +234,9 @@ _COMMON_SPARSE = Structure(
     },
     "together",
     exact=False,
-    if_near=("common+ridge", "related"),
-    within=1.5,
+    needs=(Evidence.tasks_are_alike, Evidence.departures_are_sparse),
     follows="common+ridge",
+    reach_of_guide=1.1,
 )
 _POOLED = Structure(
     "pooled",
@@ -217,26 +244,26 @@ _POOLED = Structure(
     pooled_elastic_net,
     {"lam": Axis(-2, -1.5, 0, "pooled", (0.5, 0)), "ridge": _SLIGHT_RIDGE},
     "together",
-    if_near=("common+ridge", "related"),
-    within=1.5,
+    is_sparse=True,
+    needs=(Evidence.tasks_are_alike,),
     follows="common+ridge",
+    takes_start=False,
+    reach_of_guide=1.1,
     staged=partial(pooled_elastic_net, model=msmtfl_at),
 )
 
 
-_SPARSE = frozenset(
-    each.name for each in (_LASSO, _MULTISTAGE, _REFINED, _AVERAGED, _L21, _ELASTIC_NET, _POOLED)
-)
+_SPARSE = _LASSO, _MULTISTAGE, _REFINED, _AVERAGED, _L21, _ELASTIC_NET, _POOLED
 
 
 def selects_features(name: str) -> bool:
-    """Whether the structure of this name leaves features out."""
-    return name.removesuffix(_FILLED).removesuffix(_STAGED) in _SPARSE
+    """Whether the structure of this name is sparse. A stored `Candidate` has only the name."""
+    return name.removesuffix(_FILLED).removesuffix(_STAGED) in {own.name for own in _SPARSE}
 
 
-def is_staged(name: str) -> bool:
-    """Whether the structure of this name was made by `with_stages`."""
-    return name.removesuffix(_FILLED).endswith(_STAGED)
+def _after(guide: Structure, structure: Structure) -> Structure:
+    """A structure that is always tried, where its usual guide is not."""
+    return structure._replace(needs=(), follows=guide.name, reach_of_guide=None)
 
 
 def structures_for(
@@ -254,19 +281,13 @@ def structures_for(
     if not (loss.is_built_in and loss.is_entrywise):  # the elastic net stands in for the ridges
         shared = [] if loss.couples_tasks else [_COMMON_SPARSE]
         others = [_MULTISTAGE, _L21, _ELASTIC_NET, *shared, *pooled]
-        own = [_LASSO, *(each._replace(if_near=(), follows="lasso") for each in others)]
-        return [each for each in own if not sparse or selects_features(each.name)]
+        own = [_LASSO, *(_after(_LASSO, each) for each in others)]
+        return [each for each in own if each.is_sparse or not sparse]
     ridge, staged = _ITERATED_RIDGE, [_MULTISTAGE]
     if loss.is_quadratic:
         ridge, staged = _RIDGE, [_MULTISTAGE, _REFINED, _AVERAGED]
     if sparse:
-        return [
-            ridge,
-            _LASSO,
-            *staged,
-            _L21,
-            *(p._replace(if_near=(), follows="ridge") for p in pooled),
-        ]
+        return [ridge, _LASSO, *staged, _L21, *(_after(ridge, each) for each in pooled)]
 
     weight, related = np.asarray(tasks._buckets[0].labelled_weight), [_RELATED]
     if loss.is_quadratic and is_shared and (weight == weight[:, :1]).all():
@@ -300,6 +321,7 @@ def with_stages(structure: Structure, position: Mapping[str, float], factor: flo
         meaning=f"{structure.meaning}; the largest are shrunk less, so fewer serve (MSMTFL-AT)",
         fit=structure.staged,
         staged=None,
+        is_staged=True,
     )
 
 
@@ -315,4 +337,5 @@ def with_labels_filled(structure: Structure) -> Structure:
         fit=fit,
         axes={},
         builds_on=structure.name,
+        is_baseline=False,
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from tqdm import tqdm
@@ -17,11 +17,13 @@ from jaxmtfl._models.standardization import in_user_units
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._results.failures import FIRST_FAILURE
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._tuning.autofit.structures import Structure, selects_features
 from jaxmtfl._tuning.autofit.training_set import Units, training_sets
 from jaxmtfl._tuning.fold_paths import FoldPath, can_keep_all
 from jaxmtfl._tuning.folds import Fold
 from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
+
+if TYPE_CHECKING:
+    from jaxmtfl._tuning.autofit.structures import Structure
 
 T = TypeVar("T")
 
@@ -36,7 +38,7 @@ _ONE_UNIT = 2.5  # tasks whose spreads are typically within this factor of their
 class Setting(NamedTuple):
     """All that decides a fit."""
 
-    structure: Structure
+    structure: "Structure"
     units: Units
     position: Mapping[str, float]  # on the structure's axes
     pilot: "Trial | None" = None
@@ -173,10 +175,10 @@ class Validator:
             fit(trial), self.whole.measures.scaling(trial.setting.units), self.loss
         )
 
-    def _each_fold(self, function: Callable[[int], T], structure: Structure) -> Iterator[T]:
+    def _each_fold(self, function: Callable[[int], T], structure: "Structure") -> Iterator[T]:
         """Lazily. Dense structures spend their time in BLAS, so two folds can run side by side."""
         numbers = range(len(self.folds))
-        if selects_features(structure.name) or not self._keeps_folds:
+        if structure.is_sparse or not self._keeps_folds:
             yield from map(function, numbers)
             return
         n_entries = _PASSES_A_FIT * sum(bucket.X.size for bucket in self.tasks._buckets)
@@ -191,16 +193,11 @@ class Validator:
         self, fold: int, tasks: Tasks, setting: Setting, options: dict[str, Any], start: Any
     ) -> tuple[Fit, Any]:
         """One fold's fit and predictions. A structure stays on its path while it is being tuned."""
-        structure, axis, lam = (
-            setting.structure,
-            setting.structure.axes.get("lam"),
-            options.get("lam"),
-        )
+        structure, lam, lams = setting.structure, options.get("lam"), None
         name, last_tasks, earlier = self._latest.get(fold, (None, None, (None, None)))
         if name != structure.name or last_tasks is not tasks:  # the prepared tasks may still serve
             earlier = earlier[0], None
-        lams = None
-        if axis is not None:
+        if axis := structure.axes.get("lam"):
             lam = np.asarray(lam, tasks.dtype)
             lams = (lam * 10 ** (axis.places - setting.position["lam"])).astype(tasks.dtype)
         model = structure.model(tasks, **options, warm_start=start)
