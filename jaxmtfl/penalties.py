@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of
 from jaxmtfl._backend.arrays import constant, xp
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.loops import settle
 from jaxmtfl._docstrings import documented
 from jaxmtfl._numerics import divide, sqrt
 
@@ -158,13 +158,12 @@ def prox_l1inf(weights: Array, lam: ArrayLike) -> Array:
     # until none is. The set that it finds is piecewise constant.
     constants = constant((size, lam))
 
-    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        clipped = state[0] & (constants[0] >= level_for(state[0], *constants))
+    def narrow(_: Array, last: Array) -> tuple[Array, Array]:
+        clipped = last & (constants[0] >= level_for(last, *constants))
         clipped |= constants[0] == constants[0].max(axis=1, keepdims=True)  # despite rounding
-        return clipped, (clipped != state[0]).any()
+        return clipped, (clipped != last).any()
 
-    everything = xp.ones(size.shape, bool), xp.array(True)
-    level = level_for(loop(lambda state: state[1], narrow, everything)[0], size, lam)
+    level = level_for(settle(narrow, xp.ones(size.shape, bool)), size, lam)
     level = xp.where(xp.isnan(size).any(axis=1, keepdims=True), xp.nan, level)
     level = xp.where(level <= 0, 0, level)
     unclipped = (size < level) | (lam == 0)

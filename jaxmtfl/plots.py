@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from jaxmtfl._arguments import one_of, require_result
 from jaxmtfl._data.name_order import names_of
@@ -21,11 +19,6 @@ from jaxmtfl._results.cross_validation import CrossValidation, chosen_cell, held
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.printing import counted
 from jaxmtfl._studies.results import Study, axes_of
-
-_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")  # C7 is the grey of the rest
-_MARKERS = "os^Dv"
-_MAX_LEGEND = 12
-
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes
@@ -43,6 +36,11 @@ __all__ = [
     "row_norms",
     "weights",
 ]
+
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")  # C7 is the grey of the rest
+_MARKERS = "os^Dv"
+_MAX_LEGEND = 12
+
 
 _MAX_TICKS, _MAX_LABELS = 30, 10  # names on an axis, and beside points or in a legend
 _LEADER = {"arrowstyle": "-", "color": "0.8", "linewidth": 0.5, "relpos": (1, 0.5)}

@@ -118,6 +118,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
         refine: Clean the support with `refine`.
 
     Examples:
+        >>> import numpy as np
         >>> X = np.random.default_rng(0).normal(size=(50, 4))
         >>> MTFLRegressor().fit(X, X[:, [1]] * [2, 3]).get_support().tolist()
         [False, True, False, False]
@@ -167,6 +168,7 @@ class MTFLClassifier(TaskClassifier, _Penalised):
     estimators; otherwise it holds the labels.
 
     Examples:
+        >>> import numpy as np
         >>> X = np.random.default_rng(0).normal(size=(50, 4))
         >>> MTFLClassifier().fit(X, X[:, 1] > 0).predict([[0, 2, 0, 0]]).tolist()
         [True]
@@ -250,6 +252,7 @@ class MTFLAutoRegressor(TaskRegressor, _Automatic):
     layout of y.
 
     Examples:
+        >>> import numpy as np
         >>> X = np.random.default_rng(0).normal(size=(50, 4))
         >>> MTFLAutoRegressor().fit(X, X[:, [1]] * [2, 3]).coef_.shape
         (2, 4)

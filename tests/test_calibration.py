@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxmtfl as mtfl
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._inclusion.calibration import Calibration, column_histograms, variance_inflation
-from tests.test_inclusion import assert_same, fit, lists
+from tests.inclusions import assert_same, fit, lists
 
 N, D = 1000, 100
 NOISES = {

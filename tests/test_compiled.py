@@ -1,5 +1,6 @@
 """That eager calls compile nothing, and that traced ones are right on XLA's ordinary code."""
 
+import dataclasses
 import itertools
 import re
 from functools import partial
@@ -10,9 +11,8 @@ import numpy as np
 import pytest
 
 import jaxmtfl as mtfl
-from jaxmtfl._objective.datafits.entrywise import Logistic, Squared
+from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._objective.penalties.base import Penalty
-from jaxmtfl._objective.penalties.custom import CustomPenalty
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
 
 SHAPES = {"many small": (20, 30, 200), "few large": (2, 70, 150), "narrow": (3, 40, 8)}
@@ -122,9 +122,17 @@ def test_a_program_stops_growing_with_the_shape():
     assert n_loops(63, 70) < n_loops(500, 2000) == n_loops(2000, 8000)
 
 
+def descendants(kind):
+    return [each for child in kind.__subclasses__() for each in (child, *descendants(child))]
+
+
 def test_no_program_can_be_taken_for_that_of_another_loss_or_penalty():
     """`jit` looks its programs up by these trees."""
-    tasks = mtfl.make_tasks(*draw()[:2])
-    kinds = [kind(1.0) for kind in Penalty.__subclasses__() if kind is not CustomPenalty]
-    kinds += [Squared(), Logistic(), MODELS["rmtfl"](tasks, LAM), MODELS["dirty"](tasks, LAM)]
-    assert all(a != b for a, b in itertools.combinations(map(jax.tree.structure, kinds), 2))
+    tasks, trees = mtfl.make_tasks(*draw()[:2]), []
+    for kind in {*descendants(Penalty), *descendants(Datafit)}:
+        trees.append(kind(**{field.name: 1.0 for field in dataclasses.fields(kind)}))
+        assert type(jax.tree.map(lambda leaf: leaf, trees[-1])) is kind
+        assert not jax.tree_util.all_leaves(trees[-1:]), f"{kind} is no pytree"
+    assert {"GroupL21", "L1Inf", "Cox"} <= {type(tree).__name__ for tree in trees}
+    trees += [MODELS["rmtfl"](tasks, LAM), MODELS["dirty"](tasks, LAM)]
+    assert all(a != b for a, b in itertools.combinations(map(jax.tree.structure, trees), 2))

@@ -11,8 +11,8 @@ import pytest
 import jaxmtfl as mtfl
 from jaxmtfl.pandas import from_frame
 from jaxmtfl.sklearn import MTFLAutoRegressor, MTFLRegressor
+from tests.comparisons import assert_identical, reloaded
 from tests.problems import LAM, MODELS, D, M, assert_close, draw
-from tests.test_files import assert_identical, reloaded
 
 N, Q = 30, 3
 X, PLAIN_Y, W = draw(n=N)

@@ -9,6 +9,7 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl import losses
+from tests.comparisons import assert_gradient_matches
 from tests.problems import LAM, MODELS, D, assert_close, draw, output_of, python
 
 X, Y, _ = draw(noise=0.3)
@@ -29,19 +30,6 @@ def probe(model, fit_intercept, X, y, weight, lam, factor):
     tol = 1e-13 if tasks.dtype == np.float64 else None
     fit = model(tasks, lam, fit_intercept=fit_intercept, penalty_factor=factor, tol=tol)
     return (jnp.vstack([fit.weights, fit.intercept]) * PROBE.astype(tasks.dtype)).sum()
-
-
-def assert_gradient_matches(function, inputs, gradients, tol=1e-5):
-    for place, gradient in enumerate(gradients):
-        direction = np.random.default_rng(place).normal(size=np.shape(gradient))
-        ahead, behind = (
-            function(*inputs[:place], inputs[place] + step * direction, *inputs[place + 1 :])
-            for step in (1e-6, -1e-6)
-        )
-        expected = float(ahead - behind) / 2e-6
-        assert np.sum(np.asarray(gradient) * direction) == pytest.approx(
-            expected, rel=tol, abs=1e-6
-        )
 
 
 @pytest.mark.parametrize(

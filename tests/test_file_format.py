@@ -12,8 +12,8 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl._io.results import KINDS, RESULTS, VERSION, stored_fields
+from tests.comparisons import assert_identical, reloaded
 from tests.problems import ROOT, assert_close
-from tests.test_files import assert_identical, reloaded
 
 STORED = ROOT / "tests" / "stored"
 TRUTH = np.array([[2.0, 3.0], [0, 0], [0, 0]])

@@ -17,6 +17,7 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl._results.names import Names
+from tests.comparisons import assert_identical, reloaded
 from tests.problems import LAM, ROOT, assert_close, draw
 
 TASKS = mtfl.make_tasks(*draw()[:2])
@@ -31,25 +32,6 @@ def fit():
 def file(tmp_path, fit):
     mtfl.save(tmp_path / "fit", fit)
     return tmp_path / "fit"
-
-
-def assert_identical(actual, expected):
-    assert type(actual) is type(expected)
-    if dataclasses.is_dataclass(expected):
-        for field in dataclasses.fields(expected):
-            assert_identical(getattr(actual, field.name), getattr(expected, field.name))
-    elif isinstance(expected, dict):
-        assert_identical(list(actual.items()), list(expected.items()))
-    elif isinstance(expected, tuple | list):
-        for pair in zip(actual, expected, strict=True):
-            assert_identical(*pair)
-    else:
-        np.testing.assert_array_equal(actual, expected, strict=True)
-
-
-def reloaded(result, folder):
-    mtfl.save(folder / "again.npz", result)
-    return mtfl.load(str(folder / "again.npz"))
 
 
 def rewrite(file, member, change):

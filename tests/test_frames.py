@@ -13,13 +13,12 @@ import pytest
 import jaxmtfl as mtfl
 from jaxmtfl.pandas import from_frame
 from jaxmtfl.sklearn import MTFLRegressor
+from tests.table_libraries import every_library
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Column .* is categorical")
 
 VALUES, ONES = [1.0, 0.0, 1.0], np.ones(3)
 DAY = datetime.datetime(2020, 1, 1)
-LIBRARIES = {"pandas": pd.DataFrame, "polars": pl.DataFrame, "arrow": pa.table}
-every_library = pytest.mark.parametrize("table", LIBRARIES.values(), ids=LIBRARIES)
 
 
 def holding(column, **others):

@@ -25,9 +25,9 @@ from jaxmtfl._inclusion.hyperparameters import Coupling, Prior
 from jaxmtfl._inclusion.normalized_tasks import UnitProblem
 from jaxmtfl._objective.datafits.entrywise import Squared
 from jaxmtfl._solvers.preprocess import prepare
+from tests.inclusions import FIELDS, assert_same, fit, lists
 from tests.problems import assert_close
 
-FIELDS = ("features", "entries", "weights", "weights_std", "intercept", "noise_std")
 SETS = [[1], [4, 5], [9]]
 
 
@@ -39,19 +39,6 @@ def problem(seed=0, n=60, d=12):
     W = np.zeros((d, 3))
     W[1], W[4, :2], W[9, 2] = [1, -1, 1.5], [1.5, 1], -2
     return X, X @ W + [3, 0, -1] + rng.normal(size=(n, 3)), W
-
-
-def fit(X, y, sample_weight=None, offset=None, **options):
-    return mtfl.inclusion(mtfl.make_tasks(X, y, sample_weight, offset), **options)
-
-
-def lists(sets):
-    return [members.tolist() for members in sets]
-
-
-def assert_same(found, expected, atol=1e-7, fields=FIELDS):
-    for name in fields:
-        assert_allclose(getattr(found, name), getattr(expected, name), atol=atol, err_msg=name)
 
 
 def member(batch, index):

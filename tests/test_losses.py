@@ -1,6 +1,7 @@
 """Counts, survival times and many classes."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +89,10 @@ def test_the_automatic_estimators_take_the_new_losses():
     model = MTFLAutoClassifier(loss="multinomial", n_folds=3).fit(X, CLASSES)
     assert_close(model.predict_proba(X), softmax(model.decision_function(X), axis=1))
     assert model.score(X, CLASSES) > 0.6
-    for counter in MTFLAutoRegressor(loss="poisson", n_folds=3), MTFLRegressor(loss=losses.poisson):
+    for counter in (
+        MTFLAutoRegressor(loss="poisson", n_folds=3),
+        MTFLRegressor(loss=partial(losses.poisson)),
+    ):
         assert_close(counter.fit(X, COUNTS).predict(X).mean(axis=0), COUNTS.mean(axis=0))
 
 
@@ -247,3 +251,12 @@ def test_concordance_counts_the_pairs_within_each_task(monkeypatch):
     assert jnp.isnan(mtfl.metrics.concordance(TIME[:, 0], np.zeros(N), SIGNAL[:, 0]))
     with pytest.raises(ValueError, match="give lists"):
         mtfl.metrics.concordance(TIME, EVENT, SIGNAL)
+
+
+@pytest.mark.parametrize("name", ["squared", "logistic", "poisson"])
+def test_a_regressor_predicts_on_the_scale_of_y(name):
+    """With an intercept and these losses, the fitted means sum to the targets."""
+    X = np.random.default_rng(0).normal(size=(50, 3))
+    y = 1 / (1 + np.exp(-X[:, 0]))
+    fitted = MTFLRegressor(0.01, model="lasso", loss=partial(getattr(losses, name))).fit(X, y)
+    assert_close(fitted.predict(X).mean(), y.mean())

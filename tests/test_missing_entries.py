@@ -16,8 +16,8 @@ import jaxmtfl as mtfl
 from jaxmtfl._data.streamed import matrices
 from jaxmtfl._models import screening
 from jaxmtfl.datasets import read_plink
+from tests.comparisons import reloaded
 from tests.problems import ROOT, assert_close, assert_same_fit
-from tests.test_files import reloaded
 
 N, D, M = 61, 40, 2
 PLACES = np.arange(N * D).reshape(N, D)

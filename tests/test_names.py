@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import jaxmtfl as mtfl
 from tests.problems import LAM, D, M, assert_close, draw
-from tests.test_frames import every_library
+from tests.table_libraries import every_library
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -176,6 +176,7 @@ def test_evaluation_at_compile_time_hands_on_no_old_names(fit):
     with jax.ensure_compile_time_eval():
         found = same(fit), same(other)
     assert [each.features for each in (*seen, *(f._names for f in found))] == [None] * 3
+    assert member(other, ...).feature_names == tuple(NAMES[::-1])
 
 
 def test_comparing_structures_changes_no_names(fit):
@@ -192,6 +193,8 @@ def test_a_branch_keeps_the_names_of_the_fit_that_it_took_or_none(fit):
     for condition, taken in [(True, fit), (False, other)]:
         found = jax.lax.cond(condition, lambda: fit, lambda: other)
         assert found._names == taken._names or found._names.dropped
+        alike = jax.lax.cond(condition, lambda own=taken: own, lambda own=taken: own)
+        assert alike.feature_names == tuple(NAMES if condition else NAMES[::-1])
 
 
 def test_arithmetic_on_one_table_keeps_its_names(tasks, fit):
@@ -221,7 +224,9 @@ def test_arithmetic_keeps_the_names_only_if_all_trees_have_them(combine, fit):
 def test_trees_that_are_mixed_under_vmap_keep_no_names(fit):
     fits = [fit, lasso(mtfl.make_tasks(BACKWARDS, TARGETS))]
     batches = [jax.tree.map(lambda leaf: np.stack([leaf] * 2), each) for each in fits]
-    assert jax.vmap(partial(jax.tree.map, lambda *a: jnp.stack(a).max(0)))(*batches)._names.dropped
+    mix = jax.vmap(partial(jax.tree.map, lambda *a: jnp.stack(a).max(0)))
+    assert mix(*batches)._names.dropped
+    assert mix(batches[0], batches[0]).feature_names == tuple(NAMES)
 
 
 def test_gradients_of_tables_in_turn_keep_their_names(tasks):

@@ -18,8 +18,8 @@ from bed_reader import to_bed
 import jaxmtfl as mtfl
 from jaxmtfl.datasets import read_plink
 from jaxmtfl.sklearn import MTFLRegressor
+from tests.comparisons import reloaded
 from tests.problems import ROOT, assert_close, assert_same_fit
-from tests.test_files import reloaded
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

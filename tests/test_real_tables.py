@@ -15,8 +15,8 @@ from sklearn.linear_model import Lasso
 import jaxmtfl as mtfl
 from jaxmtfl.pandas import from_frame
 from jaxmtfl.sklearn import MTFLClassifier, MTFLRegressor
+from tests.comparisons import reloaded
 from tests.problems import assert_close, assert_same_fit
-from tests.test_files import reloaded
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

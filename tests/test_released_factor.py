@@ -12,9 +12,9 @@ from sklearn.linear_model import Lasso
 import jaxmtfl as mtfl
 from reference import convex
 from reference.optimality import all_weights, violation
+from tests.comparisons import assert_same_stages
+from tests.posed_problems import EXTRAS, excess, in_dtype, posed
 from tests.problems import LAM, M, assert_close, assert_same_fit, draw
-from tests.test_combinations import EXTRAS, excess, in_dtype, posed
-from tests.test_streamed import assert_same_stages
 
 X, Y, _ = draw(noise=0.3)
 TASKS = mtfl.make_tasks(X, Y)

@@ -18,6 +18,7 @@ from jaxmtfl._backend import threads
 from jaxmtfl._data import input_arrays, rounding
 from jaxmtfl._data.streamed import matrices
 from jaxmtfl._models import progress, refine, screening
+from tests.comparisons import assert_same_stages
 from tests.problems import assert_close, assert_same_fit
 
 N, D, M = 90, 300, 3
@@ -66,15 +67,6 @@ both_kinds = pytest.mark.parametrize("hold", [scipy.sparse.csr_array, np.asarray
 
 def pair(hold, y=Y, **more):
     return mtfl.make_tasks(hold(X), y, **more, stream=True), mtfl.make_tasks(X, y, **more)
-
-
-def assert_same_stages(fit, dense, tol=1e-6):
-    assert_same_fit(fit, dense, tol)
-    assert (fit.status, fit.history.n_stages) == (dense.status, dense.history.n_stages)
-    assert np.array_equal(fit.history.released, dense.history.released)
-    assert_close(fit.history.row_norms, dense.history.row_norms, tol)
-    assert jax.tree.structure(fit) == jax.tree.structure(dense)
-    assert fit.weights.dtype == dense.weights.dtype
 
 
 def matrix_of(tasks):

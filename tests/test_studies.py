@@ -15,6 +15,7 @@ from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
 from jaxmtfl._studies.chunks import plan_chunks
+from tests.comparisons import assert_identical, reloaded
 from tests.problems import assert_close, output_of, python
 from tests.small_study import (
     CONDITIONS,
@@ -27,7 +28,6 @@ from tests.small_study import (
     generate,
     run,
 )
-from tests.test_files import assert_identical, reloaded
 
 PLAIN = {"compiled": False, "n_jobs": 1}
 BOTH_ROUTES = pytest.mark.parametrize("route", [{}, PLAIN], ids=["compiled", "uncompiled"])

@@ -11,9 +11,8 @@ import pytest
 import scipy.stats
 
 import jaxmtfl as mtfl
+from tests.comparisons import assert_gradient_matches, reloaded
 from tests.problems import LAM, MODELS, D, M, assert_close, draw
-from tests.test_derivatives import assert_gradient_matches
-from tests.test_files import reloaded
 
 NAMES, TASKS = [f"x{j}" for j in range(D)], ["a", "b", "c"]
 

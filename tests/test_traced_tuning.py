@@ -9,9 +9,9 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl._tuning.folds import make_folds
+from tests.comparisons import reloaded
+from tests.posed_problems import posed
 from tests.problems import assert_close, assert_same_fit, draw, own_poisson
-from tests.test_combinations import posed
-from tests.test_files import reloaded
 
 M, N, D = 2, 40, 12
 X, Y, _ = draw(m=M, n=N, d=D, noise=1.0)

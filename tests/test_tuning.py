@@ -12,8 +12,8 @@ from sklearn.linear_model import lasso_path
 
 import jaxmtfl as mtfl
 from jaxmtfl._tuning import fold_paths
+from tests.comparisons import reloaded
 from tests.problems import LAM, D, M, N, assert_close, assert_same_fit, draw
-from tests.test_files import reloaded
 
 X, Y, TRUTH = draw(noise=1.0)
 TASKS = mtfl.make_tasks(X, Y + 3)
@@ -200,6 +200,8 @@ def test_a_tuned_result_stands_for_its_fit(tuned, tmp_path):
     assert_close(mtfl.predict(tuned, FRAME.iloc[:, ::-1]), mtfl.predict(tuned.fit, FRAME))
     assert_same_fit(mtfl.refine(NAMED, tuned), mtfl.refine(NAMED, tuned.fit))
     assert mtfl.lasso(NAMED, LAM, warm_start=tuned).converged
+    for name in ("weights", "intercept", "status", "converged", "message", "feature_names"):
+        assert np.array_equal(getattr(tuned, name), getattr(tuned.fit, name))
     for plot in (mtfl.plots.weights, mtfl.plots.row_norms):
         assert plot(tuned, Figure().subplots()).has_data()
     copy = reloaded(tuned, tmp_path)

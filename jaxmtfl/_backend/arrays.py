@@ -1,4 +1,7 @@
-"""One array library: `xp` is NumPy on the host, and `jax.numpy` under a trace."""
+"""One array library: `xp` is NumPy on the host, and `jax.numpy` under a trace.
+
+The functions here are the operations whose best form differs between the two.
+"""
 
 import math
 from collections.abc import Sequence

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.varying_axes import varying
 
@@ -21,6 +22,28 @@ def loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     while unfinished(state):
         state = step(state)
     return state
+
+
+def repeat(n_steps: Any, step: Callable[[Any, T], T], state: T) -> T:
+    """`lax.fori_loop` from 0."""
+    return settle(lambda number, state: (step(number, state), xp.array(True)), state, n_steps)
+
+
+class _Settling(NamedTuple):
+    state: Any
+    n_steps: Any
+    is_changing: Any
+
+
+def settle(step: Callable[[Any, T], tuple[T, Any]], state: T, max_steps: Any = 2**30) -> T:
+    """Run `step(number, state)`, which gives the next state and whether to go on."""
+
+    def advance(last: _Settling) -> _Settling:
+        state, is_changing = step(last.n_steps, last.state)
+        return _Settling(state, last.n_steps + 1, is_changing)
+
+    first = _Settling(state, xp.int32(0), xp.array(True))
+    return loop(lambda last: last.is_changing & (last.n_steps < max_steps), advance, first).state
 
 
 def scan(

@@ -203,3 +203,15 @@ def _is_coded(designs: Sequence[Any], column: int, sign: int) -> bool:
     return (
         len(others) > 0 and _SMALL[0] <= others.min() <= others.max() <= _SMALL[1] and not is_mask
     )
+
+
+def warn_of_start_times(times: Any, event: Any) -> None:
+    """Warn if `(m, n)` times beside a shared X, with one column of events, look like intervals."""
+    if is_traced(times) or len(times) < 2 or np.shape(event)[1:] not in ((), (1,)):
+        return
+    start, stop = np.asarray(times[:2])
+    if np.ndim(event) > 0 and not (start > stop).any() and (start < stop).any():
+        warn(
+            "y has several columns but event has one, and the first column of y never exceeds the "
+            "second. They are read as the times of separate tasks: start times are not supported."
+        )

@@ -15,6 +15,7 @@ from jaxmtfl._data.checks import (
     check_samples,
     coded_as_nan,
     warn_of_missing_codes,
+    warn_of_start_times,
 )
 from jaxmtfl._data.container import Bucket, Tasks, with_row_indexes
 from jaxmtfl._data.covariates import side_by_side, with_coded_covariates_as_nan, with_covariates
@@ -30,7 +31,7 @@ from jaxmtfl._data.input_arrays import (
 from jaxmtfl._data.missing import filled, harmless_rows, harmless_samples, learn_filling, read_code
 from jaxmtfl._data.name_match import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._data.packing import Packing
-from jaxmtfl._data.rounding import keeping_order, near_zero, warn_of_start_times
+from jaxmtfl._data.rounding import keeping_order, near_zero
 from jaxmtfl._data.streamed.design import Streamed, StreamedDesign
 from jaxmtfl._data.streamed.matrices import as_matrix
 from jaxmtfl._data.tables.frames import is_dict

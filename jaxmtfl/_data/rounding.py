@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._data.input_arrays import Designs
-from jaxmtfl._results.failures import warn
 
 _FAR_FROM_ZERO = 100  # a column this many ranges from 0 loses two digits when it is rounded
 
@@ -54,15 +53,3 @@ def keeping_order(times: Any, dtype: np.dtype) -> Any:
         np.where(np.isfinite(own), np.searchsorted(distinct, own) - lowest, own) for own in parts
     ]
     return ranks if isinstance(times, list) else ranks[0]
-
-
-def warn_of_start_times(times: Any, event: Any) -> None:
-    """Warn if `(m, n)` times beside a shared X, with one column of events, look like intervals."""
-    if is_traced(times) or len(times) < 2 or np.shape(event)[1:] not in ((), (1,)):
-        return
-    start, stop = np.asarray(times[:2])
-    if np.ndim(event) > 0 and not (start > stop).any() and (start < stop).any():
-        warn(
-            "y has several columns but event has one, and the first column of y never exceeds the "
-            "second. They are read as the times of separate tasks: start times are not supported."
-        )

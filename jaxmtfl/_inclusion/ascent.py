@@ -1,4 +1,9 @@
-"""Coordinate ascent on the evidence bound: the noise and the prior, then each effect in turn."""
+"""Coordinate ascent on the evidence bound: the noise and the prior, then each effect in turn.
+
+W is a sum of single effects, each with its own posterior q_k (Wang et al., 2020). The bound is
+
+    Σ_t (-n_t log σ_t² - E‖y_t - X_t w_t‖² / σ_t²) / 2 - Σ_k KL(q_k ‖ prior).
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import put, xp
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.loops import loop, repeat
 from jaxmtfl._inclusion.calibration import Calibration
 from jaxmtfl._inclusion.effect import fit_effect, times_log
 from jaxmtfl._inclusion.hyperparameters import (
@@ -181,14 +186,13 @@ def begin(problem: UnitProblem, start: Array, n_slots: int) -> Ascent:
     n_free = problem.n_free
     n_rows = xp.minimum(count(start.any(0)), n_slots - 1)
 
-    def add_largest(state: tuple[Slots, Array]) -> tuple[Slots, Array]:
+    def add_largest(_: Array, state: tuple[Slots, Array]) -> tuple[Slots, Array]:
         slots, left = state
         picks = (xp.arange(start.shape[1]) == xp.abs(left).sum(0).argmax()).astype(start.dtype)
         row = left * picks[None]
         return slots.holding(problem, slots.n_effects, picks, row), left - row
 
-    first = Slots.empty(problem, n_slots), start
-    slots, left = loop(lambda state: state[0].n_effects < n_rows, add_largest, first)
+    slots, left = repeat(n_rows, add_largest, (Slots.empty(problem, n_slots), start))
     usage = Usage.of_sure(start - left)
     noise = xp.maximum(divide(problem.sums_of_squares(slots.residual), n_free), least_noise(n_free))
     totals = Totals.none(start)._replace(usage=usage, variance_term=usage.uses.sum((0, 1)) * noise)

@@ -1,7 +1,8 @@
 """Standard errors that hold for skewed or heavy-tailed noise, and for a panel's correlations.
 
 A feature with a few nonzero rows inherits their tails, so its z-score is far from normal. Its
-standard error is raised until the score is as unlikely as `saddlepoint` says.
+standard error is raised until the score is as unlikely as it would be if each row's noise were
+drawn from the residuals themselves.
 
 The score `Σ x_i e_i` then has the cumulant generating function `K(t) = Σ k(t x_i)`, where k is that
 of the residuals. Its saddlepoint gives `w² = 2 max_t (t z - K(t))`, the likelihood ratio statistic

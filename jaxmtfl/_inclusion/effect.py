@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.loops import branch, loop
+from jaxmtfl._backend.loops import branch, repeat, settle
 from jaxmtfl._inclusion.hyperparameters import Coupling, Prior, Usage
 from jaxmtfl._numerics import count, divide, epsilon
 
@@ -137,15 +137,13 @@ def _share_out(log_odds: Array, claimed: Array) -> Array:
     rounding = _ROUNDING * epsilon(top) * top
     odds, absent = xp.exp(xp.minimum(log_odds - top + rounding, 0)), xp.exp(rounding - top)
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        picks, size, _ = state
-        inside = (picks > 0).astype(odds.dtype)
+    def narrow(_: Array, last: Array) -> tuple[Array, Array]:
+        inside = (last > 0).astype(odds.dtype)
         level = (1 + inside @ claimed) / (absent + inside @ odds)
         picks = inside * xp.clip(level * odds - claimed, 0, 1)
-        return picks, count(picks > 0), size
+        return picks, count(picks > 0) < count(last > 0)
 
-    size = count(odds > 0)
-    return loop(lambda state: state[1] < state[2], narrow, (odds, size, size + 1))[0]
+    return settle(narrow, odds)
 
 
 class Slab(NamedTuple):
@@ -198,13 +196,10 @@ def fit_coupled_slab(z: Array, coupling: Coupling, usable: Array, prior: Prior) 
         shrinkage, gain, density = _densities(scores, precision[None, None, :, None], prior)
         return scores * (mask * shrinkage) * (gain + 2) / density
 
-    def next_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, mean = state
-        aim = mean_weight(z + others @ (z - mean), own)
-        return number + 1, mean + coupling.damping * (aim - mean)
+    def next_pass(_: Array, mean: Array) -> Array:
+        return mean + coupling.damping * (mean_weight(z + others @ (z - mean), own) - mean)
 
-    first = xp.int32(0), mean_weight(z, xp.ones_like(own))
-    _, mean = loop(lambda state: state[0] < _COUPLED_PASSES, next_pass, first)
+    mean = repeat(_COUPLED_PASSES, next_pass, mean_weight(z, xp.ones_like(own)))
     return fit_slab(z + others @ (z - mean), own, usable, prior)
 
 

@@ -13,7 +13,7 @@ from jaxmtfl._backend.arrays import put, xp
 from jaxmtfl._backend.batch import as_members, nondifferentiable
 from jaxmtfl._backend.dispatch import dispatched, for_caller, is_traced
 from jaxmtfl._backend.linalg import gram
-from jaxmtfl._backend.loops import branch, either, loop, switch
+from jaxmtfl._backend.loops import branch, either, repeat, switch
 from jaxmtfl._data.container import Tasks, has_rows, require_tasks
 from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._docstrings import documented
@@ -118,8 +118,7 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
     calibration = Calibration.of(problem)
     zeros = xp.zeros((tasks.n_tasks, tasks.n_features), tasks.dtype)
 
-    def attempt(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
-        number, best = state
+    def attempt(number: Array, best: Ascent) -> Ascent:
         start = switch(
             number,
             [
@@ -134,11 +133,10 @@ def _fit(fit_intercept: bool, n_slots: int, tasks: Tasks, max_steps: Array) -> I
             better = (number == 0) | (end.evidence > best.evidence + _BETTER)
             return branch(better, lambda: end, lambda: best)
 
-        return number + 1, branch((number == 0) | start.any(), keep_better, lambda: best)
+        return branch((number == 0) | start.any(), keep_better, lambda: best)
 
     # A loop, so that a trace compiles one ascent for the three starts.
-    first = xp.int32(0), begin(problem, zeros, n_slots)
-    return _report(loop(lambda state: state[0] < 3, attempt, first)[1], problem, prepared)
+    return _report(repeat(3, attempt, begin(problem, zeros, n_slots)), problem, prepared)
 
 
 def _report(end: Ascent, problem: UnitProblem, prepared: Prepared) -> Inclusion:
@@ -179,16 +177,14 @@ def count_correlated(prepared: Prepared, slots: Slots) -> Array:
     compared are close, the rest count as close too.
     """
 
-    def judge(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        slot, counts = state
+    def judge(slot: Array, counts: Array) -> Array:
         top = xp.argsort(-slots.picks[slot], stable=True)[:_N_COMPARED]
         correlations = gram(_columns(prepared, slots.main_task[slot], top))
         loose = xp.tril(xp.abs(correlations) < _CLOSE, -1).any(1)
         n_close = count(xp.cumsum(loose, dtype=np.int32) == 0)
-        return slot + 1, put(counts, slot, xp.where(loose.any(), n_close, slots.picks.shape[1]))
+        return put(counts, slot, xp.where(loose.any(), n_close, slots.picks.shape[1]))
 
-    first = xp.int32(0), xp.zeros_like(slots.main_task)
-    return loop(lambda state: state[0] < slots.n_effects, judge, first)[1]
+    return repeat(slots.n_effects, judge, xp.zeros_like(slots.main_task))
 
 
 def _columns(prepared: Prepared, task: Array, features: Array) -> Array:

@@ -5,7 +5,7 @@ import math
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.loops import branch, loop
+from jaxmtfl._backend.loops import branch, settle
 from jaxmtfl._data.container import Bucket, Tasks
 from jaxmtfl._inclusion.ascent import Ascent
 from jaxmtfl._inclusion.calibration import Calibration
@@ -77,8 +77,7 @@ def pursuit_start(calibration: Calibration, best: Ascent) -> Array:
     known = (leads & ~best.slots.is_spare[:, None]).any(0)[None]
     penalty = 2 + math.log(features.size) * (~known).astype(n_free.dtype)  # in nats
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, weights, _ = state
+    def step(_: Array, weights: Array) -> tuple[Array, Array]:
         residual = list(map(xp.subtract, problem.y, problem.forward(weights)))
         noise = xp.maximum(divide(problem.sums_of_squares(residual), n_free), best.noise)
         slopes, error = problem.backward(residual), xp.sqrt(noise)[:, None]
@@ -86,8 +85,7 @@ def pursuit_start(calibration: Calibration, best: Ascent) -> Array:
         z /= calibration.inflation(z, error, residual, strength, None)
         gain = z**2 / 2 - xp.where(weights == 0, penalty, _LEAST_GAIN)
         moves = (features == gain.argmax(1)[:, None]) & (gain > 0)
-        return number + 1, weights + xp.where(moves, slopes, 0), moves.any()
+        return weights + xp.where(moves, slopes, 0), moves.any()
 
-    first = xp.int32(0), xp.zeros_like(best.totals.mean), xp.asarray(True)
-    _, weights, _ = loop(lambda state: state[2] & (state[0] < _MAX_MOVES), step, first)
+    weights = settle(step, xp.zeros_like(best.totals.mean), _MAX_MOVES)
     return xp.where(((weights != 0) & ~known).any(), weights, 0)

@@ -43,7 +43,7 @@ class BoundModel:
     static: tuple[tuple[str, Any], ...] = field(default=(), metadata=_STATIC)
     followed: str | None = field(default=None, metadata=_STATIC)  # else it is passed second
     follows_lam: bool = field(default=True, metadata=_STATIC)
-    scales_tasks: bool = field(default=False, metadata=_STATIC)  # for a wrapper, which does not
+    scales_tasks: bool = field(default=False, metadata=_STATIC)  # see `without_standardize`
 
     @classmethod
     def of(cls, function: ModelFunction, options: Mapping[str, Any]) -> "BoundModel":
@@ -63,7 +63,7 @@ class BoundModel:
 
     @property
     def options(self) -> dict[str, Any]:
-        """Of both kinds."""
+        """The traced ones and the static ones."""
         return dict(self.static) | self.traced
 
     @property
@@ -113,11 +113,10 @@ class BoundModel:
         return self._model(tasks, 1.0).default_lams(tasks)
 
     def check(self, tasks: Tasks, value: Any) -> None:
-        """Trace a call while its options are concrete: a bad one raises, and is no mere status."""
-        function = self._as_value or self.function
+        """Raise on a bad option now. Once traced, it could only give the status `INVALID_INPUT`."""
 
         def call() -> None:
-            self._call(function, tasks, value)
+            self._call(self._as_value or self.function, tasks, value)
 
         jax.eval_shape(call)
 

@@ -58,7 +58,7 @@ class BuiltInPath:
     bounds: Bounds | None = None  # in the user's units
     prepared: Prepared | None = None  # unless the tasks are streamed
     lars: LarsPath | None = None
-    screen: Screen | None = None  # whose owner tests the fits of streamed tasks, several in a pass
+    screen: Screen | None = None  # for streamed tasks, if a `ScreenedPath` makes the KKT checks
     compiled: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -184,13 +184,13 @@ def _needs_program(problem: Problem, *values: Any) -> bool:
 
 
 def _shapes(problem: Problem, tasks: Tasks) -> Hashable:
-    """What fixes those of the starts."""
+    """All that decides the shapes of a path's `Starts`."""
     sizes = n_columns(tasks), tasks.n_tasks, problem.max_stages
     return *sizes, tasks.dtype, problem.objective.scopes, is_streamed(tasks)
 
 
 def _form(problem: Problem) -> tuple[type, bool, bool, bool]:
-    """What fixes how the tasks are prepared."""
+    """All that decides how the tasks are prepared."""
     objective = problem.objective
     by_task = objective.splits_by_task or objective.datafit.couples_tasks
     return type(objective.datafit), problem.standardize, objective.fit_intercept, by_task

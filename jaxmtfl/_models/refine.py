@@ -1,9 +1,14 @@
-"""Cleaning a fit's support entry by entry."""
+"""Cleaning a fit's support entry by entry.
+
+Each task searches for the support of greatest evidence (see `stepwise`). A feature that k of the
+other tasks use has the prior chance `min((k + 1) / (m + 1), 1/2)`, so the tasks inform each other.
+The weights are then those of least squares.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +18,7 @@ from jaxmtfl._arguments import require_result
 from jaxmtfl._backend.arrays import constant, possibly, xp
 from jaxmtfl._backend.batch import nondifferentiable, take, update_where
 from jaxmtfl._backend.dispatch import dispatched, for_caller, hosting
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.loops import scan, settle
 from jaxmtfl._data.container import Tasks, is_streamed, require_tasks
 from jaxmtfl._data.name_order import warn_of_other_order
 from jaxmtfl._data.streamed.dense_subset import gather, in_memory
@@ -141,33 +146,23 @@ def _largest_correlation(prepared: Prepared, weights: Array) -> Array:
     return xp.abs(divide(xp.where(weights != 0, gradient, 0), prepared.norm * sizes[:, None])).max()
 
 
-class _Rounds(NamedTuple):
-    support: Array
-    mean_misfit: Array
-    changed: Array
-    n_rounds: Array
-
-
 def _clean(
     prepared: Prepared, n_free: Array, start: Array, required: Array, n_unseen: Array
 ) -> Array:
     """`(m, d)` the supports at which the rounds settle."""
 
-    def next_round(rounds: _Rounds) -> _Rounds:
-        used = rounds.support.astype(n_free.dtype)
+    def next_round(number: Array, last: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        before, mean_misfit = last
+        used = before.astype(n_free.dtype)
         n_others = used.sum(axis=0, keepdims=True) - used
-        by_task = n_free, rounds.support, n_others > 0, _penalties(used, n_others, n_unseen)
+        by_task = n_free, before, n_others > 0, _penalties(used, n_others, n_unseen)
         pairs = zip(prepared.blocks, prepared.split(by_task), strict=True)
-        support, misfit = prepared.join(
-            [_improve(block, required, rounds.mean_misfit, *own) for block, own in pairs]
-        )
-        changed = (support != rounds.support).any() | (rounds.n_rounds == 0)
-        return _Rounds(support, misfit.mean(), changed, rounds.n_rounds + 1)
+        found = [_improve(block, required, mean_misfit, *own) for block, own in pairs]
+        support, misfit = prepared.join(found)
+        return (support, misfit.mean()), (support != before).any() | (number == 0)
 
-    first = _Rounds(start, xp.asarray(xp.inf, n_free.dtype), xp.array(True), xp.int32(0))
-    return loop(
-        lambda rounds: rounds.changed & (rounds.n_rounds < _MAX_ROUNDS), next_round, first
-    ).support
+    support, _ = settle(next_round, (start, xp.asarray(xp.inf, n_free.dtype)), _MAX_ROUNDS)
+    return support
 
 
 def _improve(
@@ -189,26 +184,17 @@ def _improve(
     def misfit(found: Scored) -> Array:
         return found.score / xp.maximum(n_free, 1) + xp.log(xp.maximum(n_free, 1))
 
-    def attempt(state: tuple[Array, Scored]) -> tuple[Array, Scored]:
-        number, best = state
-        starts = xp.where(number == 0, own, others)
+    def attempt(best: Scored, starts: Array) -> tuple[Scored, None]:
 
         def search(tasks: Any) -> Scored:
-            inputs = (
-                y[tasks],
-                starts[tasks],
-                penalty[tasks],
-                required,
-                n_free[tasks],
-                max_size[tasks],
-            )
+            inputs = *take((y, starts, penalty), tasks), required, n_free[tasks], max_size[tasks]
             return take(best, tasks).or_better(search_support(block.design.columns(tasks), *inputs))
 
         stands_out = (misfit(best) >= mean_misfit) | (best.support & ~others).any(axis=1)
-        return number + 1, update_where(stands_out, search, best, own.shape[1] * y.shape[1])
+        return update_where(stands_out, search, best, own.shape[1] * y.shape[1]), None
 
     nothing = Scored(xp.zeros_like(own), xp.full_like(n_free, xp.inf))
-    _, best = loop(lambda state: state[0] < 2, attempt, (xp.int32(0), nothing))
+    best, _ = scan(attempt, nothing, xp.stack([own, others]))
     return best.support, misfit(best)
 
 

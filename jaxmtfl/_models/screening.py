@@ -1,7 +1,8 @@
 """Choosing the columns that the solvers see, by batch screening (Qian et al., 2020).
 
-A fit on some columns is the fit on all if the penalty holds every other row at 0. One pass tests
-that for every stage of several fits. If one fails, the worst KKT violators are added.
+A fit on some columns is the fit on all if the KKT conditions hold for every other row j: the dual
+norm of its gradient `X_j'r` is at most λ_j. One pass over X tests that for every stage of several
+fits. If one fails, the worst violators are added.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -33,7 +34,7 @@ Residuals = list[np.ndarray]
 
 
 class PassBudget(NamedTuple):
-    """How much to spend on saving a pass."""
+    """How much more work on the chosen columns is worth one pass less over X."""
 
     n_first: int  # the columns to begin with
     n_vectors: int  # a pass waits for more fits until it has this many gradients to make

@@ -66,7 +66,8 @@ class Starts(NamedTuple):
             return self.last
         before, last = self.lams
         ratio = xp.where(before > 0, xp.clip(divide(lam - last, last - before), -1, 1), 0)
-        # Weights may cross 0 here. On the line, the gradient tells best which features will enter.
+        # Weights may cross 0. They are not clipped, as the gradient on the line itself is the best
+        # guess at the features that will enter.
         return jax.tree.map(lambda old, new: new + ratio * (new - old), self.before, self.last)
 
     def after(self, lam: Array, solution: Point, stages: StagePoints | None = None) -> "Starts":

@@ -1,7 +1,7 @@
-"""Fits of streamed tasks: the solvers see a few columns, and passes vouch for the rest.
+"""Fits of streamed tasks: the solvers see a few columns, and `screening` checks all the others.
 
-A pass over sparse entries is cheap, and dense columns are dear. So where the penalty lets the tasks
-part, none is burdened with the columns of the others.
+The chosen columns are held as dense arrays. For a sparse X that is the main cost, so each task then
+gets only its own columns, if the penalty leaves the tasks independent.
 """
 
 from collections.abc import Callable
@@ -41,7 +41,7 @@ Solve = Callable[[Tasks, Problem, Point], Fit]
 def fit_streamed(
     solve: Solve, tasks: Tasks, problem: Problem, starts: Starts, screen: Screen | None
 ) -> tuple[Starts, Fit]:
-    """What `solve` would give if X were dense. These starts are not centred."""
+    """What `solve` would give if X were dense. The starts are in the user's coordinates."""
     n_rows = (8 + problem.keep_weights * problem.max_stages) * tasks.n_tasks + problem.max_stages
     require_memory(8 * n_rows * tasks.n_features, "This fit")
     problem = jax.device_get(problem)
@@ -79,7 +79,7 @@ def fit_together(
         own = start._replace(parts=tuple(part[:, columns] for part in start.parts))
         with counting_failures():
             narrow = jax.device_get(solve(screen.gathered(objective.datafit), on_columns, own))
-        # A solver that gave up says so already, and its residuals vouch for nothing.
+        # A fit that has failed already needs no KKT check.
         if narrow.status <= Status.STALLED and np.isfinite(narrow.optimality):
             tol = float(problem.limits.tol)
             screen.certificates += _certificates(screen, objective, narrow, tol)
@@ -166,7 +166,7 @@ def _widened(narrow: Any, columns: np.ndarray, problem: Problem) -> Fit:
 
 
 def suits_by_task(tasks: Tasks, problem: Problem) -> bool:
-    """Whether X is sparse, the tasks part, and a released row is just one with a lower factor."""
+    """Whether X is sparse, the tasks are independent, and a release only lowers a row's factor."""
     objective, is_sparse = problem.objective, all(d.is_sparse for g in tasks._buckets for d in g.X)
     has_released_ridge = problem.rule is not None and objective.penalties[0].ridge is not None
     return is_sparse and objective.splits_by_task and tasks.n_tasks > 1 and not has_released_ridge

@@ -1,7 +1,4 @@
-"""What the scikit-learn estimators share: fitting, predicting and selecting.
-
-They offer an estimator no way to say otherwise, so it has to notice who is asking.
-"""
+"""What the scikit-learn estimators share: fitting, predicting and selecting."""
 
 import inspect
 from abc import abstractmethod
@@ -261,7 +258,11 @@ def _working_dtype(X: Any) -> type:
 def refuse_misreading(
     task_column: Any, covariates: Any, columns: Sequence[Hashable] | None
 ) -> None:
-    """Raise if the caller of the `coef_` property is a selector that would mistake the columns."""
+    """Raise if the caller of the `coef_` property is a selector that would mistake the columns.
+
+    scikit-learn's `RFE` and `SelectFromModel` take `coef_` to have an entry for each column of X.
+    They offer an estimator no way to say otherwise, so it has to notice who is asking.
+    """
     if task_column is None and covariates is None:
         return
     frames = [inspect.currentframe()]

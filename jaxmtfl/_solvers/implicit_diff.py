@@ -1,4 +1,12 @@
-"""Derivatives of a solution, from its optimality conditions rather than from the solver's steps."""
+"""Derivatives of a solution, from its optimality conditions rather than from the solver's steps.
+
+An optimum x of a problem with parameters θ satisfies `F(x, θ) = 0`. By the implicit function
+theorem, `dx = -(∂F/∂x)⁻¹ ∂F/∂θ dθ`. F takes one of two forms:
+
+- For a Lasso, the normal equations on the support, `G w - X'y + m λ sign(w) / 2`. One Cholesky
+  solve gives dx (Bertrand et al., 2020). `refine` solves the same equations with λ = 0.
+- Otherwise `x - prox(x - s ∇f(x))`, and conjugate gradients give dx (Blondel et al., 2022).
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,7 @@
-"""Among equally good weights on dependent unpenalised columns, those of least norm."""
+"""Among equally good weights on dependent unpenalised columns, those of least norm.
+
+With A a task's unpenalised columns, those are `A⁺A w`: the projection of w on the row space of A.
+"""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,7 @@
-"""One line search: bisection on the step length, from a full step down."""
+"""One line search: bisection on the step length t, from the full step t = 1 down.
+
+Armijo's rule accepts the first t with `f(t) ≤ f(0) + 0.01 t f'(0)`.
+"""
 
 from collections.abc import Callable
 
@@ -6,7 +9,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import for_any
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.loops import settle
 
 _SUFFICIENT_DECREASE = 0.01
 _MAX_TRIALS = 50
@@ -18,17 +21,16 @@ def bisect(judge: Callable[[Array], tuple[Array, Array]], like: Array) -> Array:
     Failing that, the longest that was too short, or 0.
     """
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        low, high, n_trials = state
+    def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        low, high = bracket
         length = xp.minimum((low + high) / 2, 1)
         too_short, too_long = judge(length)
         too_short &= length < 1
-        return xp.where(too_long, low, length), xp.where(too_short, high, length), n_trials + 1
+        low, high = xp.where(too_long, low, length), xp.where(too_short, high, length)
+        return (low, high), for_any(low < high)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return for_any(state[0] < state[1]) & (state[2] < _MAX_TRIALS)
-
-    return loop(unfinished, narrow, (xp.zeros_like(like), xp.full_like(like, 2), xp.int32(0)))[0]
+    longest, _ = settle(narrow, (xp.zeros_like(like), xp.full_like(like, 2)), _MAX_TRIALS)
+    return longest
 
 
 def armijo(value_at: Callable[[Array], Array], bound: Array, slope: Array) -> Array:

@@ -1,4 +1,8 @@
-"""From the user's tasks to what the solvers read: centred designs, and weights that sum to 1."""
+"""From the user's tasks to what the solvers read: centred designs, and weights that sum to 1.
+
+With sample weights a that sum to 1, a column's mean is `Σ a x` and its norm `√(Σ a (x - mean)²)`.
+Centring only moves the intercept: the user's is `b + ȳ - x̄'w`, where b is the solvers'.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -109,7 +113,7 @@ def prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool) -> Prepared:
 
 
 def without_unused_rows(tasks: Tasks) -> Tasks:
-    """Concrete tasks less the rows that have no weight, as in a fold, if a copy would repay it."""
+    """Concrete tasks less the rows that have no weight, as in a fold, if they are many."""
 
     def shortened(bucket: Bucket) -> Bucket:
         used = (np.asarray(bucket.weight) != 0).any(axis=1)

@@ -13,7 +13,7 @@ from jaxmtfl._objective.penalties.norms import L21
 from jaxmtfl._solvers.contract import Objective
 from jaxmtfl._solvers.preprocess import Block, Prepared
 
-# Up to this size a step costs little more than its dispatch, and a step of LARS costs least.
+# Up to this size the time goes to the number of array operations, of which LARS needs fewest.
 _MAX_LARS_ROWS, _MAX_LARS_ENTRIES = 62, 32_768
 _MAX_GRAM_FEATURES, _ALWAYS_GRAM = 64, 256
 _MAX_BATCHED_SOLVE = 48  # beyond it, the host cuts each system down to its active set
@@ -38,7 +38,7 @@ def solves_by_task(prepared: Prepared, objective: Objective) -> bool:
 
 
 def for_task_solver(prepared: Prepared, datafit: Datafit) -> Prepared:
-    """The tasks with the copies and Gram matrices that would repay `prox_newton` their cost."""
+    """The tasks, with any transposed copies and Gram matrices that speed `prox_newton` up."""
 
     def equipped(block: Block) -> Dense:
         design = block.design.for_gathers()
@@ -56,7 +56,7 @@ def starts_by_lars(block: Block, objective: Objective) -> bool:
 
 
 def working_set_size(block: Block, n_kept: Array, n_violating: Array) -> Array:
-    """Room for a task's support to grow: more where a pass over its design is dear."""
+    """The support and some violators: more of those if a product with all of X is costly."""
     n_designs, n_rows, n_features = block.design.X.shape
     if block.design.gram is not None:
         return xp.full_like(n_kept, n_features)

@@ -1,4 +1,9 @@
-"""The working-set loop: check the KKT conditions on all features, and solve on a few."""
+"""The working-set loop: check the KKT conditions on all features, and solve on a few.
+
+The working set holds the support, and the features that violate the conditions most. For a penalty
+`λ_j ‖row j‖`, a row of zeros is optimal if the dual norm of its gradient is at most λ_j (Johnson
+and Guestrin, 2015).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -49,7 +54,7 @@ def solve(
     """Alternate `check(iterate)` and `improve(iterate, running, n_idle)`.
 
     A problem runs until it is within the limits' tolerance, is out of steps, or has had `patience`
-    rounds without progress, for which rounding is to blame.
+    rounds without progress, which shows that rounding has stopped it.
     """
 
     def next_round(last: _Round) -> _Round:
@@ -68,5 +73,5 @@ def solve(
 
 
 def enough(last_priority: Array, violation: Array, target: Array) -> Array:
-    """How far to solve on a working set: not past the violations that were left outside it."""
+    """The tolerance on a working set: a third of the largest violation that may be outside it."""
     return xp.maximum(target, xp.minimum(last_priority, violation) / 3)

@@ -1,7 +1,4 @@
-"""What a study returns.
-
-Each counts only the entries that are `used`, and is NaN where those are too few.
-"""
+"""What a study returns: estimates over the seeds, with their Monte Carlo standard errors."""
 
 import math
 from collections.abc import Hashable
@@ -82,11 +79,11 @@ class Study:
 
     def mean(self, metric: str) -> np.ndarray:
         """A metric's mean over the converged seeds; NaN if there is none."""
-        return mean(*self._counted(metric))[0]
+        return _mean(*self._counted(metric))[0]
 
     def standard_error(self, metric: str) -> np.ndarray:
         """The standard error of `mean`; NaN with fewer than two converged seeds."""
-        return mean(*self._counted(metric))[1]
+        return _mean(*self._counted(metric))[1]
 
     def summary(self) -> "pd.DataFrame":
         """A table with a row for each condition, model, cell, stage and metric. Needs pandas.
@@ -140,12 +137,12 @@ class Study:
         columns["entry"] = np.fromiter(
             (own[0] if len(own) == 1 else own or None for own in entries), object
         )
-        estimates = dict(zip(("mean", "standard_error"), mean(values, used), strict=True))
-        estimates.update(zip(_OF_MEDIAN, median(values, used), strict=True))
+        estimates = dict(zip(("mean", "standard_error"), _mean(values, used), strict=True))
+        estimates.update(zip(_OF_MEDIAN, _median(values, used), strict=True))
         if self.models is not None:
             first, first_used = (own.take([0], 1 + len(self.conditions)) for own in (values, used))
             with np.errstate(invalid="ignore"):
-                paired = mean(values - first, used & first_used)
+                paired = _mean(values - first, used & first_used)
             estimates.update(zip(_OF_DIFFERENCE, paired, strict=True))
         estimates["n_failed"] = (~used).sum(axis=0)
         return columns | {name: np.ravel(own) for name, own in estimates.items()}
@@ -168,8 +165,8 @@ def _sizes(axes: dict[str, Any]) -> str:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def mean(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and its standard error."""
+def _mean(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the first axis, the mean of the `used` entries and `s / √n`; NaN if they are too few."""
     n = used.sum(axis=0)
     centre = values.sum(axis=0, where=used) / n
     squares = np.square(values - centre).sum(axis=0, where=used)
@@ -177,7 +174,7 @@ def mean(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @np.errstate(invalid="ignore")
-def median(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _median(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median, and its standard error as the bootstrap gives it (Maritz and Jarrett, 1978)."""
     from scipy.special import betainc  # slow to import
 

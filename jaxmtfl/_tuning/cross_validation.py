@@ -142,7 +142,7 @@ def cross_validate(
         warn_of_intercept(
             result.fit, result.error[cell], result.standard_error[cell], result.null_error
         )
-    # A user knows their own grid.
+    # Only the default grid warns of its end: a user has chosen the ends of their own.
     if is_hosted and is_default and result.parameters[lam.name] == result.grid[lam.name].min():
         warn(remark_on_ends(result))
     return result
@@ -223,7 +223,7 @@ def _score_grid(
     order = xp.argsort(axes[followed])[::-1]
     falling, shape = axes[followed][order], tuple(map(len, others.values()))
     if plan.has_default_grid and not others and n_folds > 1 and can_keep_all(tasks, n_folds):
-        lams, scores = on_folds.until_hopeless(*bound.along(tasks, falling), not plan.standardizes)
+        lams, scores = on_folds.with_early_stop(*bound.along(tasks, falling), not plan.standardizes)
         return OrderedDict({followed: lams}), scores
 
     def along_path(places: Array) -> Scores:
@@ -268,7 +268,7 @@ def _refit(bound: BoundModel, tasks: Tasks, chosen: dict[str, Any], worst: Array
 
 
 def _warn_of_units(scorer: Scorer, rows: Array, predicted: Array, fit: Fit, fall: Array) -> None:
-    """If λ did not `fall` far enough, after its best value, for the most promising feature."""
+    """Warn if the grid ends, at `fall` times the best λ, before a promising feature could enter."""
     feature, spread = most_promising(scorer, rows, predicted)
     weights, factor = to_host((fit.weights, fit._origin.penalty_factor))
     if len(weights) != len(spread) or weights[feature].any():  # a wrapper may change the features

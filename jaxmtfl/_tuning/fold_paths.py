@@ -1,4 +1,8 @@
-"""Following a model along one parameter on the training rows of each fold."""
+"""Following a model along λ on the training rows of each fold, until smaller values cannot win.
+
+With L_kt the loss of task t's rows in fold k, and W_t the weight of all its held-out rows, the
+error is `Σ_k Σ_t L_kt / (m W_t)`. So tasks count alike, and a fold by the weight that it holds.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -51,7 +55,7 @@ class FoldPath:
         return self.path.step(state, value)
 
     def predict(self, fit: Fit) -> Array:
-        """All rows, flat."""
+        """The predictions of all rows, in the order of `Samples`."""
         return flat(host_predictions(self.train, column_weights(fit), fit.intercept))
 
 
@@ -102,10 +106,11 @@ class FoldScores:
         out_of_fold, by_fold = scan(add_fold, zeros, self.folds)
         return Scores(*(own.swapaxes(0, 1) for own in by_fold), out_of_fold)  # type: ignore[call-arg]
 
-    def until_hopeless(self, model: Model, lams: Array, in_units: bool) -> tuple[Array, Scores]:
-        """The λ that were tried, on all folds side by side. A trace repeats the last of them.
+    def with_early_stop(self, model: Model, lams: Array, in_units: bool) -> tuple[Array, Scores]:
+        """The λ that were tried, and their scores. All folds take each step before the next λ.
 
-        Features that are still `in_units` of their own may keep it going.
+        A trace repeats the last λ to the end. If the features are unscaled (`in_units`), the path
+        goes on until λ is small enough for the one that promises most.
         """
 
         def visit(last: _Visit, _: Any) -> tuple[_Visit, tuple[Array, Scores]]:
@@ -116,7 +121,7 @@ class FoldScores:
             errors = put(last.errors, last.place, constant(self.errors(found.losses)))
             has_ended, best = is_past_the_best(errors, shares, last.place, self.tasks.dtype)
             if in_units:
-                has_ended = self._had_its_turn(has_ended, lam / lams[best], found.out_of_fold)
+                has_ended = self._may_stop(has_ended, lam / lams[best], found.out_of_fold)
             place = xp.where(has_ended, last.place, last.place + 1)
             return _Visit(states, place, errors, has_ended), (lam, found)
 
@@ -136,8 +141,8 @@ class FoldScores:
         losses = self.scorer.losses(predicted, fold.held_out, fold.train)
         return state, Scores(losses, fit.status, n_selected, xp.where(fold.held_out, predicted, 0))
 
-    def _had_its_turn(self, is_past: Array, fall: Array, out_of_fold: Array) -> Array:
-        """`is_past`, unless λ has yet to `fall` far enough for the most promising feature."""
+    def _may_stop(self, is_past: Array, fall: Array, out_of_fold: Array) -> Array:
+        """A feature with 1/k of the largest spread enters only once `fall = λ / best` is 1/k."""
 
         def has_fallen() -> Array:
             feature, spread = most_promising(self.scorer, self.folds.held_out.any(0), out_of_fold)

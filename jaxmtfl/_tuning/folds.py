@@ -1,4 +1,7 @@
-"""Folds as masks, so that every fold has the shapes of the whole."""
+"""Reading `groups`, `times` and `folds`, and making the folds.
+
+A fold is two masks on the rows, so that it has the shapes of the whole and shares its program.
+"""
 
 import re
 from collections.abc import Hashable, Mapping

@@ -1,4 +1,7 @@
-"""How often each feature is chosen when the samples change."""
+"""How often each feature is chosen when the samples change.
+
+A feature's share is `max_λ #{subsamples that select it at λ} / #{subsamples that converged at λ}`.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce

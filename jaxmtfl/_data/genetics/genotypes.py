@@ -1,4 +1,4 @@
-"""Genotypes in PLINK files, as a matrix that is read only when it is needed."""
+"""`read_plink`: genotypes in PLINK files, as a matrix that is read only when it is needed."""
 
 import os
 from collections import Counter

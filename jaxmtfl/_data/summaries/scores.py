@@ -1,4 +1,4 @@
-"""`tasks_from_scores`."""
+"""`tasks_from_scores`: a t statistic z from n samples is the correlation `z / √(z² + n - 2)`."""
 
 from typing import Any
 

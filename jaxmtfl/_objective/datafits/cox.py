@@ -2,6 +2,8 @@
 
 From the latest time to the earliest, each risk set is a prefix of the rows, so running sums give
 the loss and its derivatives in linear time.
+
+    loss = Σ_{events i} a_i (log Σ_{k: t_k ≥ t_i} a_k exp p_k - p_i),   for sample weights a.
 """
 
 from dataclasses import dataclass

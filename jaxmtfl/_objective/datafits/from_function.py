@@ -14,14 +14,14 @@ from jax.tree_util import Partial
 from jaxmtfl._arguments import as_pytree, nonnegative, unbind
 from jaxmtfl._backend.arrays import constant, possibly, xp
 from jaxmtfl._backend.dispatch import on_host, program
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.loops import repeat, settle
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._backend.snapshots import smooth_snapshot
 from jaxmtfl._numerics import centred, divide, epsilon, root_mean_square
 from jaxmtfl._objective.datafits.base import Datafit, Magnitudes, Targets
 
 F = TypeVar("F", bound=Callable[..., Any])
-_MAX_HALVINGS = 12
+_MAX_HALVINGS, _N_BISECTIONS = 12, 30
 _WIDEST_SEARCH = 20  # the arcsinh of the largest prediction at which a least loss is sought
 _ENTRIES_A_CALL = 2048  # the host always passes so many, and thus compiles a function once
 
@@ -102,13 +102,13 @@ class CustomDatafit(Datafit):
         return super().hessian_weights(prediction, targets) + damping * secant * targets.weight
 
     def least(self, target: Array) -> Array:
-        def bisect(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def bisect(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             middle, step = state
             slope = constant(self._evaluate(xp.sinh(middle), constant(target))[1])
             return middle - step * xp.sign(xp.where(xp.isnan(slope), middle, slope)), step / 2
 
         first = xp.zeros_like(constant(target)), xp.asarray(_WIDEST_SEARCH / 2, target.dtype)
-        end, _ = loop(lambda state: state[1] > 1e-8, bisect, first)
+        end, _ = repeat(_N_BISECTIONS, bisect, first)
         found, plain = (self._evaluate(p, target)[0] for p in (xp.sinh(end), target))
         # A loss that falls without end, or is not finite, is measured from the target or from 0.
         is_better = (xp.abs(end) < _WIDEST_SEARCH - 1) & ~(plain <= found)
@@ -146,19 +146,17 @@ class CustomDatafit(Datafit):
         straight. So a loss that is straight at a finite point nearer the target stays so.
         """
 
-        def halve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            near, found, n_halvings = state
+        def halve(_: Array, state: tuple[Any, Any]) -> tuple[Any, Array]:
+            near, found = state
             near = xp.where(_is_finite(found), near, (near + target) / 2)
-            return near, constant(self._evaluate(near, target)), n_halvings + 1
-
-        def overflows(state: tuple[Any, ...]) -> Array:
-            return ~_is_finite(state[1]).all() & (state[2] < _MAX_HALVINGS)
+            found = constant(self._evaluate(near, target))
+            return (near, found), ~_is_finite(found).all()
 
         found = self._evaluate(prediction, target)
         if not possibly(~_is_finite(found)):
             return found
-        near, there, _ = loop(overflows, halve, constant((prediction, found, xp.int32(0))))
-        value, slope, curvature = there
+        n_halvings = xp.where(_is_finite(found).all(), 0, _MAX_HALVINGS).astype("int32")
+        near, (value, slope, curvature) = settle(halve, constant((prediction, found)), n_halvings)
         line = value + slope * (prediction - near), slope, xp.zeros_like(slope)
         return [
             xp.where((curvature == 0) & ~_is_finite(found), *pair)

@@ -1,4 +1,8 @@
-"""The multinomial loss, in which each class is a task on one design."""
+"""The multinomial loss, in which each class is a task on one design.
+
+A row's loss is `log Σ_t exp p_t - Σ_t y_t p_t`. With `q = softmax(p)`, its gradient is `q - y` and
+its Hessian `diag(q) - q q'`.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -101,7 +101,7 @@ class Dense(NamedTuple):
         return Dense(X, mean, norm, self.root, self.max_rank)
 
     def for_gathers(self) -> "Dense":
-        """With a copy by columns, if the gathers that are likely would repay it."""
+        """With a transposed copy, if a fit is likely to read most columns, one by one."""
         (n_designs, _, n_features), n_tasks = self.X.shape, len(self.norm)
         repays = n_features <= _GATHERED_A_TASK * n_tasks // n_designs
         if not repays or self.X.size > MAX_COPIED_ENTRIES:

@@ -1,4 +1,8 @@
-"""The means and norms of columns, to full precision whatever their units."""
+"""The means and norms of columns, to full precision whatever their units.
+
+The variance `Σ a x² - (Σ a x)²` takes one pass, but cancels if a column is far from 0. Such columns
+are shifted first, or measured in two passes.
+"""
 
 import itertools
 from functools import partial

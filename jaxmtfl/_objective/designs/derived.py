@@ -82,6 +82,7 @@ class Joined(NamedTuple):
 class Adjusted(NamedTuple):
     """The features' residuals from each task's own regression on the covariates.
 
+    With an orthonormal basis Q of the covariates, they are `(I - Q Q') X`.
     The projection comes off the products, so that a shared X is not copied for each task.
     """
 

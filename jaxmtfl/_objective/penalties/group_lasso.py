@@ -1,4 +1,8 @@
-"""Sums of ℓ2 norms over groups of features, within any bounds."""
+"""Sums of ℓ2 norms over groups of features, within any bounds.
+
+The penalty is `λ Σ_g √(size of g) ‖w_g‖₂`. Its prox keeps the share `max(1 - τ / ‖x_g‖, 0)` of a
+group. Within bounds that share has no closed form, and is the root of one equation.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, xp
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.loops import settle
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._numerics import divide, epsilon, sqrt
 from jaxmtfl._objective.penalties.base import Jacobian, Penalty
@@ -72,16 +76,15 @@ class GroupL1(Penalty):
 
         fixed = constant((self, part, threshold))
 
-        def narrow(state: Any) -> Any:
-            share, low, high, _, n_steps = state
+        def narrow(_: Array, bracket: Any) -> tuple[Any, Array]:
+            low, share, high = bracket
             guess, excess = newton(*fixed, share)
             low, high = xp.where(excess > 0, share, low), xp.where(excess > 0, high, share)
             is_settled = ~(xp.abs(excess) > 32 * epsilon(share))
             guess = xp.where((low < guess) & (guess <= high), guess, (low + high) / 2)
-            return xp.where(is_settled, share, guess), low, high, ~is_settled.all(), n_steps + 1
+            return (low, xp.where(is_settled, share, guess), high), ~is_settled.all()
 
-        first = most, xp.zeros_like(most), most, xp.array(True), xp.int32(0)
-        share = loop(lambda state: state[3] & (state[4] < _MAX_ROOT_STEPS), narrow, first)[0]
+        _, share, _ = settle(narrow, (xp.zeros_like(most), most, most), _MAX_ROOT_STEPS)
         return newton(self, part, threshold, share)[0]
 
 

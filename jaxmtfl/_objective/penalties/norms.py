@@ -1,4 +1,10 @@
-"""The built-in penalties on entries, rows or columns."""
+"""The built-in penalties on entries, rows or columns.
+
+norm      prox of a block x at the threshold τ       dual norm
+ℓ1        sign(x) max(|x| - τ, 0)                    ℓ∞
+ℓ2        x max(1 - τ / ‖x‖₂, 0)                     ℓ2
+ℓ∞        x less its projection on the ℓ1 ball τ     ℓ1
+"""
 
 from dataclasses import dataclass
 

@@ -17,7 +17,7 @@ class WeightedNorm(NamedTuple):
     """
 
     weight: Array
-    groups: Any = None  # `Groups`
+    groups: Any = None  # `FeatureGroups`
     bounds: Bounds | None = None
 
     def terms(self, x: Array) -> Array:

@@ -1,4 +1,8 @@
-"""An objective as a smooth loss of linear predictions, plus penalties that have a proximal map."""
+"""An objective as a smooth loss of linear predictions, plus penalties that have a proximal map.
+
+The objective is `f(x) + Σ_k p_k(x_k)`, and x is optimal if `x = prox(x - s ∇f(x))` for step sizes
+s. Each feature has its own, `s_j = m / (curvature ‖X_j‖²)`, so that its units do not matter.
+"""
 
 from collections.abc import Sequence
 from functools import partial, reduce

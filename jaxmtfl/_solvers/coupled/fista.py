@@ -1,4 +1,12 @@
-"""FISTA (Beck and Teboulle, 2009), with gradient restart and a step that follows the curvature."""
+"""FISTA (Beck and Teboulle, 2009), with gradient restart and a step that follows the curvature.
+
+For the smooth loss f and an estimate L of its Lipschitz constant, a step is
+
+    x⁺ = prox(z - ∇f(z) / L),   t⁺ = (1 + √(1 + 4 t²)) / 2,   z⁺ = x⁺ + (t - 1) / t⁺ (x⁺ - x).
+
+It is refused, and L grows, if f curves more than L along `x⁺ - z`. t starts again at 1 when the
+momentum points uphill (O'Donoghue and Candès, 2015).
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,10 +25,16 @@ _RELAXATION = 0.97
 class _Iterate(NamedTuple):
     x: Unknowns
     predictions: Predictions
-    ahead: Unknowns  # x pushed on by the momentum
+    ahead: Unknowns  # z
     predictions_ahead: Predictions
-    t: Array  # Nesterov's
+    t: Array
     violation: Array
+
+
+class _Search(NamedTuple):
+    iterate: _Iterate
+    lipschitz: Array
+    n_steps: Array
 
 
 def minimise(
@@ -32,8 +46,8 @@ def minimise(
     Predictions are extrapolated along with the point, so a step costs two products in all.
     """
 
-    def step(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-        old, lipschitz, n_steps = carry
+    def step(search: _Search) -> _Search:
+        old, lipschitz, n_steps = search
         steps = tuple(size * (1 / lipschitz) for size in problem.steps)
         slope = problem.loss_gradient(old.predictions_ahead)
         x = problem.prox(gradient_step(old.ahead, problem.pull_back(slope), steps), steps)
@@ -62,18 +76,15 @@ def minimise(
 
         pushed = push(x, old.x), push(predictions, old.predictions)
         new = _Iterate(x, predictions, *pushed, new_t, violation)
-        changed = xp.where(
-            taken, xp.where(is_rounding, lipschitz, _RELAXATION * lipschitz), 1.5 * lipschitz
-        )
-        return either(taken, new, old), xp.maximum(changed, epsilon(lipschitz) ** 2), n_steps + 1
+        relaxed = xp.where(is_rounding, lipschitz, _RELAXATION * lipschitz)
+        lipschitz = xp.maximum(xp.where(taken, relaxed, 1.5 * lipschitz), epsilon(lipschitz) ** 2)
+        return _Search(either(taken, new, old), lipschitz, n_steps + 1)
 
-    def unfinished(carry: tuple[_Iterate, Array, Array]) -> Array:
-        iterate, lipschitz, n_steps = carry
-        return (
-            (iterate.violation > limits.tol) & (n_steps < limits.max_steps) & xp.isfinite(lipschitz)
-        )
+    def unfinished(search: _Search) -> Array:
+        can_go_on = (search.n_steps < limits.max_steps) & xp.isfinite(search.lipschitz)
+        return (search.iterate.violation > limits.tol) & can_go_on
 
     predictions, one = problem.predict(start), xp.ones_like(lipschitz)
     first = _Iterate(start, predictions, start, predictions, t=one, violation=one * xp.inf)
-    last, lipschitz, n_steps = loop(unfinished, step, (first, lipschitz, xp.int32(0)))
+    last, lipschitz, n_steps = loop(unfinished, step, _Search(first, lipschitz, xp.int32(0)))
     return last.x, last.violation, lipschitz, n_steps

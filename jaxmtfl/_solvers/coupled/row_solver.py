@@ -1,4 +1,8 @@
-"""Working sets of rows, for penalties that couple the tasks, and any loss."""
+"""The solver for penalties that couple the tasks, and any loss. Its working sets are rows of W.
+
+A round measures the KKT violation as the size of the gradient mapping, `(x - prox(x - s g)) / s`.
+It then solves on the nonzero rows and the worst violators, by the method that `select` chooses.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +19,7 @@ from jaxmtfl._solvers.coupled.composite import Composite, Predictions, Unknowns
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.preprocess import Prepared
 
-_PATIENCE = 20  # idle rounds; one that ends within as many steps can be idle
+_PATIENCE = 20  # rounds without progress; a round of so many steps counts as progress
 _VARIATIONAL_PATIENCE = 3  # more show that rounding spoils the weights which the scales give
 _FIRST_FISTA_STEPS = 400
 _MAX_NEWTON_STEPS = 300  # in a round
@@ -173,7 +177,8 @@ def _improve(problem: Composite, now: _Iterate, limits: Limits, n_idle: Array) -
         separated = separated | _separates(problem, move.x)
         separated = separated | _separates(problem, minus(move.x, move.previous))
     descended = (move.n_steps - now.n_steps >= _PATIENCE) & xp.isfinite(move.lipschitz)
-    return _Iterate(move.x, move.lipschitz, move.n_steps, separated, descended, *now[-2:])
+    x, _, lipschitz, n_steps = move
+    return _Iterate(x, lipschitz, n_steps, separated, descended, now.priority, now.violation)
 
 
 def _first_or_second_order(

@@ -1,4 +1,10 @@
-"""Ridge regression for each task by itself, tuned in closed form. For the squared loss."""
+"""Ridge regression for each task by itself, tuned in closed form. For the squared loss.
+
+With the singular values s of X, and `u = U'y`, the ridge r gives `w = V s u / (s² + r)`. At the
+best noise level, minus twice the log marginal likelihood of r is, but for a constant,
+
+    n log(‖y‖² - Σ u² s² / (s² + r)) + Σ log(1 + s² / r).
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple

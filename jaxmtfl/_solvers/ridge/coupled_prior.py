@@ -1,6 +1,9 @@
 """A ridge that couples the tasks: each feature's m weights have one normal prior.
 
-Every sample counts alike, so a small task leans on the others more than a large one does.
+    minimise  mean loss of all samples + Σ_j W_j' C_j⁻¹ W_j,   C_j = relevance_j (own I + L L').
+
+Every sample counts alike, so a small task leans on the others more than a large one does. Newton's
+method with conjugate gradients solves it. The last three functions are `autofit`'s choices of C.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,9 @@
 """Averaging over the supports that a sparse fit leaves in doubt, by expectation propagation.
 
-Each of the fit's features is real with some chance, each task uses a real one with some chance, and
-a used weight is normal. These chances, that variance and the tasks' noise levels are read off the
-fit. The tasks must have one origin and one scale.
+The prior is a spike and slab: `w_jt = r_j u_jt v_jt`. Feature j is real with some chance (r), task
+t uses a real one with some chance (u), and v is normal. Those chances, that variance and the noise
+levels are read off the fit. Each weight's prior is replaced by the normal one that gives its
+posterior the same mean and variance (Minka, 2001). The tasks must have one origin and one scale.
 """
 
 from typing import Any, NamedTuple

@@ -1,7 +1,7 @@
 """A quadratic with a group-lasso penalty, minimised by projected Newton steps on its active groups.
 
-Away from 0 a group's norm is smooth: straight along the group's own direction, and curved across
-it. So the rules are those of `active_set`, with a group's length in place of an entry's size.
+Away from 0 a group's norm is smooth, with the gradient `u = x / ‖x‖` and the Hessian
+`(I - u u') / ‖x‖`. So the rules are those of `active_set`, with a group's length for an entry's.
 Violators enter along their steepest descent. If the full step, cut off at 0 and at the bounds, is
 no better, the ratio test ends it where the first group or entry stops.
 """

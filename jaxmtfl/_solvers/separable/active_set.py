@@ -1,8 +1,8 @@
 """A quadratic with an ℓ1 penalty and any bounds, minimised exactly by an active-set method.
 
-On a signed active set the objective is quadratic, so one linear solve finds its minimum. Entries
-that changed sign or passed a bound then leave, and violators of the KKT conditions enter, in one
-of two ways:
+On an active set A with signs s the objective is quadratic, so the step `-H_AA⁻¹ (g_A + λ_A s)` ends
+at its minimum. Entries that changed sign or passed a bound then leave, and violators of the KKT
+conditions, `|g_j| > λ_j`, enter. That happens in one of two ways:
 
 - by block pivoting, all at once, which takes few steps but may cycle. A point is kept only if it
   has the right signs and is better;
@@ -64,7 +64,7 @@ class Minimum(NamedTuple):
 
 
 def minimise(problem: QuadraticProgram, enters: Array, rounding: float) -> Minimum:
-    """The minimum, or a point that is no worse than the start. The zeros that `enters` go first."""
+    """The minimum, or a point no worse than the start. `enters` marks the first zeros to try."""
     start, like, (l1, _, bounds) = problem.start, problem.start[..., 0], problem.penalty
     # The first active set is the support after a proximal gradient step.
     ahead = start - problem.gradient
@@ -118,7 +118,7 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     moves = (~any_left | (change < 0)) & (arrived | ~in_blocks)
     is_lost = dependent & runs_far & problem.hessian.is_exact
     n_pivots = xp.where(arrived | is_lost, 0, now.n_pivots - 1)
-    gains = change < -xp.square(problem.negligible) / 4  # else pivoting has come full circle
+    gains = change < -xp.square(problem.negligible) / 4  # else the pivots are cycling
     n_pivots = xp.where(arrived & gains, _MAX_BLOCK_PIVOTS, xp.maximum(n_pivots, 0))
     # Pivoting goes on from the candidate. Once it gives up, the search resumes at the best point.
     goes_on = (moves | (n_pivots > 0))[..., None]

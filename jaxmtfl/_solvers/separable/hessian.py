@@ -1,4 +1,10 @@
-"""The Hessian on a working set, and its linear systems on an active set within that."""
+"""The Hessian on a working set, and its linear systems on an active set within that.
+
+It is `H = R R' + diag(ridge)`, where R has a row for each of the k columns. If k is far above the n
+samples, Woodbury's identity takes the place of the k × k factor:
+
+    (D + R R')⁻¹ = D⁻¹ - D⁻¹ R (I + R'D⁻¹R)⁻¹ R'D⁻¹.
+"""
 
 import functools
 from collections.abc import Callable
@@ -74,7 +80,7 @@ class GramHessian:
     def solver(self, active: Array, damping: Array, added: GroupCurvature | None = None) -> Solver:
         """For the damped system on the active set."""
         if added is not None:
-            # Above the rounding of its own terms.
+            # A slightly larger diagonal keeps the matrix definite in spite of rounding.
             across = added.across * (1 + 16 * epsilon(self.ridge))
             whole = GramHessian(self.matrix - added.matrix(), self.ridge + across)
             return whole.solver(active, damping)
@@ -172,7 +178,7 @@ def _factorise(matrix: Any, diagonal: Any) -> tuple[Any, Any]:
 
 
 def _solve_holding(lower: Any, held: Any, right: Any) -> Any:
-    """Solve with some unknowns held at 0 by multipliers, which costs less if they stand late."""
+    """Solve with some unknowns held at 0 by Lagrange multipliers. The last ones cost least."""
     blas, lapack = linalg.scipy_linalg().blas, linalg.scipy_linalg().lapack
     half = blas.dtrsv(lower, right, lower=True)
     if len(held):

@@ -1,5 +1,9 @@
 """A quick first answer to a small Lasso: LARS with the Lasso modification (Efron et al., 2004).
 
+The minimum of `‖X w - y‖² / 2 + λ ‖w‖₁` is piecewise linear in λ. On an active set A with signs s,
+it grows by `(X_A'X_A)⁻¹ s` as λ falls. At a knot, a column enters because its correlation with the
+residual has reached λ, or leaves because its weight has reached 0.
+
 A step has no factorisation, so on a small design it costs a fraction of a Newton step. Its
 rank-one updates drift, and it stops at dependent columns, so the answer is only a start: it is
 checked, and Newton steps go on from there if they have to.

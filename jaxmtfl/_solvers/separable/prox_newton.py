@@ -1,9 +1,13 @@
 """A proximal Newton step on a working set, for an ℓ1 or group norm, any ridge and any loss.
 
-It minimises the loss's quadratic model plus the penalty, and searches the line to that minimum.
+With the loss's gradient g and Hessian H at x, it finds (Lee, Sun and Saunders, 2014)
 
-Near the minimum the Hessian hardly changes. So while the active set stays, each step gains digits
-for the price of two products, where a new Hessian would cost as much as dozens of them.
+    z = argmin  g'(z - x) + (z - x)'H (z - x) / 2 + penalty(z),
+
+and searches the line from x to z by Armijo's rule. For least squares z is the exact minimum.
+
+For other losses the chord method first moves z on: Newton steps on its active set with the same
+Cholesky factor. Each costs two products, where a new Hessian would cost dozens.
 """
 
 from collections.abc import Callable
@@ -27,7 +31,7 @@ from jaxmtfl._solvers.separable.hessian import GramHessian, GroupCurvature, hess
 from jaxmtfl._solvers.separable.unit_tasks import MAX_L1, UnitTasks
 
 UNPENALISED = 1e18  # the priority of a violator that costs nothing
-_SLOWEST = 0.4  # the share of the violation that a step may leave
+_SLOWEST = 0.4  # the share of the violation that a chord step may leave
 _LEAST_DESCENT = 0.6  # the share of the model's slope that is kept, as the line search needs it
 
 
@@ -140,7 +144,7 @@ def _model_at(
         lambda product: tasks.datafit.gradient(product * per_root, targets) * per_slope,
         scale,
         scale[..., 0] * (1 if check.gradient_scale is None else check.gradient_scale),
-        violation * xp.minimum(violation, 0.3),  # it is only as good as the point is near
+        violation * xp.minimum(violation, 0.3),  # the model's own error is of this order
     )
 
 
@@ -160,8 +164,8 @@ def _propose(
 
     points = x[..., None, :]
     if tasks.guard is not None:
-        # The point shows complete separation early. Its movement also shows the case in which
-        # only some samples separate, once the other weights have settled.
+        # Two rays are tested for separation. The point itself shows the complete kind early. The
+        # last step shows the quasi-complete kind, once the other weights have settled.
         free, bounds = pick_all(tasks.free[task_index], own.chosen), own.penalty.bounds
         rays = (
             xp.where(free if bounds is None else free & ~bounds.ends(ray), ray, 0)
@@ -223,20 +227,20 @@ def _minimise(
 
     x, enough = found.x, own.enough * model.per_violation
     if model.slope is not None:
-        x = correct(program, gradient_at, x, usable, found.damping, enough)
+        x = _chord_steps(program, gradient_at, x, usable, found.damping, enough)
     # Weights this large are rounding error, blown up by nearly dependent columns.
     (has_diverged,) = reduced(any=[~(xp.abs(x - own.start) < 0.01 / rounding)])
     return xp.where(has_diverged[..., None], own.start, x), found.n_steps
 
 
-class _Iterate(NamedTuple):
+class _Chord(NamedTuple):
     x: Array
     trial: Array
     violation: Array  # of the KKT conditions at x
     running: Array
 
 
-def correct(
+def _chord_steps(
     model: QuadraticProgram,
     gradient_at: Callable[[Array], Array],
     start: Array,
@@ -244,7 +248,7 @@ def correct(
     damping: Array,
     enough: Array,
 ) -> Array:
-    """From a model's minimum towards that of its penalty plus the function with this gradient."""
+    """From the quadratic model's minimum towards that of the loss, which has this gradient."""
     penalty, bounds = model.penalty, model.penalty.bounds
     active = usable & penalty.support(start)
     active = active if bounds is None else active & ~bounds.touches(start)
@@ -258,7 +262,7 @@ def correct(
 
     most_slope = _LEAST_DESCENT * reduced(sum=[slopes(start)])[0]
 
-    def step(now: _Iterate) -> _Iterate:
+    def step(now: _Chord) -> _Chord:
         x, gradient = now.trial, xp.where(usable, gradient_at(now.trial), 0)
         if penalty.groups is None:
             residual = gradient + penalty.weight * xp.sign(x)
@@ -270,7 +274,7 @@ def correct(
         running = gains & (violation < _SLOWEST * now.violation) & (violation > enough)
         trial = x - solve(xp.where(active & running[..., None], residual, 0))[0]
         trial = trial if bounds is None else bounds.clip(trial)
-        return _Iterate(xp.where(gains[..., None], x, now.x), trial, violation, running)
+        return _Chord(xp.where(gains[..., None], x, now.x), trial, violation, running)
 
-    first = _Iterate(start, start, xp.full_like(damping, xp.inf), xp.ones_like(damping, bool))
+    first = _Chord(start, start, xp.full_like(damping, xp.inf), xp.ones_like(damping, bool))
     return loop_each(lambda now: now.running, step, first).x

@@ -1,6 +1,11 @@
-"""Working sets for each task, where the penalty leaves the tasks independent.
+"""The solver for a penalty that leaves the tasks independent.
 
-Their gradients are one product. Each then takes a proximal Newton step on its own working set.
+Each task minimises
+
+    l_t(X_t w + b) / m + Σ_j λ_j |w_j| + ridge_j w_j²,
+
+or the same with norms of groups, within any bounds. One product gives the gradients of all tasks.
+Each then takes a proximal Newton step on its own working set.
 """
 
 from functools import partial
@@ -53,7 +58,7 @@ class _Iterate(NamedTuple):
 
 
 def aim(objective: Objective, tol: Array) -> Array:
-    """The last digits cost at most one more round, so aim well below the tolerance."""
+    """The KKT violation to stop at. Newton steps are so fast that it can be far below `tol`."""
     is_exact = objective.datafit.is_quadratic and objective.penalties[0].groups is None
     return xp.maximum(tol / (1000 if is_exact else 10), xp.minimum(tol, 8 * epsilon(tol)))
 
@@ -126,7 +131,7 @@ def _usable_start(tasks: UnitTasks, start: Point | None, has_intercept: bool) ->
 
 
 def _begin(tasks: UnitTasks, state: _State, is_small: bool) -> _Iterate:
-    """Begin from the last solution, less what would crowd the active set."""
+    """From the last stage's solution, less its penalised entries if they would exceed the rank."""
     x, free, used = state.x, tasks.free, state.x != 0
     room = tasks.max_rank + tasks.penalty.n_without_rank(x)
     n_wanted, n_free, has_new = reduced(count=[used | free, used & free], any=[free & ~used])
@@ -195,12 +200,12 @@ def _check(block: Block, tasks: UnitTasks, aims: Limits, now: _Iterate) -> _Iter
         gradient_scale=scale,
         wanted=select.working_set_size(block, n_kept, n_violating - n_urgent),
         first_entry=xp.where(n_urgent > 0, UNPENALISED / 2, aims.tol + xp.zeros_like(value)),
-        # One more can take the place of another.
+        # A full active set admits one more column, which then drives another out.
         n_admitted=xp.maximum(max_rank + tasks.penalty.n_without_rank(x), n_used + 1),
         max_rank=max_rank,
     )
     share: Any = 4 * epsilon(value)
-    if datafit.is_steep:  # it can creep down for ever, far from its optimum
+    if datafit.is_steep:  # far from the optimum, a tiny descent is no sign of progress
         share = xp.where(violation > 1, _LEAST_FAR_DESCENT, share)
     descended = value + share * xp.abs(value) < now.least_value
     least = xp.minimum(value, now.least_value)
@@ -224,7 +229,7 @@ def _improve(
         restarts = running & ~one_at_a_time & (now.check.n_admitted > sizes[-1])
         x, prediction = (xp.where(restarts[:, None], 0, array) for array in after[:2])
         after, one_at_a_time = after._replace(x=x, prediction=prediction), one_at_a_time | restarts
-    if after.separated is not None:  # the guard raises the value
+    if after.separated is not None:  # their new ridge raises the objective
         restarts = restarts | (after.separated != before.separated)
     least = xp.where(restarts, xp.inf, now.least_value)
     return _Iterate(after, now.check, now.stale | running, one_at_a_time, least, now.descended)
@@ -239,7 +244,7 @@ def _read_off(
     violation: Array,
     tol: Array,
 ) -> tuple[Array, ...]:
-    """The weights of least norm and the intercepts, and what `conclude` needs."""
+    """In the user's units: the weights of least norm, the intercepts, and what `conclude` takes."""
     weights, n_features = tasks.weights(end.x).reshape(tasks.shape), len(objective.released)
     weights, intercept = weights[:, :n_features], weights[:, n_features:].sum(axis=1)
     if bounds is not None:

@@ -1,6 +1,7 @@
 """A block's tasks in units in which the columns, the residuals and the gradients have size 1.
 
-There a KKT violation is a correlation, so one tolerance serves data of any scale.
+The unknown of column j is `x_j = w_j ‖X_j‖ / ‖y‖`, with the null model's residual for y. A KKT
+violation is then a correlation, so one tolerance serves data of any scale.
 """
 
 from typing import Any, NamedTuple

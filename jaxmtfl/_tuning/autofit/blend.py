@@ -1,4 +1,7 @@
-"""A blend of trials, with shares learned from their out-of-fold predictions."""
+"""A blend of trials, with shares learned from their out-of-fold predictions.
+
+On the simplex, the shares s minimise `error(Σ s_k p_k) + Σ s_k error(p_k) + c ‖s‖²`.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial

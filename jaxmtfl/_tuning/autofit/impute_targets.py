@@ -1,4 +1,8 @@
-"""Letting tasks on the same rows inform each other's missing labels."""
+"""Letting tasks on the same rows inform each other's missing labels.
+
+For normal noise with the precision matrix P, the residuals g of a row's gaps have the mean
+`-P_gg⁻¹ P_gk r_k`, given its known residuals r_k.
+"""
 
 import numpy as np
 

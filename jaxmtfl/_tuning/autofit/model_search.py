@@ -1,4 +1,8 @@
-"""Tuning the structures in turn, each from what the ones before it found."""
+"""Tuning the structures in turn, each from what the ones before it found.
+
+A structure is tuned by a compass search: it walks along one parameter at a time while the
+validation error falls, first in coarse strides and then in fine ones.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any

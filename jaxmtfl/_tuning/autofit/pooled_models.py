@@ -64,8 +64,9 @@ def pooled_elastic_net(
 def _pool_intercepts(tasks: Tasks, fit: Fit) -> Fit:
     """Move each intercept towards the others', by as much as noise explains their spread.
 
-    This is the random-intercept model, with its two variances estimated by moments. The tasks
-    must have one origin for their features and one for their targets.
+    This is the random-intercept model. A task's departure keeps the share `τ² / (τ² + σ² / n)`,
+    where both variances are estimated by moments. The tasks must have one origin for X and one for
+    y.
     """
     origin = fit._origin
     is_all_penalised = np.asarray(origin.penalty_factor).all() and fit.covariate_weights is None

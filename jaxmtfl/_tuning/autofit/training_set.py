@@ -25,16 +25,16 @@ _UNSEEN_ROWS = 5
 class Units(NamedTuple):
     """How to standardise.
 
-    Each feature has its `"own"` scale, or all have one `"shared"` scale and so keep the proportions
-    that they were given in. `"damped"` is the scale that a feature would have if it varied in a
-    few more rows, which keeps a rare one from being inflated.
+    With `"shared"`, all features have one scale and so keep the proportions that they were given
+    in. With `"damped"`, each has the scale `spread √(1 + 5 kurtosis / n)`, as if it varied in a few
+    more rows, which keeps a rare one from being inflated.
 
     `"together"` gives all tasks one origin, and one scale for y. `"balanced"` is `"apart"`, with
     each design grown by the root of its size, so that one λ suits large and small tasks.
     """
 
-    features: Literal["own", "damped", "shared"]
-    targets: Literal["kept", "together", "apart", "balanced"]
+    features: Literal["damped", "shared"]
+    targets: Literal["together", "apart", "balanced"]
     noise: tuple[float, ...] | None = None  # multiplies each task's scale for y
 
 
@@ -57,7 +57,7 @@ class Measures(NamedTuple):
         y_centre, y_scale = self.y_mean, self.y_spread * (units.noise or 1)
         if units.features == "shared":
             x_scale = np.full_like(x_scale, _root_mean_square(x_scale))
-        elif units.features == "damped":
+        else:
             n_rows = self.n_rows.mean() * (self.n_designs if units.targets == "together" else 1)
             damping = np.sqrt(1 + _UNSEEN_ROWS * self.x_kurtosis[: self.n_features] / n_rows)
             x_scale = x_scale * damping * _root_mean_square(1 / damping)
@@ -68,8 +68,6 @@ class Measures(NamedTuple):
             y_scale = np.full_like(y_scale, _root_mean_square(y_scale))
         elif units.targets == "balanced":
             x_scale = x_scale * np.sqrt(self.n_rows.mean() / self.n_rows)[:, None]
-        elif units.targets == "kept":
-            y_centre, y_scale = np.zeros_like(y_centre), np.ones_like(y_scale)
         x_scale = np.broadcast_to(x_scale, x_centre.shape)
         return Standardization(
             *(v.astype(self.dtype) for v in (x_centre, x_scale, y_centre, y_scale))
