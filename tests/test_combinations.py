@@ -184,7 +184,7 @@ def test_stability_selection_finds_the_true_features(loss):
 @pytest.mark.parametrize("blend", [False, True])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_autofit_predicts_new_rows_better_than_the_covariates_alone(loss, blend, monkeypatch):
-    monkeypatch.setattr(f"{__name__}.N", 300)
+    monkeypatch.setattr("tests.posed_problems.N", 300)
     problem = posed(loss, EXTRAS[:1])
     function = problem.options["loss"]
     train, test = mtfl.datasets.train_test_split(0, problem.tasks(), 0.3)

@@ -12,6 +12,7 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl._objective.datafits.base import Datafit
+from jaxmtfl._objective.datafits.multinomial import JoinedDatafit
 from jaxmtfl._objective.penalties.base import Penalty
 from tests.problems import LAM, MODELS, assert_close, assert_same_fit, draw, output_of, python
 
@@ -129,7 +130,7 @@ def descendants(kind):
 def test_no_program_can_be_taken_for_that_of_another_loss_or_penalty():
     """`jit` looks its programs up by these trees."""
     tasks, trees = mtfl.make_tasks(*draw()[:2]), []
-    for kind in {*descendants(Penalty), *descendants(Datafit)}:
+    for kind in {*descendants(Penalty), *descendants(Datafit)} - {JoinedDatafit}:  # no input of jit
         trees.append(kind(**{field.name: 1.0 for field in dataclasses.fields(kind)}))
         assert type(jax.tree.map(lambda leaf: leaf, trees[-1])) is kind
         assert not jax.tree_util.all_leaves(trees[-1:]), f"{kind} is no pytree"
