@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "36b8022"
+RELEASE = "616ff86"
 
 
 def unpack_release(folder, commit=RELEASE):
