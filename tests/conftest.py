@@ -1,5 +1,6 @@
 """The tests run in float64 with strict promotion, and ask for float32 where they want it."""
 
+import gc
 import os
 from collections import Counter
 from importlib.metadata import version
@@ -23,10 +24,13 @@ if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
         + users_flags
     )
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they are costly under pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ["MPLBACKEND"] = "Agg"
+# Idle BLAS threads would spin, and take the core of the other worker.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 settings.register_profile(
     "seeded",
@@ -101,6 +105,12 @@ def preparations(monkeypatch):
     calls, original = [], path._prepare
     monkeypatch.setattr(path, "_prepare", lambda *a, **k: calls.append(a) or original(*a, **k))
     return calls
+
+
+def pytest_collection_finish():
+    """Tracing makes so many objects that the garbage collector would take a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(200_000)
 
 
 @pytest.fixture(autouse=True, scope="module")

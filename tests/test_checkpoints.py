@@ -43,7 +43,9 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("route", ["compiled", "uncompiled"])
-def test_a_study_that_is_killed_twice_gives_the_uninterrupted_values(route, tmp_path):
+def test_a_study_that_is_killed_twice_gives_the_uninterrupted_values(route, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "programs"))  # for all three
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     path, counts = tmp_path / "study.ckpt", [0]
     start = partial(python, "-m", "tests.scripts.killed_study", path, route)
     for kill in ((1, "after"), (2, "before")):

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from contextlib import contextmanager
 from functools import partial
 
 import jax
@@ -20,14 +21,32 @@ def _blocks(language, page):
     return "".join(re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
 
 
-def _run_with_defaults(code, name):
-    """With JAX's default settings."""
+@contextmanager
+def _jax_defaults():
     with (
         jax.enable_x64(False),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
-        exec(compile(code, name, "exec"), {})
+        yield
+
+
+def _run_with_defaults(code, name):
+    with _jax_defaults():
+        exec(compile(code, name, "exec"), {"__name__": __name__})
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    """Gives the output of one. It runs in this process, to share imports and programs."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+        with _jax_defaults():
+            runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
 @pytest.mark.parametrize(
@@ -46,8 +65,8 @@ def test_quickstart():
 
 
 @pytest.mark.parametrize("name", ["learn_penalties", "feature_extractor", "prune_network"])
-def test_composition_examples_assert_their_outcome(name):
-    assert output_of(python(f"examples/{name}.py"))
+def test_composition_examples_assert_their_outcome(name, example):
+    assert example(name)
 
 
 def test_the_comparison_of_models_ends_in_a_table_and_a_picture(tmp_path, monkeypatch, capsys):
@@ -63,8 +82,8 @@ def test_the_comparison_of_models_ends_in_a_table_and_a_picture(tmp_path, monkey
     assert (tmp_path / "errors.png").stat().st_size > 10_000
 
 
-def test_a_csv_file_with_text_and_gaps_gives_the_true_features():
-    output = output_of(python("examples/from_csv.py"))
+def test_a_csv_file_with_text_and_gaps_gives_the_true_features(example):
+    output = example("from_csv")
     assert re.findall(r"^(marker\d+|drug=\w+)", output, re.MULTILINE) == [
         "marker2",
         "marker7",
@@ -72,21 +91,21 @@ def test_a_csv_file_with_text_and_gaps_gives_the_true_features():
     ]
 
 
-def test_cohorts_example_finds_the_true_variants(tmp_path):
-    output = output_of(python("examples/cohorts.py", tmp_path / "sets.png"))
+def test_cohorts_example_finds_the_true_variants(tmp_path, example):
+    output = example("cohorts", tmp_path / "sets.png")
     assert re.search(r"Credible sets at 95 %: 2\n.*rs45 .*all tasks\n.*rs212 .*'?north", output)
     assert (tmp_path / "sets.png").stat().st_size > 10_000
 
 
-def test_survival_example(data_folder):
-    output = output_of(python("examples/survival.py", data_folder / "npz", 1))
+def test_survival_example(data_folder, example):
+    output = example("survival", data_folder / "npz", 1)
     assert int(output.split()[0]) > 5
     assert re.search(r"shared genes \(l21\) +0\.[5-7]", output)
 
 
-def test_parkinsons_example(data_folder):
+def test_parkinsons_example(data_folder, example):
     table = data_folder / "parkinsons" / "parkinsons_updrs.data"
-    output = output_of(python("examples/parkinsons.py", table))
+    output = example("parkinsons", table)
     assert "HNR" in output
     assert float(output.split("R²:")[1]) > 0.9
 
@@ -112,7 +131,7 @@ def test_the_readmes_first_sample_chooses_its_own_lam(hiv_download, capsys):
     assert re.search(r"chosen: +lam = 0.0\d+\n.*'41L'", capsys.readouterr().out, re.DOTALL)
 
 
-def test_hiv_example_names_the_known_mutations(data_folder):
-    output = output_of(python("examples/hiv.py", data_folder / "npz"))
+def test_hiv_example_names_the_known_mutations(data_folder, example):
+    output = example("hiv", data_folder / "npz")
     assert re.search(r"3TC \(held-out R² 0\.[89].*184V", output)
     assert re.search(r"TDF \(held-out .*65R", output)
