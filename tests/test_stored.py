@@ -78,6 +78,15 @@ def test_every_function_and_class_pickled_by_reference_loads(release):
         assert pickle.loads(pickle.dumps(today[name])) == today[name]
 
 
+@pytest.mark.parametrize(
+    "name", ["streamed.mapped reopen", "genotypes Genotypes", "plink_files BedFile"]
+)
+def test_so_does_what_the_pickles_of_files_name(name):
+    """Those need their files, so none is stored."""
+    module, name = name.split()
+    assert pickle.loads(f"cjaxmtfl._tasks.{module}\n{name}\n.".encode()).__name__ == name
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_pickle_loads_whole(name):
     value = pickle.loads(RECORDS[name]["pickle"])

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from operator import attrgetter
 from typing import Any, TypeVar
 
 import jax
@@ -55,10 +54,13 @@ class CrossValidation(Result):
     """The error without features, on the same folds: that of each task's intercept alone, which
     for most losses predicts its mean. `None` in older files."""
 
-    weights = property(attrgetter("fit.weights"), doc="`(d, m)` those of `fit`.")
-    intercept = property(attrgetter("fit.intercept"), doc="`(m,)` that of `fit`.")
-    status = property(attrgetter("fit.status"), doc="The `Status` code of `fit`.")
-    _names = property(attrgetter("fit._names"))
+    weights = property(lambda self: self.fit.weights)
+    """`(d, m)` those of `fit`."""
+    intercept = property(lambda self: self.fit.intercept)
+    """`(m,)` that of `fit`."""
+    status = property(lambda self: self.fit.status)
+    """The `Status` code of `fit`."""
+    _names = property(lambda self: self.fit._names)
 
     @property
     def lam(self) -> Any:
