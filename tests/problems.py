@@ -74,3 +74,10 @@ def l1_logistic_regression(alpha, **options):
 
 def own_poisson(prediction, target):
     return jnp.exp(prediction) - target * prediction
+
+
+def flax_nnx():
+    """Flax uses private parts of JAX, so its last release may not import beside the newest JAX."""
+    import pytest  # the scripts that import this module do without it
+
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

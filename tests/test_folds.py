@@ -83,7 +83,7 @@ def test_the_group_that_is_all_of_a_task_is_never_held_out():
     "convert",
     [
         lambda times: times / 7,
-        lambda times: np.datetime64("2020-01-01") + times,
+        lambda times: np.datetime64("2020-01-01") + times.astype("timedelta64[D]"),
         lambda times: [
             pd.Series(pd.Categorical.from_codes(row, list("zyxwvutsrq"), ordered=True))
             for row in times

@@ -10,14 +10,13 @@ import optax
 import pandas as pd
 import pytest
 import sklearn
-from flax import nnx
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.linear_model import Lasso
 from sklearn.model_selection import GroupKFold, cross_validate
 
 import jaxmtfl as mtfl
 from jaxmtfl.sklearn import MTFLAutoRegressor, MTFLRegressor
-from tests.problems import assert_close
+from tests.problems import assert_close, flax_nnx
 
 TRANSFORMATIONS = {
     "l1": partial(mtfl.optax.prox_l1, 1.0, 0.5),
@@ -96,6 +95,7 @@ def test_the_state_goes_with_sharded_parameters(make):
     assert state[0][0].mu["w"].sharding == shardings["w"]
     assert optimizer.update(params, state, params)[0]["w"].shape == (4, 2)
     with jax.set_mesh(mesh):
+        nnx = flax_nnx()
         init = nnx.with_partitioning(nnx.initializers.ones, ("a", "b"))
         layer = nnx.Linear(4, 2, kernel_init=init, rngs=nnx.Rngs(0))
         expected = stepped(make(), layer.kernel[...])
@@ -146,6 +146,7 @@ def test_the_manuals_feature_axis_prunes_an_input(library, is_convolution):
     x = jax.random.normal(jax.random.key(0), (4, 4, 3) if is_convolution else (3,))
     prune = partial(mtfl.optax.prox_l21, jnp.array([0, 99.0, 0]), 1.0)
     if library == "flax":
+        nnx = flax_nnx()
         layer = (partial(nnx.Conv, kernel_size=(3, 3)) if is_convolution else nnx.Linear)(
             3, 3, rngs=nnx.Rngs(0)
         )

@@ -11,7 +11,7 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl.datasets import _hiv
-from tests.problems import ROOT, output_of, python
+from tests.problems import ROOT, flax_nnx, output_of, python
 
 NUMBER = re.compile(r"(?<![\w'])(-?\d+\.?\d*)(?![\w'])")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -66,6 +66,8 @@ def test_quickstart():
 
 @pytest.mark.parametrize("name", ["learn_penalties", "feature_extractor", "prune_network"])
 def test_composition_examples_assert_their_outcome(name, example):
+    if name == "prune_network":
+        flax_nnx()
     assert example(name)
 
 

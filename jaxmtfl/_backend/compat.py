@@ -18,7 +18,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-OLDEST_JAX, NEWEST_JAX = "0.10.0", "0.12.1"
+OLDEST_JAX, NEWEST_JAX = "0.10.0", "0.12.2"
 
 _SIGNS_OF_CHANGE = AssertionError, AttributeError, ImportError, LookupError, TypeError
 _CUSTOM_DERIVATIVES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}  # their rules

@@ -93,7 +93,7 @@ class _Problem:
         self.basis, lengths, _ = np.linalg.svd(self.prior.loadings, full_matrices=False)
         factor = 2 * np.where(self.movable[:-1], self.penalty_factor, 1) / self.prior.relevance
         weak = (factor == 0) * self.loss.can_separate / (total * _WIDE_PRIOR**2)
-        factor, weak = np.append(factor, 0), np.append(weak, 0)
+        factor, weak = np.pad(factor, (0, 1)), np.pad(weak, (0, 1))
         self.across = factor / self.prior.own + weak
         self.along = factor / (self.prior.own + np.square(lengths))[:, None] + weak - self.across
 
