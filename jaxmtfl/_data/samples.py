@@ -76,6 +76,11 @@ def unflat(tasks: Tasks, values: Any) -> list[Any]:
     return [values[end - bucket.y.size : end].reshape(bucket.y.shape) for bucket, end in pairs]
 
 
+def task_sums(tasks: Tasks, values: Any) -> Any:
+    """`(m,)` the sums of a flat vector over each task's entries. It may be traced."""
+    return tasks._packing.join([own.sum(axis=-1) for own in unflat(tasks, values)])
+
+
 def like_y(tasks: Tasks, values: Any) -> Any:
     """A flat vector as the user laid out y, in the dtype of the tasks."""
     return tasks._packing.like_y(unflat(tasks, values.astype(tasks.dtype)))

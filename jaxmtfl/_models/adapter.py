@@ -100,10 +100,7 @@ class Wrapper:
         if lams is None:
             return path, state
         if is_streamed(tasks):
-            screen = Screen(tasks)
-            return ScreenedPath(
-                screen, replace(path, screen=screen).step, state, lams, progress
-            ), None
+            return ScreenedPath(path, tasks, state, lams, progress), None
         return (path, state) if on_host() else _with_fixed_shapes(path, lams[0])
 
     def _in_solved_units(self, tasks: Tasks) -> tuple["BoundModel", Tasks, Any]:

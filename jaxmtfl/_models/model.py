@@ -21,7 +21,7 @@ from jaxmtfl._models.grids import grid_below, largest_lam
 from jaxmtfl._models.options import MODEL_HELP, check_keywords
 from jaxmtfl._models.path import init
 from jaxmtfl._models.problem import Problem
-from jaxmtfl._models.screening import Screen, ScreenedPath
+from jaxmtfl._models.screening import ScreenedPath
 from jaxmtfl._results.failures import outer_call
 from jaxmtfl._results.fit import Fit
 
@@ -83,8 +83,7 @@ class BuiltIn:
         path, starts = init(problem, tasks, self.warm_start, lams, earlier)
         if path.prepared is not None or not is_whole:
             return path, starts
-        screen = Screen(path.solved_tasks)
-        return ScreenedPath(screen, replace(path, screen=screen).step, starts, lams, progress), None
+        return ScreenedPath(path, path.solved_tasks, starts, lams, progress), None
 
 
 def public_model(kind: type[F]) -> Callable[[Callable[..., Problem]], Callable[..., F]]:

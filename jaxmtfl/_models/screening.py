@@ -6,6 +6,7 @@ fits. If one fails, the worst violators are added.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -98,9 +99,11 @@ class ScreenedPath:
     """A path that makes several fits ahead of its caller, and tests them in one pass."""
 
     def __init__(
-        self, screen: Screen, step: Step, state: Any, lams: Any, progress: bool | None
+        self, path: Any, tasks: Tasks, state: Any, lams: Any, progress: bool | None
     ) -> None:
-        """`step(state, lam)` must leave its certificates with the `screen`."""
+        """`path` has a field `screen`, with which its steps leave their certificates."""
+        screen = Screen(tasks)
+        step = replace(path, screen=screen).step
         self._fits = _tested_fits(screen, step, state, list(lams), progress)
 
     def step(self, state: None, _: Any) -> tuple[None, Any]:

@@ -18,7 +18,7 @@ from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.dispatch import on_host, to_host
 from jaxmtfl._backend.loops import branch, scan
 from jaxmtfl._data.container import Tasks, host_predictions, is_streamed, keep_rows
-from jaxmtfl._data.samples import flat, unflat
+from jaxmtfl._data.samples import flat, task_sums, unflat
 from jaxmtfl._models.model import Model, Path
 from jaxmtfl._models.standardization import column_stats
 from jaxmtfl._numerics import count, divide
@@ -202,9 +202,8 @@ def most_promising(scorer: Scorer, rows: Array, predicted: Array) -> tuple[Array
     slope = slope.astype(tasks.dtype)
 
     def weighted(weight: Array) -> tuple[Array, Array, Array]:
-        weights = unflat(tasks, weight)
-        total = tasks._packing.join([own.sum(axis=-1) for own in weights])
-        mean, spread = column_stats(tasks, weights, centred=True)
+        total = task_sums(tasks, weight)
+        mean, spread = column_stats(tasks, unflat(tasks, weight), centred=True)
         return total[:, None], mean[:, : tasks.n_features], spread[:, : tasks.n_features]
 
     slope = divide(slope, xp.abs(slope).max())

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxmtfl._backend.arrays import constant, widened, xp
-from jaxmtfl._backend.loops import loop
+from jaxmtfl._backend.loops import settle
 from jaxmtfl._data.container import Tasks
-from jaxmtfl._data.samples import Samples, flat, unflat
+from jaxmtfl._data.samples import Samples, flat, task_sums, unflat
 from jaxmtfl._numerics import centred, divide, epsilon, sqrt
 from jaxmtfl._objective.datafits.base import Datafit, Targets
 
@@ -40,7 +40,7 @@ class Scorer:
 
     def weights(self, rows: Any) -> Any:
         """`(m,)` the weight of each task's rows."""
-        return self._by_task(xp.where(rows, self.samples.weight, 0))
+        return task_sums(self.tasks, xp.where(rows, self.samples.weight, 0))
 
     def losses(self, predicted: Any, rows: Any, train: Any = None) -> Any:
         """`(m,)` each task's L_t. Predictions for other rows may hold anything.
@@ -51,7 +51,7 @@ class Scorer:
         if train is not None and self.loss.takes_events:
             return self.losses(predicted, rows | train) - self.losses(predicted, train)
         totals = [self.loss.value(*pair) for pair in self._by_bucket(predicted, rows)]
-        least = self._by_task(xp.where(rows, self.samples.weight * self.least, 0))
+        least = task_sums(self.tasks, xp.where(rows, self.samples.weight * self.least, 0))
         return self.tasks._packing.join(totals) - least
 
     def gradient(self, predicted: Any, rows: Any) -> Any:
@@ -67,9 +67,6 @@ class Scorer:
         arrays = (unflat(self.tasks, values) for values in (y, samples.weight, samples.offset))
         found = [_null_intercept(self.loss, *own) for own in zip(*constant([*arrays]), strict=True)]
         return samples.offset + self.tasks._packing.join(found)[samples.task]
-
-    def _by_task(self, values: Any) -> Any:
-        return self.tasks._packing.join([own.sum(axis=-1) for own in unflat(self.tasks, values)])
 
     def _by_bucket(self, predicted: Any, rows: Any) -> Iterator[tuple[Array, Targets]]:
         weight = xp.where(rows, self.samples.weight, 0)
@@ -99,8 +96,7 @@ def softened(samples: Samples, loss: Datafit, tasks: Tasks) -> Any:
     """y, where a task of one class, or without a count, gets half of one for a finite intercept."""
     if not (loss.can_separate and loss.is_entrywise):
         return samples.y
-    sums = (unflat(tasks, samples.weight * own) for own in (1, samples.y))
-    n_samples, n_ones = (tasks._packing.join([a.sum(axis=-1) for a in own]) for own in sums)
+    n_samples, n_ones = (task_sums(tasks, samples.weight * own) for own in (1, samples.y))
     is_lone = (n_ones == 0) | (n_ones == n_samples) & loss.classifies
     rate = (n_ones + 0.5) / (n_samples + 1)
     return xp.where(is_lone[samples.task], rate[samples.task], samples.y)
@@ -110,8 +106,6 @@ class _Newton(NamedTuple):
     intercept: Array
     step: Array
     radius: Array  # the longest step allowed
-    is_far: Array
-    n_steps: Array
 
 
 def _null_intercept(loss: Datafit, y: Array, weight: Array, offset: Array) -> Array:
@@ -123,7 +117,7 @@ def _null_intercept(loss: Datafit, y: Array, weight: Array, offset: Array) -> Ar
     if loss.is_quadratic:
         return start
 
-    def next_step(last: _Newton) -> _Newton:
+    def next_step(_: Array, last: _Newton) -> tuple[_Newton, Array]:
         predicted = xp.broadcast_to(last.intercept[..., None], y.shape)
         terms = loss.gradient(predicted, targets)
         slope, curvature = terms.sum(axis=-1), loss.hessian_weights(predicted, targets).sum(axis=-1)
@@ -132,8 +126,7 @@ def _null_intercept(loss: Datafit, y: Array, weight: Array, offset: Array) -> Ar
         is_far = xp.abs(slope) > epsilon(slope) ** 0.6 * xp.abs(terms).sum(axis=-1)
         step = xp.where(is_far, -xp.sign(slope) * length, 0)
         radius = xp.where(is_far, length, radius)
-        return _Newton(last.intercept + step, step, radius, is_far.any(), last.n_steps + 1)
+        return _Newton(last.intercept + step, step, radius), is_far.any()
 
     start = widened(start)
-    first = _Newton(start, 0 * start, 0 * start + 1, xp.array(True), xp.int32(0))
-    return loop(lambda last: last.is_far & (last.n_steps < _MAX_NEWTON_STEPS), next_step, first)[0]
+    return settle(next_step, _Newton(start, 0 * start, 0 * start + 1), _MAX_NEWTON_STEPS).intercept
