@@ -1,8 +1,9 @@
 """Random and degenerate problems in both precisions, checked by their optimality conditions.
 
-python -m benchmarks.fuzz [--parts plain extras jit] [--problems 5000] [--first-seed 0]
+python -m benchmarks.fuzz [--parts plain extras rows jit] [--problems 5000] [--first-seed 0]
 
-The part `jit` fits each problem a second time under `jit`, and compares the two.
+The part `rows` has the models with ℓ2 rows. The part `jit` fits each problem a second
+time under `jit`, and compares the two.
 """
 
 import argparse
@@ -61,7 +62,13 @@ EXTRA_CELLS |= {
     for loss in ("squared", "poisson", "cox", "multinomial")
     for shape in SHAPES[4:6]
 }
-PARTS = {"plain": CELLS, "extras": EXTRA_CELLS}
+ROW_CELLS = {
+    (f"l21 {model}", loss, shape): 1
+    for model in ("path", "msmtfl_at", "elastic net", "common")
+    for loss in ("squared", "huber", "logistic", "poisson", "cox")
+    for shape in SHAPES
+}
+PARTS = {"plain": CELLS, "extras": EXTRA_CELLS, "rows": ROW_CELLS}
 LOSSES = "squared", "huber", "logistic", "poisson", "cox", "multinomial", "own poisson"
 # Each model with the extras that change its penalty. Every loss meets every one of them.
 PENALTIES = [
@@ -84,7 +91,7 @@ DIFFERENCES = ["other status", "other predictions"]
 
 def extras_for(model, seed):
     """Those that the model takes."""
-    taken = {"common": 2, "rmtfl": 1, "dirty": 1}.get(model, 3)
+    taken = {"common": 2, "rmtfl": 1, "dirty": 1}.get(model, 2 if "l21 " in model else 3)
     drawn = np.random.default_rng([seed, 2]).random(3) < 0.5
     return tuple(itertools.compress(("covariates", "groups", "bounds")[:taken], drawn))
 
@@ -93,7 +100,7 @@ def eager_cells(part, problems, dtypes):
     """The model, loss, form, dtype and any fixed extras, with the number of their problems."""
     total = len(dtypes) * sum(PARTS[part].values())
     for dtype, (cell, share) in itertools.product(dtypes, PARTS[part].items()):
-        yield *cell, dtype, None if part == "extras" else (), -(-problems * share // total)
+        yield *cell, dtype, () if part == "plain" else None, -(-problems * share // total)
 
 
 def jit_cells(problems, dtypes):

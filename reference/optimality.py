@@ -128,6 +128,7 @@ def violation(problem, model, fit, released_factor=0):
     The error that rounding the weights to their dtype must cause is taken off.
     """
     W, n_tasks = all_weights(fit), len(problem.y)
+    has_l2_rows, model = model.startswith("l21"), model.removeprefix("l21 ")
     lower, upper = problem.bounds or (-np.inf, np.inf)
     allowed = np.isfinite(problem.factor)[:, None]
     if W[~allowed[:, 0]].any() or (W.clip(lower, upper) != W).any():
@@ -147,11 +148,8 @@ def violation(problem, model, fit, released_factor=0):
     if fit.history.n_stages > 1:
         released = on_all_rows(fit.history.released[int(fit.history.n_stages) - 2])
         lam = lam * np.where(released, released_factor, 1)[:, None]
-    if (
-        model in ("l21", "rmtfl", "dirty", "common")
-        or problem.is_plain
-        or problem.loss == "multinomial"
-    ):
+    is_coupled = has_l2_rows or model in ("rmtfl", "dirty", "common")
+    if is_coupled or problem.is_plain or problem.loss == "multinomial":
         # One step for a whole row, and one scale for all tasks.
         x_size = np.sqrt(np.mean(x_size**2, axis=1, keepdims=True))
         scale, bend = np.sqrt(np.mean(scale**2)), np.max(bend)
@@ -165,9 +163,9 @@ def violation(problem, model, fit, released_factor=0):
     step = n_tasks / bend / x_size**2
 
     def shrink(V, t):
-        if problem.groups is None and not (model == "l21" and problem.bounds):
-            return (shrink_rows if model == "l21" else shrink_entries)(V, t).clip(lower, upper)
-        return shrink_groups(V, t, same, model == "l21", lower, upper)
+        if problem.groups is None and not (has_l2_rows and problem.bounds):
+            return (shrink_rows if has_l2_rows else shrink_entries)(V, t).clip(lower, upper)
+        return shrink_groups(V, t, same, has_l2_rows, lower, upper)
 
     def first_part(part):
         return np.vstack([part, W[len(part) :]])

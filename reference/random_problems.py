@@ -57,14 +57,21 @@ class Problem(NamedTuple):
         return self.X.shape[-1] - self.n_covariates
 
     def solve(self, model, **options):
-        """One of `MODELS`, or `"elastic net"` or `"common"`. With `" path"`, at a path's end."""
+        """One of `MODELS`, or `"elastic net"` or `"common"`. With `" path"`, at a path's end.
+
+        Those two and `"msmtfl_at"` have ℓ2 rows after `"l21 "`. `"common"` then has stages.
+        """
         if model.endswith(" path"):
             fits = self.path(model.removesuffix(" path"), self.lam * 2.0 ** np.arange(6), **options)
             is_traced = isinstance(self.lam, jax.Array)
             return jax.tree.map(lambda leaf: leaf[0], fits if is_traced else jax.device_get(fits))
         ridges = {"elastic net": "ridge", "common": "common_ridge"}
+        has_l2_rows, model = model.startswith("l21 "), model.removeprefix("l21 ")
         if model in ridges:
-            model, options = "lasso", options | {ridges[model]: self.ridge}
+            options = options | {ridges[model]: self.ridge}
+            model = {"common": "msmtfl_at"}.get(model, "l21") if has_l2_rows else "lasso"
+        if has_l2_rows and model != "l21":
+            options = options | {"row_norm": "l2"}
         return MODELS[model](self.tasks(), self.lam, **self.options, **options)
 
     def solve_under_jit(self, model, **options):

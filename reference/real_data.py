@@ -70,6 +70,14 @@ def mhc(folder=FOLDER):
     return _separate(X, binds, masks)
 
 
+def ovarian(folder=FOLDER):
+    """Survival in four studies, from `debulk` and the genes."""
+    X, time, event, study = _arrays(folder, "ovarian", "X", "y", "event", "task")
+    masks = [study == number for number in np.unique(study)]
+    X, time, event = ([values[rows] for rows in masks] for values in (X, time, event))
+    return mtfl.make_tasks(X, time, event=event)
+
+
 def crime(folder=FOLDER):
     """Violent crimes per head in communities, with a state as a task."""
     X, y, state = _arrays(folder, "crime", "X", "y", "task")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmtfl._backend.arrays import reduced
+from jaxmtfl._backend.arrays import reduced, xp
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._backend.threads import hold_loaded_blas, in_shares
 
@@ -36,9 +36,9 @@ def matvecs(X: Array, weights: Array) -> Array:
     return product.reshape(len(weights), -1)
 
 
-def rmatvecs(X: Any, values: Any, tasks: Any) -> Any:
-    """The transpose of `matvecs`. The host may take some `tasks`, and all cores if X is large."""
-    if not on_host():
+def rmatvecs(X: Any, values: Any, tasks: Any = None) -> Any:
+    """The transpose of `matvecs`. The host takes any given `tasks`, on all cores if X is large."""
+    if not on_host() or tasks is None:
         return (values.reshape(len(X), -1, values.shape[-1]) @ X).reshape(len(values), -1)
     values = values.astype(X.dtype, copy=False)
     product, n_entries = np.empty((len(values), X.shape[2]), X.dtype), len(values) * X[0].size
@@ -58,6 +58,11 @@ def rmatvecs(X: Any, values: Any, tasks: Any) -> Any:
     else:
         in_shares(of_tasks, len(values), n_entries)
     return product
+
+
+def vdot(first: Array, second: Array) -> Array:
+    """The sum of the products of all entries, in one kernel."""
+    return xp.vdot(first, second) if on_host() else reduced(sum=[(first * second).ravel()])[0]
 
 
 def gram(rows: Array) -> Array:
@@ -81,6 +86,28 @@ def cholesky(matrix: Array) -> Array:
     factorise = scipy_linalg().get_lapack_funcs("potrf", dtype=matrix.dtype)
     lower, failed = factorise(matrix.T, lower=True, clean=False)
     return lower * np.nan if failed else lower
+
+
+def whitened(matrices: Any, diagonals: Any, right: Any = None) -> Array:
+    """`L⁻¹ right`, or `L⁻¹`, for the Cholesky factor L of each matrix plus its diagonal.
+
+    It is NaN unless that sum is positive definite.
+    """
+    size = matrices.shape[-1]
+    identity = xp.broadcast_to(xp.eye(size, dtype=matrices.dtype), matrices.shape)
+    right = identity if right is None else right
+    if not on_host():
+        sums = matrices + identity * diagonals[:, None]
+        lower = jax.lax.linalg.cholesky(sums.mT, symmetrize_input=False)
+        # Solved from the right, the transposes have LAPACK's layout.
+        return jax.lax.linalg.triangular_solve(lower, right.mT, lower=True, transpose_a=True).mT
+    sums, found = np.array(matrices, order="C"), np.array(right, order="C")
+    sums.reshape(len(sums), -1)[:, :: size + 1] += diagonals
+    potrf, trsm = scipy_linalg().lapack.dpotrf, scipy_linalg().blas.dtrsm
+    for lower, own in zip(sums.mT, found.mT, strict=True):  # both are overwritten
+        failed = potrf(lower, lower=True, clean=False, overwrite_a=True)[1]
+        trsm(np.nan if failed else 1, lower, own, side=1, lower=1, trans_a=1, overwrite_b=1)
+    return found
 
 
 def is_definite(matrix: Any) -> Any:

@@ -9,7 +9,6 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._objective.designs.base import Dense
-from jaxmtfl._objective.penalties.norms import L21
 from jaxmtfl._solvers.contract import Objective
 from jaxmtfl._solvers.preprocess import Block, Prepared
 
@@ -22,8 +21,9 @@ _DEAR_PASS_ENTRIES = 2**19
 _MAX_JOINED_ENTRIES = 2**25  # of the columns that a support of joined tasks may have
 _SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
 _MAX_UNTHREADED = 120  # from 128 columns OpenBLAS wakes its threads, which then spin
-_MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of semismooth Newton's system and factors
-_MAX_VARIATIONAL_DESIGNS, _MAX_VARIATIONAL_ENTRIES = 8, 300_000  # each design has an n × n factor
+_MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of a Newton step's system and factors
+_MAX_FACTORED_ROWS = 400
+_CHEAP_RANK = 4096  # summed over a design's Hessians. FISTA serves all its tasks by one product
 
 
 def solves_by_task(prepared: Prepared, objective: Objective) -> bool:
@@ -101,10 +101,11 @@ def reuses_factor(n_columns: int, n_active: int) -> bool:
     return n_columns >= _LEAST_REUSED_FACTOR and 4 * n_active >= 3 * n_columns
 
 
-def row_set_size(n_kept: Array, n_violating: Array, is_variational: bool) -> Array:
-    """Room for the nonzero rows to grow: more for a method whose rounds take few steps."""
-    spare = 96 + 3 * n_kept // 2 if is_variational else 32 + n_kept // 4
-    return xp.maximum(n_kept + 16 + xp.minimum(n_violating, spare), _SMALLEST_ROW_SET)
+def row_set_size(n_kept: Array, n_violating: Array, objective: Objective) -> Array:
+    """Room for the nonzero rows to grow: little for a method that is cubic in it."""
+    if uses_variational_form(objective):
+        return n_kept + 8 + n_kept // 16 + xp.minimum(n_violating, 32 + n_kept // 2)
+    return xp.maximum(n_kept + 16 + xp.minimum(n_violating, 32 + n_kept // 4), _SMALLEST_ROW_SET)
 
 
 def row_set_options(n_features: int) -> tuple[int, ...]:
@@ -113,46 +114,50 @@ def row_set_options(n_features: int) -> tuple[int, ...]:
     return sizes if sizes[-1] == n_features else (*sizes, n_features)
 
 
-def uses_variational_form(prepared: Prepared, objective: Objective) -> bool:
-    """Whether the host can solve for one scale a row, and would gain by it."""
-    (penalty, *others), designs = objective.penalties, [b.design.X for b in prepared.blocks]
-    return (
-        on_host()
-        and objective.datafit.is_quadratic
-        and (type(penalty), penalty.ridge is None, others) == (L21, True, [])
-        and sum(map(len, designs)) <= _MAX_VARIATIONAL_DESIGNS
-        and sum(len(X) * X.shape[1] ** 2 for X in designs) <= _MAX_VARIATIONAL_ENTRIES
-        and all(map(_treats_tasks_alike, prepared.blocks))
-    )
+def uses_variational_form(objective: Objective) -> bool:
+    """Whether the penalty has ℓ2 rows without bounds, alone or beside a common part."""
+    first, n_parts = objective.penalties[0], len(objective.penalties)
+    return first.row_norm == "l2" and first.bounds is None and n_parts == 1 + objective.has_common
 
 
-def has_room_for_newton(n_rows_of_w: int) -> bool:
-    """Whether a dense system over so many rows of W is affordable."""
-    return n_rows_of_w <= _MAX_NEWTON_ROWS
+def shares_hessian(prepared: Prepared, objective: Objective) -> Array | None:
+    """Whether one factor serves all tasks; `None` if the model or the layout rules that out."""
+    design, (y, weight, *_) = prepared.blocks[0]
+    is_shared = len(design.X) < len(y) and objective.datafit.is_quadratic
+    if not (is_shared and uses_variational_form(objective)):
+        return None
+    usable = design.norm > 0
+    return (weight == weight[:1]).all() & (usable == usable[:1]).all()
 
 
-def fista_steps_before_newton(prepared: Prepared, objective: Objective, size: int) -> int | None:
-    """About what semismooth Newton costs on `size` rows of W, in FISTA steps, if it can run."""
+def takes_woodbury_form(n_rows: int, n_columns: int) -> bool:
+    """Whether a task's n × n form is cheaper than its k × k form."""
+    return n_columns > 1.3 * n_rows
+
+
+def forms_newton_matrix(n_rows_of_w: int) -> bool:
+    """Whether to factorise the system over so many rows, rather than use conjugate gradients."""
+    return n_rows_of_w <= _MAX_FACTORED_ROWS
+
+
+def fista_steps_before_newton(
+    prepared: Prepared, objective: Objective, size: int, shares_hessian: bool
+) -> int | None:
+    """About what a round of Newton steps costs on `size` rows, in FISTA steps, if it can run."""
     (n_tasks, n_features), designs = prepared.shape, [block.design.X for block in prepared.blocks]
     n_rows = max(X.shape[1] for X in designs)
-    rank = min(n_rows, size)
+    rank, n_designs = min(n_rows, size), sum(map(len, designs))
+    n_hessians = 1 if shares_hessian else n_tasks
     is_known = all(penalty.is_built_in for penalty in objective.penalties)
-    fits = size == n_features or size**2 <= max(sum(X.size for X in designs), 2**17)
-    if not (is_known and fits and has_room_for_newton(size)):
+    if not is_known or size > _MAX_NEWTON_ROWS or n_hessians * rank**2 > _MAX_NEWTON_ENTRIES:
         return None
-    if n_tasks * rank**2 > _MAX_NEWTON_ENTRIES:
+    if uses_variational_form(objective) and n_hessians * rank <= _CHEAP_RANK * n_designs:
+        return 0
+    if size < n_features and size**2 > max(sum(X.size for X in designs), 2**17):
         return None
     # On a shared design a FISTA step is a matrix product, and so several times cheaper.
-    speed = min(n_tasks / sum(map(len, designs)), 4)
+    speed = min(n_tasks / n_designs, 4)
     return round(speed * (2 * rank + size + size**2 / (6 * n_tasks * n_rows)))
-
-
-def _treats_tasks_alike(block: Block) -> bool:
-    """Whether tasks that share a design also share their rows' weights and their features."""
-    weight, usable = block.targets.weight, block.design.norm > 0
-    return len(block.design.X) > 1 or bool(
-        (weight == weight[0]).all() & (usable == usable[0]).all()
-    )
 
 
 def _is_narrow(block: Block) -> bool:

@@ -30,7 +30,8 @@ class Settings(NamedTuple):
     penalty_weight: Array
     ridge: Array | None
     usable: Array
-    step: Array  # at curvature 1; it fits the feature's scale, which makes units harmless
+    scale: Array  # the size of the feature's columns, or of its group's
+    step: Array  # at curvature 1; it fits that scale, which makes units harmless
     per_step: Array  # its inverse, or 0. XLA fuses products, but not quotients
     per_unit: Array  # one over the gradient at a correlation of 1 with the targets, or 0
 
@@ -82,12 +83,16 @@ class Composite(NamedTuple):
             )
             usable = objective.rows(index)[None] & varies
             settings.append(
-                Settings(weight[None], ridge, usable, divide(1, per_step), per_step, per_unit)
+                Settings(
+                    weight[None], ridge, usable, scale, divide(1, per_step), per_step, per_unit
+                )
             )
         if objective.solves_for_intercept:
             one = xp.ones((1, 1), norm.dtype)
             per_step, per_unit = one * curvature / n_tasks, one * n_tasks * per_slope
-            settings.append(Settings(0 * one, guard, one > 0, 1 / per_step, per_step, per_unit))
+            settings.append(
+                Settings(0 * one, guard, one > 0, one, 1 / per_step, per_step, per_unit)
+            )
         return cls(prepared, objective, tuple(settings), slope / curvature)
 
     @property

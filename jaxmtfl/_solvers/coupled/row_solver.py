@@ -19,8 +19,7 @@ from jaxmtfl._solvers.coupled.composite import Composite, Predictions, Unknowns
 from jaxmtfl._solvers.least_norm import least_norm
 from jaxmtfl._solvers.preprocess import Prepared
 
-_PATIENCE = 20  # rounds without progress; a round of so many steps counts as progress
-_VARIATIONAL_PATIENCE = 3  # more show that rounding spoils the weights which the scales give
+_PATIENCE = 20  # rounds without progress; a round of so many FISTA steps counts as progress
 _FIRST_FISTA_STEPS = 400
 _MAX_NEWTON_STEPS = 300  # in a round
 
@@ -30,6 +29,8 @@ class _Move(NamedTuple):
     previous: Unknowns
     lipschitz: Array
     n_steps: Array
+    violation: Array  # as it was last measured
+    descended: Array
 
 
 class _Iterate(NamedTuple):
@@ -83,10 +84,10 @@ def _better(problem: Composite, start: Point, origin: Point) -> Point:
     start = Point(
         tuple(parts), start.intercept if objective.solves_for_intercept else origin.intercept
     )
-    warm, cold = (
-        problem.loss(_predict(problem, problem.unknowns(each))) for each in (start, origin)
-    )
-    return either(warm < cold, start, origin)
+    blocks, intercepts = problem.prepared.blocks, problem.prepared.split(origin.intercept[:, None])
+    null = [xp.zeros_like(b.targets.y) + own for b, own in zip(blocks, intercepts, strict=True)]
+    warm = _predict(problem, problem.unknowns(start))
+    return either(problem.loss(warm) < problem.loss(null), start, origin)
 
 
 def _in_use(problem: Composite, x: Unknowns) -> Array:
@@ -135,7 +136,7 @@ def _improve(problem: Composite, now: _Iterate, limits: Limits, n_idle: Array) -
     """One round, on a working set that leaves the nonzero rows room to grow."""
     objective, n_features = problem.objective, problem.prepared.shape[1]
     target = limits.tol / (2 + n_idle).astype(limits.tol.dtype)
-    is_variational = select.uses_variational_form(problem.prepared, objective)
+    shares_hessian = select.shares_hessian(problem.prepared, objective)
 
     def on(size: int) -> _Move:
         part, start, tol, rows = problem, now.x, target, None
@@ -143,14 +144,16 @@ def _improve(problem: Composite, now: _Iterate, limits: Limits, n_idle: Array) -
             rows = top_k(now.priority, size)
             part, start = problem.restricted(rows), problem.on_rows(now.x, rows)
             tol = working_set.enough(now.priority[rows[-1]], now.violation, target)
-        move, arrived = _Move(start, start, now.lipschitz, now.n_steps), False
-        if is_variational and select.has_room_for_newton(size) and n_idle < _VARIATIONAL_PATIENCE:
-            left = Limits(tol, limits.max_steps - now.n_steps)
-            weights, n_steps, arrived = variational.minimise(part, start[0], left)
-            move = move._replace(x=(weights,), n_steps=now.n_steps + n_steps)
-        if not arrived:
-            before_newton = select.fista_steps_before_newton(problem.prepared, objective, size)
-            move = _first_or_second_order(part, move, limits._replace(tol=tol), before_newton)
+        before = _Move(start, start, now.lipschitz, now.n_steps, now.violation, xp.array(False))
+        solve = partial(_first_or_second_order, part, before, limits._replace(tol=tol))
+        apart, shared = (
+            select.fista_steps_before_newton(problem.prepared, objective, size, shares)
+            for shares in (False, True)
+        )
+        if shares_hessian is None or shared is None:
+            move = solve(apart, False)
+        else:
+            move = branch(shares_hessian, lambda: solve(shared, True), lambda: solve(apart, False))
         if rows is None:
             return move
 
@@ -167,43 +170,63 @@ def _improve(problem: Composite, now: _Iterate, limits: Limits, n_idle: Array) -
     size = Size((n_features,))
     if objective.acts_on_rows:
         n_kept = count(now.priority >= working_set.IN_SUPPORT)
-        wanted = select.row_set_size(n_kept, count(now.priority > 0) - n_kept, is_variational)
+        wanted = select.row_set_size(n_kept, count(now.priority > 0) - n_kept, objective)
         if (groups := objective.penalties[0].groups) is not None:
             wanted += groups.sizes.max().astype("int32")
         size = Size.holding(wanted, select.row_set_options(n_features))
     move, separated = size.apply(on), now.separated
+    x = move.x
     if objective.datafit.can_separate:
         # As in `prox_newton`, the point or its latest movement can show that there is no minimum.
-        separated = separated | _separates(problem, move.x)
-        separated = separated | _separates(problem, minus(move.x, move.previous))
-    descended = (move.n_steps - now.n_steps >= _PATIENCE) & xp.isfinite(move.lipschitz)
-    x, _, lipschitz, n_steps = move
-    return _Iterate(x, lipschitz, n_steps, separated, descended, now.priority, now.violation)
+        separated = (
+            separated | _separates(problem, x) | _separates(problem, minus(x, move.previous))
+        )
+        # Such a task has run far past where its new ridge will hold it, so it goes back.
+        back = (separated & ~now.separated)[:, None]
+        pairs = zip(now.x, x, strict=True)
+        x = tuple(xp.where(back, old, new) if len(new) == len(back) else new for old, new in pairs)
+    descended = move.descended & xp.isfinite(move.lipschitz)
+    return now._replace(
+        x=x,
+        lipschitz=move.lipschitz,
+        n_steps=move.n_steps,
+        separated=separated,
+        descended=descended,
+    )
 
 
 def _first_or_second_order(
-    problem: Composite, before: _Move, limits: Limits, before_newton: int | None
+    problem: Composite,
+    before: _Move,
+    limits: Limits,
+    before_newton: int | None,
+    shares_hessian: bool,
 ) -> _Move:
-    """FISTA, for about as long as semismooth Newton steps would take; then those."""
+    """FISTA, for about as long as Newton steps would take, unless those are cheap; then those."""
+
+    def by_newton(move: _Move) -> _Move:
+        allowed = Limits(limits.tol, xp.minimum(limits.max_steps - move.n_steps, _MAX_NEWTON_STEPS))
+        inputs = problem, move.x, move.violation, allowed
+        if select.uses_variational_form(problem.objective):
+            x, previous, n_steps, descended = variational.minimise(*inputs, shares_hessian)
+        else:  # which has only run if FISTA took all its steps
+            (x, previous, n_steps), descended = semismooth.minimise(*inputs), move.descended
+        return _Move(x, previous, move.lipschitz, move.n_steps + n_steps, move.violation, descended)
+
+    if before_newton == 0:
+        return by_newton(before)
     # Rounds grow with the steps so far, so that their restarts lose little momentum.
-    tol, left = limits.tol, limits.max_steps - before.n_steps
-    first = max(before_newton or 0, _FIRST_FISTA_STEPS)
+    left, first = limits.max_steps - before.n_steps, max(before_newton or 0, _FIRST_FISTA_STEPS)
     if before_newton is not None and problem.objective.datafit.can_separate:
         first //= 4  # such a loss flattens as the fit improves, which slows FISTA down
     budget = xp.minimum(xp.maximum(before.n_steps, first), left)
     x, violation, lipschitz, n_steps = fista.minimise(
-        problem, before.x, before.lipschitz, Limits(tol, budget)
+        problem, before.x, before.lipschitz, Limits(limits.tol, budget)
     )
-    move = _Move(x, before.x, lipschitz, before.n_steps + n_steps)
-
-    def by_newton() -> _Move:
-        allowed = Limits(tol, xp.minimum(left - n_steps, _MAX_NEWTON_STEPS))
-        last, previous, n_more = semismooth.minimise(problem, x, violation, allowed)
-        return _Move(last, previous, lipschitz, move.n_steps + n_more)
-
+    move = _Move(x, before.x, lipschitz, before.n_steps + n_steps, violation, n_steps >= _PATIENCE)
     if before_newton is None:
         return move
-    return branch((n_steps >= budget) & (n_steps < left), by_newton, lambda: move)
+    return branch((n_steps >= budget) & (n_steps < left), lambda: by_newton(move), lambda: move)
 
 
 def _separates(problem: Composite, direction: Unknowns) -> Array:

@@ -1,191 +1,260 @@
-"""On the host, least squares with ℓ2 rows, by Newton steps on the penalty's variational form.
+"""Newton steps for ℓ2 rows, on the penalty's variational form (Bach et al., 2012).
 
-The penalty `c ‖w‖` is the least of `(‖w‖² / v + c² v) / 2` over the scales `v >= 0`. For given
-scales each task is a ridge regression, whose residual is `r = (I + X V X')⁻¹ y`. What is left,
-`(y'r + Σ c² v) / 2`, is smooth and convex in them, with slope `(c² - ‖X'r‖²) / 2`. So a step has as
-many unknowns as rows are in use, however many tasks there are.
+A row's norm is the least of `(‖w_j‖² / r_j + r_j) / 2` over its scale `r_j ≥ 0`. For given scales,
+each task is a ridge regression with the diagonal `B = λ / r`. What is left, f(r), is smooth and
+convex. With the loss's Hessians G_t, and `u_t = w_t / r`,
+
+    ∂f/∂r_j = λ_j (1 - Σ_t u_tj²) / 2,      ∇²f = Σ_t (u_t u_t') ∘ (B - B (G_t + B)⁻¹ B).
+
+So a step has one unknown a row, or a group, however many tasks there are. A common part adds one
+more: it is the centre of the ridge. Another loss than the squared one gives G_t at the last point.
+
+A Newton step factorises each `G_t + B`, and forms ∇²f. Chord steps then reuse both, for as long as
+they gain fast. All steps start from the true gradient, so they also mend the factors' rounding.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
-import numpy as np
+from jax import Array
 
-from jaxmtfl._backend.linalg import scipy_linalg
+from jaxmtfl._backend.arrays import widened, xp
+from jaxmtfl._backend.linalg import gram, vdot
+from jaxmtfl._backend.loops import branch, either, loop
 from jaxmtfl._numerics import divide, epsilon
-from jaxmtfl._objective.penalties.norms import L1
-from jaxmtfl._objective.penalties.weighted import WeightedNorm
-from jaxmtfl._solvers import line_search
+from jaxmtfl._solvers import select
 from jaxmtfl._solvers.contract import Limits
-from jaxmtfl._solvers.coupled.composite import Composite
-from jaxmtfl._solvers.preprocess import Block
-from jaxmtfl._solvers.separable import active_set
-from jaxmtfl._solvers.separable.hessian import GramHessian
+from jaxmtfl._solvers.coupled.composite import Composite, Unknowns
+from jaxmtfl._solvers.coupled.projected_newton import Face, Quadratic
+from jaxmtfl._solvers.coupled.scaled_rows import ScaledRows
+from jaxmtfl._solvers.coupled.task_hessians import Hessians, Inverses
 
-_ENTRY_SHARE = 0.2  # of the worst violation: weaker ones mostly vanish with the first step
-_MAX_STEPS = 30
-_STILL_GOOD = 0.2  # a Hessian serves again if its step cut the violation to this share
-_DEPENDENT = 64  # rounding units of the data, in a singular value over the largest
-_ROUNDING = 64 * np.finfo(float).eps
-
-
-class _Regression(NamedTuple):
-    """The tasks on one design, in float64."""
-
-    columns: Any  # (k, n)
-    targets: Any  # (tasks, n)
+_SLOWEST = 0.3  # the share of the violation that a chord step may leave
+_PATIENCE = 8  # Newton steps without a gain
+_STEPS_TO_SEPARATE = 3  # after those, the caller looks for tasks without an optimum
+_DAMPING_AFTER_FAILURE = 1e-4
+_GROWTH = 30  # of the damping, after a step that failed
 
 
-class _Ridges(NamedTuple):
-    """The regressions at some scales."""
-
-    scales: Any
-    factors: list[Any]
-    correlations: list[Any]  # each (k, tasks), with the residuals
-    value: Any
+class _Point(NamedTuple):
+    x: Array
+    gradient: Array  # of the smooth part
+    scales: Array  # r
 
 
-def minimise(problem: Composite, start: Any, limits: Limits) -> tuple[Any, Any, bool]:
-    """Weights that are no worse, the steps, and whether they are within the tolerance."""
-    prepared, (settings,) = problem.prepared, problem.settings
-    # In these units a violation is the one that the working-set loop measures.
-    per_unit = settings.per_unit[0].astype(float)
-    scale, c = per_unit * (2 / prepared.shape[0]), settings.penalty_weight[0] * per_unit
-    scales = divide(np.linalg.norm(start.astype(float), axis=0), scale * c)
-    regressions = [each for block in prepared.blocks for each in _regressions(block, scale)]
-    if not all(np.isfinite(part.sum()) for each in regressions for part in each):
-        return start, np.int32(0), False
-
-    free = (c == 0) & (scale > 0)
-    reduced, completions = zip(
-        *(_without(free, each, epsilon(start)) for each in regressions), strict=True
-    )
-    found, n_steps, arrived = _descend(reduced, np.where(c == 0, 1, c), scales, limits)
-    weights = np.vstack([complete(own).T for complete, own in zip(completions, found, strict=True)])
-    ends = np.cumsum([len(tasks) for tasks in prepared.task_numbers])[:-1]
-    # Adding 0 leaves no negative zeros.
-    weights = prepared.join(np.split(weights * scale + 0, ends)).astype(start.dtype)
-    is_finite = bool(np.isfinite(weights).all())
-    return weights if is_finite else start, np.int32(n_steps), arrived and is_finite
+class _Iterate(NamedTuple):
+    point: _Point
+    value: Array  # of the variational form
+    violation: Array
 
 
-def _regressions(block: Block, scale: Any) -> list[_Regression]:
-    design, (y, weight, *_), found = block.design, block.targets, []
-    for task, targets in enumerate(y.reshape(len(design.X), -1, y.shape[1])):
-        root = np.sqrt(weight[task], dtype=float)
-        columns = np.multiply(design.centred(task).T, root, order="C")
-        columns *= np.where(design.norm[task] > 0, scale, 0)[:, None]
-        found.append(_compressed(_Regression(columns, targets * root)))
-    return found
+class _Chord(NamedTuple):
+    best: _Iterate
+    ridges: _Point  # their solution at its scales
+    aim: Array  # the scales that were tried last
+    face: Face
+    running: Array
 
 
-def _compressed(regression: _Regression) -> _Regression:
-    """The same problem on no more rows than columns."""
-    n_columns, n_rows = regression.columns.shape
-    if n_rows <= 1.5 * n_columns:
-        return regression
-    triangle: Any = np.linalg.qr(np.vstack(regression).T, mode="r")
-    return _Regression(*np.split(triangle[:n_columns].T.copy(), [n_columns]))
+class _Search(NamedTuple):
+    best: _Iterate
+    previous: Array
+    aim: Array
+    damping: Array  # a ridge around the point, relative to the diagonal of G
+    n_refused: Array
+    n_idle: Array
+    n_steps: Array
 
 
-def _without(
-    free: Any, regression: _Regression, rounding: float
-) -> tuple[_Regression, Callable[[Any], Any]]:
-    """A regression with its unpenalised columns projected out, and how to put their weights in."""
-    (columns, targets), free = regression, free & regression.columns.any(axis=1)
-    if not free.any():
-        return regression, lambda weights: weights
-    lengths = np.linalg.norm(columns[free], axis=1, keepdims=True)
-    left, singular, basis = np.linalg.svd(columns[free] / lengths, full_matrices=False)
-    kept = singular > _DEPENDENT * rounding * singular[0]
-    inverse, basis = left[:, kept] / singular[kept] / lengths, basis[kept]
+def minimise(
+    problem: Composite, start: Unknowns, violation: Array, limits: Limits, shares_hessian: bool
+) -> tuple[Unknowns, Unknowns, Array]:
+    """The last point, the one before, and the Newton steps."""
+    rows = ScaledRows(problem, shares_hessian)
+    x, is_quadratic = divide(rows.packed(start), rows.unit), problem.objective.datafit.is_quadratic
+    smooth, (value, gradient) = rows.smooth, rows.smooth(x)
+    if is_quadratic:
+        constant = rows.hessians(x, violation)
+        smooth = rows.quadratic(constant, x, value, gradient)
+    origin = _Point(x, gradient, rows.norms(x))
+    value += _penalty(rows, origin)
+    size = xp.abs(value) + 1
+    slack = 16 * epsilon(violation) * size
+    least_damping = max(16 * epsilon(x), epsilon(violation))
 
-    def complete(weights: Any) -> Any:
-        weights[free] = inverse @ (basis @ (targets.T - columns.T @ weights))
-        return weights
+    def measured(point: _Point) -> _Iterate:
+        value, gradient = smooth(point.x)
+        value, violation = value + _penalty(rows, point), rows.violation(point.x, gradient)
+        return _Iterate(point._replace(gradient=gradient), value, violation)
 
-    reduced = _Regression(*(rows - rows @ basis.T @ basis for rows in regression))
-    reduced.columns[free] = 0
-    return reduced, complete
-
-
-def _descend(
-    regressions: Sequence[_Regression], c: Any, scales: Any, limits: Limits
-) -> tuple[list[Any], int, bool]:
-    ridges = _ridges(regressions, c, scales)
-    last: Any = np.inf
-    rows, max_steps = np.arange(0), min(int(limits.max_steps), _MAX_STEPS)
-    for n_steps in range(max_steps + 1):
-        scales, length = ridges.scales, np.linalg.norm(np.hstack(ridges.correlations), axis=1)
-        violations = L1.kkt_violation(scales, -length, c)
-        if not (violation := violations.max()) > limits.tol or n_steps == max_steps:
-            break
-        wanted = (scales > 0) | (violations > (0 if n_steps else _ENTRY_SHARE * violation))
-        if wanted[rows].sum() < wanted.sum() or violation > _STILL_GOOD * last:
-            rows = wanted.nonzero()[0]
-            rows = rows[np.lexsort((-violations[rows], -scales[rows]))]  # likely zeros go last
-            hessian, unit = _hessian(regressions, ridges, rows)
-        # With the slope in this form, one step is exact for orthogonal columns.
-        slope = (np.square(length) * (c - length) / c)[rows] * unit
-        aim, last = np.zeros_like(scales), violation
-        aim[rows] = unit * _nonnegative_minimum(hessian, slope, scales[rows] / unit)
-        moved = _towards(aim, regressions, c, ridges)
-        if moved is ridges:
-            break
-        ridges = moved
-    weights = [ridges.scales[:, None] * own for own in ridges.correlations]
-    return weights, n_steps, bool(violation <= limits.tol)
-
-
-def _nonnegative_minimum(hessian: GramHessian, slope: Any, start: Any) -> Any:
-    """An ℓ1 penalty whose slope is taken off again leaves only a steep wall at 0."""
-    size = np.abs(slope).max(keepdims=True)
-    wall: Any = np.full((1, len(slope)), 1e3 * size)
-    limits = (1e-6 * size, 1e-3 * size, np.array([40]))
-    problem: Any = hessian, slope - wall, start[None], WeightedNorm(wall)
-    problem += np.array([len(slope)]), *limits
-    program = active_set.QuadraticProgram(*problem)
-    return active_set.minimise(program, slope[None] < 0, epsilon(slope)).x[0].clip(0)
-
-
-def _towards(aim: Any, regressions: Sequence[_Regression], c: Any, now: _Ridges) -> _Ridges:
-    @functools.cache
-    def at(length: float) -> _Ridges:
-        return _ridges(regressions, c, (1 - length) * now.scales + length * aim)
-
-    bound: Any = np.asarray(now.value * (1 + _ROUNDING))
-    length = float(line_search.armijo(lambda t: at(float(t)).value, bound, 0 * bound))
-    return at(length) if length > 1e-3 else now
-
-
-def _ridges(regressions: Sequence[_Regression], c: Any, scales: Any) -> _Ridges:
-    used, lapack = scales.nonzero()[0], scipy_linalg().lapack
-    factors, correlations, value = [], [], np.square(c) @ scales
-    for columns, targets in regressions:
-        scaled = columns[used] * np.sqrt(scales[used])[:, None]
-        kernel = scaled.T @ scaled
-        kernel.ravel()[:: len(kernel) + 1] += 1
-        lower, residuals, failed = lapack.dposv(kernel.T, targets.T, lower=True, overwrite_a=True)
-        factors.append(lower)
-        correlations.append(columns @ residuals)
-        value += np.inf if failed else np.vdot(targets, residuals.T)
-    return _Ridges(scales, factors, correlations, value)
-
-
-def _hessian(
-    regressions: Sequence[_Regression], ridges: _Ridges, rows: Any
-) -> tuple[GramHessian, Any]:
-    """The Hessian in the scales of some rows, in the units that make its diagonal 1, and those."""
-    total: Any = None
-    for (columns, _), lower, correlations in zip(regressions, *ridges[1:3], strict=True):
-        whitened = scipy_linalg().blas.dtrsm(
-            1, lower, columns[rows].T, lower=True, overwrite_b=True
+    def step(last: _Search) -> _Search:
+        old = last.best
+        hessians = (
+            constant
+            if is_quadratic
+            else rows.hessians(old.point.x, old.violation * xp.minimum(last.damping / damping, 1))
         )
-        own, directions = whitened.T @ whitened, correlations[rows]
-        own *= directions @ directions.T
-        total = own if total is None else np.add(total, own, out=total)
-    unit = total.diagonal() ** -0.5
-    total *= unit
-    total *= unit[:, None]
-    return GramHessian(total[None], np.zeros_like(unit)[None]), unit
+        factors = _Factors.of(rows, hessians, last.aim, last.damping)
+        new = measured(ridges := factors.solve(old.point, last.aim))
+        taken = new.value <= old.value + slack
+        back = xp.where(last.n_refused > 0, 1, 0.75) * (old.point.scales - last.aim)
+        best, aim = branch(
+            taken & (new.violation > limits.tol),
+            lambda: _chord_steps(factors, measured, new, ridges, last.damping, limits.tol, slack),
+            lambda: either(taken, (new, last.aim), (old, last.aim + back)),
+        )
+        raised = xp.maximum(_GROWTH * last.damping, _DAMPING_AFTER_FAILURE)
+        gains = (best.value < old.value - slack) | (best.violation < old.violation / 2)
+        return _Search(
+            best,
+            either(taken, old.point.x, last.previous),
+            aim,
+            xp.where(taken, xp.maximum(last.damping / 10, least_damping), raised),
+            xp.where(taken, 0, last.n_refused + 1),
+            xp.where(gains, 0, last.n_idle + 1),
+            last.n_steps + 1,
+        )
+
+    def unfinished(last: _Search) -> Array:
+        can_go_on = (last.n_idle < _PATIENCE) & (last.n_steps < limits.max_steps)
+        if problem.objective.datafit.can_separate:
+            can_go_on &= (last.n_steps < _STEPS_TO_SEPARATE) | (last.damping > damping)
+        return ((last.best.violation > limits.tol) | (last.n_steps == 0)) & can_go_on
+
+    first, zero = _Iterate(origin, value, widened(violation)), xp.int32(0)
+    damping = xp.full_like(value, max(epsilon(x) ** 0.6, least_damping))
+    last = loop(unfinished, step, _Search(first, x, origin.scales, damping, zero, zero, zero))
+    return (
+        rows.unknowns(last.best.point.x),
+        rows.unknowns(last.previous),
+        last.n_steps,
+        last.best.value < value - xp.maximum(slack, 1e-6 * size),
+    )
+
+
+def _penalty(rows: ScaledRows, point: _Point) -> Array:
+    """`Σ_j λ_j (‖w_j‖² / r_j + r_j) / 2`."""
+    terms = divide(xp.square(rows.norms(point.x)), point.scales) + point.scales
+    return vdot(xp.where(rows.is_leader, rows.lam, 0), terms) / 2
+
+
+class _Factors(NamedTuple):
+    """The ridge regressions, factorised at some scales."""
+
+    rows: ScaledRows
+    inverses: list[Inverses]
+    stiffness: Array  # λ / r
+    stiffest: Array  # its bound, beyond which ∇²f would be lost in rounding
+    diagonal: Array  # B: that, the penalty's own ridge, and the damping
+    common: Inverses | None  # of the Schur complement that eliminates a common part
+
+    @classmethod
+    def of(
+        cls, rows: ScaledRows, hessians: list[Hessians], scales: Array, damping: Array
+    ) -> "_Factors":
+        prepared = rows.problem.prepared
+        curvature = prepared.join([own.diagonal for own in hessians])
+        curvature = xp.maximum(curvature, rows.typical_curvature[: len(curvature)])
+        ridge = rows.ridge[: len(curvature)] + damping * curvature
+        stiffest = (curvature + ridge) * epsilon(scales) ** -0.4
+        stiffness = xp.minimum(xp.where(rows.is_penalised, rows.lam / scales, 0)[None], stiffest)
+        diagonal = stiffness + ridge
+        inverses = list(map(Hessians.inverses, hessians, prepared.split(diagonal)))
+        factors = cls(rows, inverses, stiffness, stiffest, diagonal, None)
+        if not rows.has_common:
+            return factors
+        schur = Hessians(factors.coupling(*[factors.on_common] * 2)[None], is_root=False)
+        added = (damping * curvature + 16 * epsilon(scales) * diagonal).mean(axis=0) * rows.n_tasks
+        return factors._replace(common=schur.inverses(rows.ridge[-1:] + added[None]))
+
+    @property
+    def on_common(self) -> Array:
+        """B, for each task, where the common part may be nonzero."""
+        return xp.where(self.rows.usable[-1:] & self.rows.usable[:-1], self.diagonal, 0)
+
+    def coupling(self, left: Array, right: Array) -> Array:
+        """That of `Inverses`, over all tasks."""
+        lefts, rights = map(self.rows.problem.prepared.split, (left, right))
+        found = map(Inverses.coupling, self.inverses, lefts, lefts if left is right else rights)
+        return reduce(xp.add, found)
+
+    def response(self, residual: Array, of_common: Any = 0) -> tuple[Array, Any]:
+        """The moves of the tasks' and the common weights that undo their ridges' residuals."""
+        rows, shift = self.rows, None
+        move = rows.by_task(self.inverses, -residual)
+        if self.common is not None:
+            pull = (residual + self.diagonal * move).sum(axis=0, keepdims=True) - of_common
+            shift = self.common.times(xp.where(rows.usable[-1:], pull, 0))
+            move += rows.by_task(self.inverses, self.diagonal * shift) - shift
+        return move, shift
+
+    def solve(self, near: _Point, scales: Array) -> _Point:
+        """A step towards `w + (r / λ) gradient = 0`. It is exact at the scales of the factors."""
+        rows, m, variance = self.rows, self.rows.n_tasks, (scales * self.rows.per_lam)[None]
+        x, gradient, is_penalised = near.x[:m], near.gradient[:m], rows.is_penalised[None]
+        residual = xp.where(is_penalised, self.stiffness * (x + variance * gradient), gradient)
+        move, shift = self.response(residual, near.gradient[m:])
+        gradient = xp.where(rows.usable[:m], gradient - residual - self.stiffness * move, 0)
+        # Beyond the bound the equation itself is the more exact, and it gives exact zeros.
+        x = xp.where(is_penalised & (variance * self.stiffest < 1), -variance * gradient, x + move)
+        if shift is not None:
+            x, gradient = xp.vstack([x, near.x[m:] + shift]), xp.vstack([gradient, 0 * shift])
+        return _Point(xp.where(rows.usable, x, 0), gradient, scales)
+
+    def slope(self, ridges: _Point) -> Array:
+        """∇f at a result of `solve`, where `u = -gradient / λ`."""
+        length = self.rows.norms(ridges.gradient)
+        return (self.rows.lam - length * (length * self.rows.per_lam)) / 2
+
+    def quadratic(self, ridges: _Point, damping: Array) -> Quadratic:
+        """∇²f, likewise. A group's first entry stands for all of it."""
+        rows, stiffness, length = self.rows, self.stiffness, self.rows.norms(ridges.gradient)
+        # With u of this length, one step is exact for orthogonal columns, however far it goes.
+        wanted = xp.sqrt((1 + length * rows.per_lam) / 2) * rows.is_penalised.astype(length.dtype)
+        u = ridges.gradient[: rows.n_tasks] * -divide(wanted, length)[None]
+        pushed, movable = stiffness * u, rows.is_penalised & (length > 0) & rows.is_leader
+        own = (pushed * u * (1 - stiffness / self.diagonal)).sum(axis=0)
+
+        def times(step: Array) -> Array:
+            push = pushed * rows.spread(step)[None]
+            return rows.pooled((u * push - pushed * self.response(-push)[0]).sum(axis=0))
+
+        if select.forms_newton_matrix(len(length)):
+            matrix = self.coupling(pushed, pushed) + xp.diag(own)
+            if self.common is not None:
+                matrix -= gram((self.common.root[0] @ self.coupling(self.on_common, pushed)).T)
+            matrix = rows.pooled(rows.pooled(matrix).T).T
+            diagonal = matrix.diagonal()
+        else:
+            lacking = rows.problem.prepared.join([each.lacking for each in self.inverses])
+            matrix, diagonal = None, rows.pooled(own + (pushed * pushed * lacking).sum(axis=0))
+        cancelled = rows.pooled((pushed * pushed / self.diagonal).sum(axis=0))
+        added = 16 * epsilon(u) * cancelled + damping * xp.abs(diagonal)
+        return Quadratic(matrix, times, diagonal, added, movable)
+
+
+def _chord_steps(
+    factors: _Factors,
+    measured: Callable[[_Point], _Iterate],
+    start: _Iterate,
+    ridges: _Point,
+    damping: Array,
+    tol: Array,
+    slack: Array,
+) -> tuple[_Iterate, Array]:
+    """The best iterate, and the scales to factorise at next."""
+    quadratic = factors.quadratic(ridges, damping)
+
+    def step(last: _Chord) -> _Chord:
+        face = quadratic.minimise(factors.slope(last.ridges), last.ridges.scales, last.face)
+        old, aim = last.best, factors.rows.spread(face.point)
+        new = measured(factors.solve(last.ridges, aim))
+        gains = new.value <= old.value + xp.where(new.violation < old.violation, slack, -slack)
+        running = gains & (new.violation < _SLOWEST * old.violation) & (new.violation > tol)
+        ridges = branch(running, lambda: factors.solve(new.point, aim), lambda: last.ridges)
+        return _Chord(either(gains, new, old), ridges, aim, face, running)
+
+    first = _Chord(start, ridges, ridges.scales, quadratic.unfactored(), xp.array(True))
+    last = loop(lambda last: last.running, step, first)
+    return last.best, last.aim
