@@ -88,26 +88,47 @@ def cholesky(matrix: Array) -> Array:
     return lower * np.nan if failed else lower
 
 
-def whitened(matrices: Any, diagonals: Any, right: Any = None) -> Array:
-    """`L⁻¹ right`, or `L⁻¹`, for the Cholesky factor L of each matrix plus its diagonal.
-
-    It is NaN unless that sum is positive definite.
-    """
-    size = matrices.shape[-1]
-    identity = xp.broadcast_to(xp.eye(size, dtype=matrices.dtype), matrices.shape)
-    right = identity if right is None else right
+def inverted(matrices: Any, diagonals: Array) -> Array:
+    """The inverse of each symmetric matrix plus its diagonal; NaN unless that is definite."""
     if not on_host():
-        sums = matrices + identity * diagonals[:, None]
+        identity = jnp.broadcast_to(
+            jnp.eye(matrices.shape[1], dtype=matrices.dtype), matrices.shape
+        )
+        return gram(whitened(matrices, diagonals, identity).mT)
+    halves = _factors(np.array(matrices, order="C"), diagonals)
+    for lower in halves.mT:
+        scipy_linalg().lapack.dpotri(lower, True, True)
+    _diagonals(halves)[:] /= 2
+    return halves + halves.mT
+
+
+def whitened(matrices: Any, diagonals: Array, right: Any) -> Array:
+    """`L⁻¹ right` for each Cholesky factor L of such a sum. The host overwrites both inputs."""
+    if not on_host():
+        sums = (
+            matrices + jnp.eye(matrices.shape[1], dtype=matrices.dtype)[None] * diagonals[:, None]
+        )
         lower = jax.lax.linalg.cholesky(sums.mT, symmetrize_input=False)
         # Solved from the right, the transposes have LAPACK's layout.
         return jax.lax.linalg.triangular_solve(lower, right.mT, lower=True, transpose_a=True).mT
-    sums, found = np.array(matrices, order="C"), np.array(right, order="C")
-    sums.reshape(len(sums), -1)[:, :: size + 1] += diagonals
-    potrf, trsm = scipy_linalg().lapack.dpotrf, scipy_linalg().blas.dtrsm
-    for lower, own in zip(sums.mT, found.mT, strict=True):  # both are overwritten
-        failed = potrf(lower, lower=True, clean=False, overwrite_a=True)[1]
-        trsm(np.nan if failed else 1, lower, own, side=1, lower=1, trans_a=1, overwrite_b=1)
-    return found
+    right, trsm = np.ascontiguousarray(right), scipy_linalg().blas.dtrsm
+    for lower, own in zip(_factors(np.ascontiguousarray(matrices), diagonals).mT, right.mT, strict=True):
+        trsm(1, lower, own, side=1, lower=True, trans_a=True, overwrite_b=True)
+    return right
+
+
+def _factors(matrices: Any, diagonals: Array) -> Any:
+    """In place, for float64 in C order: LAPACK takes their transposes without a copy."""
+    _diagonals(matrices)[:] += diagonals
+    factorise = scipy_linalg().lapack.dpotrf
+    for lower in matrices.mT:
+        if factorise(lower, True, True, True)[1]:
+            lower[:] = np.nan
+    return matrices
+
+
+def _diagonals(matrices: Any) -> Any:
+    return matrices.reshape(len(matrices), -1)[:, :: matrices.shape[1] + 1]
 
 
 def is_definite(matrix: Any) -> Any:

@@ -22,8 +22,8 @@ _MAX_JOINED_ENTRIES = 2**25  # of the columns that a support of joined tasks may
 _SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
 _MAX_UNTHREADED = 120  # from 128 columns OpenBLAS wakes its threads, which then spin
 _MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of a Newton step's system and factors
-_MAX_FACTORED_ROWS = 400
-_CHEAP_RANK = 4096  # summed over a design's Hessians. FISTA serves all its tasks by one product
+_MAX_FACTORED_ROWS = 256  # twice that on the host, whose working sets have no padding
+_CHEAP_RANKS, _CHEAP_ENTRIES = 4096, 2**21  # in the factors of all tasks on one design
 
 
 def solves_by_task(prepared: Prepared, objective: Objective) -> bool:
@@ -104,7 +104,7 @@ def reuses_factor(n_columns: int, n_active: int) -> bool:
 def row_set_size(n_kept: Array, n_violating: Array, objective: Objective) -> Array:
     """Room for the nonzero rows to grow: little for a method that is cubic in it."""
     if uses_variational_form(objective):
-        return n_kept + 8 + n_kept // 16 + xp.minimum(n_violating, 32 + n_kept // 2)
+        return n_kept + 4 + xp.minimum(n_violating, 24 + n_kept // 2)
     return xp.maximum(n_kept + 16 + xp.minimum(n_violating, 32 + n_kept // 4), _SMALLEST_ROW_SET)
 
 
@@ -137,27 +137,30 @@ def takes_woodbury_form(n_rows: int, n_columns: int) -> bool:
 
 def forms_newton_matrix(n_rows_of_w: int) -> bool:
     """Whether to factorise the system over so many rows, rather than use conjugate gradients."""
-    return n_rows_of_w <= _MAX_FACTORED_ROWS
+    return n_rows_of_w <= (2 if on_host() else 1) * _MAX_FACTORED_ROWS
 
 
 def fista_steps_before_newton(
     prepared: Prepared, objective: Objective, size: int, shares_hessian: bool
 ) -> int | None:
-    """About what a round of Newton steps costs on `size` rows, in FISTA steps, if it can run."""
+    """About what Newton steps cost on `size` rows of W, in FISTA steps, if they can run."""
     (n_tasks, n_features), designs = prepared.shape, [block.design.X for block in prepared.blocks]
-    n_rows = max(X.shape[1] for X in designs)
+    n_rows, n_entries = max(X.shape[1] for X in designs), sum(X.size for X in designs)
     rank, n_designs = min(n_rows, size), sum(map(len, designs))
-    n_hessians = 1 if shares_hessian else n_tasks
-    is_known = all(penalty.is_built_in for penalty in objective.penalties)
-    if not is_known or size > _MAX_NEWTON_ROWS or n_hessians * rank**2 > _MAX_NEWTON_ENTRIES:
+    if size > _MAX_NEWTON_ROWS or not all(each.is_built_in for each in objective.penalties):
         return None
-    if uses_variational_form(objective) and n_hessians * rank <= _CHEAP_RANK * n_designs:
-        return 0
-    if size < n_features and size**2 > max(sum(X.size for X in designs), 2**17):
+    if is_variational := uses_variational_form(objective):
+        # FISTA serves all tasks on a design by one product, where each may need its own factor.
+        ranks = rank if shares_hessian else rank * n_tasks // n_designs
+        if ranks == rank or ranks <= min(_CHEAP_RANKS, max(n_entries, _CHEAP_ENTRIES) / size):
+            return 0
+    fits = size == n_features or size**2 <= max(n_entries, 2**17)
+    if not fits or n_tasks * rank * (size if is_variational else rank) > _MAX_NEWTON_ENTRIES:
         return None
     # On a shared design a FISTA step is a matrix product, and so several times cheaper.
     speed = min(n_tasks / n_designs, 4)
-    return round(speed * (2 * rank + size + size**2 / (6 * n_tasks * n_rows)))
+    semismooth = round(speed * (2 * rank + size + size**2 / (6 * n_tasks * n_rows)))
+    return 2 * rank if is_variational else semismooth
 
 
 def _is_narrow(block: Block) -> bool:

@@ -204,10 +204,12 @@ def _first_or_second_order(
 ) -> _Move:
     """FISTA, for about as long as Newton steps would take, unless those are cheap; then those."""
 
+    is_variational = select.uses_variational_form(problem.objective)
+
     def by_newton(move: _Move) -> _Move:
         allowed = Limits(limits.tol, xp.minimum(limits.max_steps - move.n_steps, _MAX_NEWTON_STEPS))
         inputs = problem, move.x, move.violation, allowed
-        if select.uses_variational_form(problem.objective):
+        if is_variational:
             x, previous, n_steps, descended = variational.minimise(*inputs, shares_hessian)
         else:  # which has only run if FISTA took all its steps
             (x, previous, n_steps), descended = semismooth.minimise(*inputs), move.descended
@@ -220,9 +222,14 @@ def _first_or_second_order(
     if before_newton is not None and problem.objective.datafit.can_separate:
         first //= 4  # such a loss flattens as the fit improves, which slows FISTA down
     budget = xp.minimum(xp.maximum(before.n_steps, first), left)
+    if (
+        is_variational and before_newton is not None
+    ):  # whose rounds are short, so FISTA has one turn
+        budget = xp.clip(before_newton - before.n_steps, 0, left)
     x, violation, lipschitz, n_steps = fista.minimise(
         problem, before.x, before.lipschitz, Limits(limits.tol, budget)
     )
+    violation = xp.where(budget > 0, violation, before.violation)
     move = _Move(x, before.x, lipschitz, before.n_steps + n_steps, violation, n_steps >= _PATIENCE)
     if before_newton is None:
         return move

@@ -1,9 +1,8 @@
 """Each task's Hessian G = R R' on k columns and n samples, and the inverse of G plus a diagonal B.
 
-With Cholesky factors L, that inverse takes the smaller of two forms:
+The inverse is kept as a k × k matrix, unless k is well above n. Then it takes Woodbury's form
 
-    k × k:   Z'Z,         Z = L⁻¹,          L L' = G + B
-    n × n:   B⁻¹ - Z'Z,   Z = L⁻¹ R'B⁻¹,    L L' = I + R'B⁻¹R     (Woodbury's identity)
+    B⁻¹ - Z'Z,   where   Z = L⁻¹ R'B⁻¹   and   L L' = I + R'B⁻¹R.
 
 Both classes hold a block of t tasks. Their first axis is t, or 1 if the tasks share a Hessian.
 """
@@ -13,42 +12,45 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import xp
-from jaxmtfl._backend.linalg import gram, matvecs, rmatvecs, whitened
+from jaxmtfl._backend.linalg import gram, inverted, matvecs, rmatvecs, whitened
 
 
 class Inverses(NamedTuple):
     """Each `(G + B)⁻¹`."""
 
-    root: Array  # Z
+    matrix: Array  # the inverse, or Z
     diagonal: Array  # B
     is_woodbury: bool
 
     def times(self, vectors: Array) -> Array:
         """Each task's inverse times its row of `(t, k)` vectors."""
-        product = rmatvecs(self.root, matvecs(self.root, vectors))
-        return vectors / self.diagonal - product if self.is_woodbury else product
+        if not self.is_woodbury:
+            return rmatvecs(self.matrix, vectors)
+        return vectors / self.diagonal - rmatvecs(self.matrix, matvecs(self.matrix, vectors))
 
     @property
-    def lacking(self) -> Array:
+    def reduction(self) -> Array:
         """The diagonal of `B⁻¹ - (G + B)⁻¹`."""
-        squares = xp.vecdot(self.root.mT, self.root.mT)
-        return squares if self.is_woodbury else 1 / self.diagonal - squares
+        if self.is_woodbury:
+            return xp.vecdot(self.matrix.mT, self.matrix.mT)
+        return 1 / self.diagonal - self.matrix.diagonal(0, 1, 2)
 
     def coupling(self, left: Array, right: Array) -> Array:
         """`Σ_t diag(left_t) (B⁻¹ - (G_t + B)⁻¹) diag(right_t)`, for `(t, k)` vectors."""
-
-        def product(first: Array, second: Array) -> Array:
-            return gram(first.T) if first is second else first.T @ second
-
-        if len(self.root) < len(left):
-            total = gram(self.root[0].T) * product(left, right)
-        else:
-            first = (self.root * left[:, None]).reshape(-1, left.shape[1])
-            second = first if left is right else (self.root * right[:, None]).reshape(first.shape)
-            total = product(first, second)
-        if self.is_woodbury:
-            return total
-        return xp.diag((left * right / self.diagonal).sum(axis=0)) - total
+        matrix, is_shared = self.matrix, len(self.matrix) < len(left)
+        if not self.is_woodbury:
+            own = xp.diag((left * right / self.diagonal).sum(axis=0))
+            if is_shared:
+                return own - matrix[0] * (left.T @ right)
+            return own - xp.einsum("tij,ti,tj->ij", matrix, left, right)
+        if is_shared:
+            return gram(matrix[0].T) * (left.T @ right)
+        first = (matrix * left[:, None]).reshape(-1, left.shape[1]).T
+        return (
+            gram(first)
+            if left is right
+            else first @ (matrix * right[:, None]).reshape(first.T.shape)
+        )
 
 
 class Hessians(NamedTuple):
@@ -71,8 +73,8 @@ class Hessians(NamedTuple):
     def inverses(self, diagonal: Array) -> Inverses:
         """With this B. They are NaN if rounding has left a sum indefinite."""
         if not self.is_root:
-            return Inverses(whitened(self.matrix, diagonal), diagonal, False)
+            return Inverses(inverted(self.matrix, diagonal), diagonal, is_woodbury=False)
         scale = diagonal[:, None] ** -0.5
         rows = self.matrix.mT * scale
-        root = whitened(gram(rows), xp.ones_like(rows[..., 0]), rows)
-        return Inverses(root * scale, diagonal, True)
+        root = whitened(gram(rows), xp.ones_like(rows[..., 0]), rows * scale)
+        return Inverses(root, diagonal, is_woodbury=True)

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import widened, xp
-from jaxmtfl._backend.linalg import gram, vdot
-from jaxmtfl._backend.loops import branch, either, loop
+from jaxmtfl._backend.linalg import vdot
+from jaxmtfl._backend.loops import branch, either, loop, settle
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._solvers import select
 from jaxmtfl._solvers.contract import Limits
@@ -31,9 +31,10 @@ from jaxmtfl._solvers.coupled.scaled_rows import ScaledRows
 from jaxmtfl._solvers.coupled.task_hessians import Hessians, Inverses
 
 _SLOWEST = 0.3  # the share of the violation that a chord step may leave
-_PATIENCE = 8  # Newton steps without a gain
+_PATIENCE = 10  # Newton steps without a gain
 _STEPS_TO_SEPARATE = 3  # after those, the caller looks for tasks without an optimum
-_DAMPING_AFTER_FAILURE = 1e-4
+_DAMPING_AFTER_FAILURE = 1e-3
+_SHORTEST = 1e-3
 _GROWTH = 30  # of the damping, after a step that failed
 
 
@@ -62,7 +63,6 @@ class _Search(NamedTuple):
     previous: Array
     aim: Array
     damping: Array  # a ridge around the point, relative to the diagonal of G
-    n_refused: Array
     n_idle: Array
     n_steps: Array
 
@@ -96,22 +96,31 @@ def minimise(
             else rows.hessians(old.point.x, old.violation * xp.minimum(last.damping / damping, 1))
         )
         factors = _Factors.of(rows, hessians, last.aim, last.damping)
-        new = measured(ridges := factors.solve(old.point, last.aim))
-        taken = new.value <= old.value + slack
-        back = xp.where(last.n_refused > 0, 1, 0.75) * (old.point.scales - last.aim)
+        ridges = factors.solve(old.point, last.aim)
+
+        def backtrack(_: Array, trial: tuple[Array, _Iterate]) -> tuple[Any, Array]:
+            length = trial[0] / 4
+            new = measured(_Point(*(b + (1 - length) * (a - b) for a, b in zip(old.point, ridges))))
+            fails = ~(new.value <= old.value + xp.where(length == 1, slack, -slack))
+            return (xp.where(fails & (length < _SHORTEST), 0, length), new), fails & (
+                length >= _SHORTEST
+            )
+
+        length, new = settle(backtrack, (xp.full_like(value, 4), old))
+        new = either(length > 0, new, old)
         best, aim = branch(
-            taken & (new.violation > limits.tol),
+            (length == 1) & (new.violation > limits.tol),
             lambda: _chord_steps(factors, measured, new, ridges, last.damping, limits.tol, slack),
-            lambda: either(taken, (new, last.aim), (old, last.aim + back)),
+            lambda: (new, new.point.scales),
         )
-        raised = xp.maximum(_GROWTH * last.damping, _DAMPING_AFTER_FAILURE)
+        raised = xp.maximum(_GROWTH * last.damping, xp.where(length > 0, 0, _DAMPING_AFTER_FAILURE))
         gains = (best.value < old.value - slack) | (best.violation < old.violation / 2)
+        lowered = xp.maximum(xp.where(gains, last.damping / 10, last.damping), least_damping)
         return _Search(
             best,
-            either(taken, old.point.x, last.previous),
+            either(length > 0, old.point.x, last.previous),
             aim,
-            xp.where(taken, xp.maximum(last.damping / 10, least_damping), raised),
-            xp.where(taken, 0, last.n_refused + 1),
+            xp.where(length == 1, lowered, raised),
             xp.where(gains, 0, last.n_idle + 1),
             last.n_steps + 1,
         )
@@ -124,7 +133,7 @@ def minimise(
 
     first, zero = _Iterate(origin, value, widened(violation)), xp.int32(0)
     damping = xp.full_like(value, max(epsilon(x) ** 0.6, least_damping))
-    last = loop(unfinished, step, _Search(first, x, origin.scales, damping, zero, zero, zero))
+    last = loop(unfinished, step, _Search(first, x, origin.scales, damping, zero, zero))
     return (
         rows.unknowns(last.best.point.x),
         rows.unknowns(last.previous),
@@ -223,12 +232,13 @@ class _Factors(NamedTuple):
         if select.forms_newton_matrix(len(length)):
             matrix = self.coupling(pushed, pushed) + xp.diag(own)
             if self.common is not None:
-                matrix -= gram((self.common.root[0] @ self.coupling(self.on_common, pushed)).T)
+                mixed = self.coupling(self.on_common, pushed)
+                matrix -= mixed.T @ self.common.matrix[0] @ mixed
             matrix = rows.pooled(rows.pooled(matrix).T).T
             diagonal = matrix.diagonal()
         else:
-            lacking = rows.problem.prepared.join([each.lacking for each in self.inverses])
-            matrix, diagonal = None, rows.pooled(own + (pushed * pushed * lacking).sum(axis=0))
+            reduction = rows.problem.prepared.join([each.reduction for each in self.inverses])
+            matrix, diagonal = None, rows.pooled(own + (pushed * pushed * reduction).sum(axis=0))
         cancelled = rows.pooled((pushed * pushed / self.diagonal).sum(axis=0))
         added = 16 * epsilon(u) * cancelled + damping * xp.abs(diagonal)
         return Quadratic(matrix, times, diagonal, added, movable)
