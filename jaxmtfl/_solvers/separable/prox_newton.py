@@ -258,7 +258,9 @@ def _chord_steps(
     solve = model.hessian.solver(active, damping, added)
 
     def slopes(x: Array) -> Array:
-        return model.gradient * (x - model.start) + (penalty.terms(x) - penalty.terms(model.start))
+        """Those of the line search, which takes the ridge as a part of the penalty."""
+        move, change = x - model.start, penalty.terms(x) - penalty.terms(model.start)
+        return (model.gradient + model.hessian.ridge * move / 2) * move + change
 
     most_slope = _LEAST_DESCENT * reduced(sum=[slopes(start)])[0]
 
