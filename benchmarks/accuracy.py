@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from benchmarks.row_peers import labelled_tasks
 from reference import convex, stages
 
 ACCURACY = 1e-6
@@ -16,7 +17,7 @@ def designs_of(case):
 
 
 def _objectives(case, path):
-    """One for each λ. The weights of a `"net"` or a `"problem"` end in a row of intercepts."""
+    """One for each λ. Except for `"l21"`, the weights end in a row of intercepts."""
     X, y, lams = case.draws[0]
     if case.problem:
         posed = (SimpleNamespace(**case.problem | {"lam": lam}) for lam in lams)
@@ -25,8 +26,10 @@ def _objectives(case, path):
     if case.model == "l21":
         errors = np.array([np.mean((X @ weights - y) ** 2) for weights in path])
         return errors + lams * np.linalg.norm(path, axis=2).sum(axis=1)
-    weights, tasks = path[:, :-1], [(A, v) for A, Y in stages.designs_of(X, y) for v in Y.T]
+    weights, tasks = path[:, :-1], labelled_tasks(stages.designs_of(X, y))
     total = lams * (np.abs(weights) + case.ridge_share * weights**2).sum(axis=(1, 2))
+    if case.model == "blocks":
+        total = lams * np.linalg.norm(weights, axis=2).sum(axis=1)
     for task, (A, v) in enumerate(tasks):
         fitted = np.ascontiguousarray(weights[..., task]) @ A.T + path[:, -1:, task]
         losses = np.logaddexp(0, fitted) - v * fitted if case.logistic else (fitted - v) ** 2
@@ -43,7 +46,7 @@ def error_of(case, weights, exact):
     if np.size(weights) != exact.size:  # a path that stopped early
         return np.inf
     weights = np.reshape(weights, exact.shape)
-    if case.call == "path":
+    if case.call == "path" and case.model != "stages":
         return np.abs(_objectives(case, weights[0]) / _objectives(case, exact[0]) - 1).max()
     if case.has_ties:  # its weights are not unique, so its fitted values are compared
         X = case.draws[0][0]

@@ -18,6 +18,7 @@ class Case(NamedTuple):
 
     The model `"net"` is a path with an intercept, and a ridge of `ridge_share` times λ. The model
     `"problem"` is the Lasso path of a `Problem`, whose fields the case holds as a dict.
+    `"blocks"` is an `l21` path with an intercept, and `"stages"` one of the README's `msmtfl_at`.
     """
 
     draws: list
@@ -91,6 +92,27 @@ def _l21_path():
     return Case([(*_arrays(tasks), lams)], "l21", "path")
 
 
+def _real_l21_path(name, logistic=False):
+    """On all rows, whose features are scaled but not centred. The λ are those of `_net`."""
+    X, y = _arrays(getattr(real_data, name)())
+    spread = np.vstack(X).std(axis=0)
+    X = jax.tree.map(lambda own: own / np.where(spread > 0, spread, 1), X)
+    loss = mtfl.losses.logistic if logistic else mtfl.losses.squared
+    top = mtfl.lambda_max(mtfl.make_tasks(X, y), penalty="l21", fit_intercept=True, loss=loss)
+    return Case([(X, y, float(top) * np.geomspace(0.99, 0.01, 30))], "blocks", "path", 0, logistic)
+
+
+def _gdsc_stages():
+    """Down to a twentieth of λ_max, about where cross-validation stops.
+
+    Copies of a column are left out, as any split of their weight would be right.
+    """
+    X, y, _ = _gdsc_net().draws[0]
+    X = X[:, ~np.triu(np.abs(X.T @ X) > (1 - 1e-9) * len(X), 1).any(axis=0)]
+    top = mtfl.lambda_max(mtfl.make_tasks(X, y), penalty="l21")
+    return Case([(X, y, float(top) * np.geomspace(0.99, 0.05, 13))], "stages", "path")
+
+
 def _of_problem(make):
     problem = make()
     top, labelled = mtfl.lambda_max(problem.tasks(), **problem.options), ~np.isnan(problem.y)
@@ -110,6 +132,10 @@ CASES = {
     "gdsc-net-path": _gdsc_net,
     "isolet-logistic-path": lambda: _isolet_net(logistic=True),
     "l21-path": _l21_path,
+    "hiv-l21-path": partial(_real_l21_path, "hiv"),
+    "school-l21-path": partial(_real_l21_path, "school"),
+    "crc-l21-path": partial(_real_l21_path, "crc", logistic=True),
+    "gdsc-stages": _gdsc_stages,
     "paper": lambda: _paper(np.array([0.005]), "loop"),
     "paper-study": lambda: _paper(np.geomspace(0.002, 0.02, 10), "study"),
     "paper-vmap": lambda: _paper(np.geomspace(0.002, 0.02, 10), "vmap"),
@@ -119,4 +145,11 @@ CASES = {
     "shared": lambda: _below_lambda_max(_shared(100, 500)),
     **{name: partial(_of_problem, make) for name, make in REAL_PROBLEMS.items()},
 }
-NEEDS_DATA = ("isolet", "gdsc", "school", *REAL_PROBLEMS)  # how those cases' names begin
+NEEDS_DATA = (
+    "isolet",
+    "gdsc",
+    "school",
+    "hiv",
+    "crc",
+    *REAL_PROBLEMS,
+)  # how those cases' names begin

@@ -9,6 +9,7 @@ import jaxmtfl as mtfl
 from benchmarks.accuracy import error_of
 from benchmarks.cases import SEEDS
 from benchmarks.measuring import best_time, peak_bytes, resident_bytes, timed
+from benchmarks.row_peers import RELEASED_FACTOR
 from reference import stages
 from reference.random_problems import Problem
 
@@ -33,11 +34,15 @@ def _model(case):
     if case.problem:
         options = Problem(**case.problem).options | {"penalty_factor": None}
         return partial(mtfl.path, mtfl.lasso, **options)
+    loss = mtfl.losses.logistic if case.logistic else mtfl.losses.squared
+    if case.model == "blocks":
+        return partial(mtfl.path, mtfl.l21, fit_intercept=True, loss=loss)
+    if case.model == "stages":
+        return partial(mtfl.path, mtfl.msmtfl_at, row_norm="l2", released_factor=RELEASED_FACTOR)
     if case.model == "net":
         model = (
             partial(_elastic_net, ridge_share=case.ridge_share) if case.ridge_share else mtfl.lasso
         )
-        loss = mtfl.losses.logistic if case.logistic else mtfl.losses.squared
         return partial(mtfl.path, model, fit_intercept=True, loss=loss)
     if case.model == "l21":
         return partial(mtfl.path, mtfl.l21)
@@ -70,7 +75,7 @@ def _weights(case, fits):
         (fit,) = fits
         parts = fit.weights, fit.covariate_weights, fit.intercept[:, None]
         return np.concatenate([part for part in parts if part is not None], axis=1)[None]
-    if case.model == "net":
+    if case.model in ("net", "blocks"):
         return np.array([np.hstack([f.weights, np.asarray(f.intercept)[:, None]]) for f in fits])
     return np.array([fit.weights for fit in fits])
 

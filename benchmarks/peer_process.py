@@ -19,8 +19,10 @@ from benchmarks.accuracy import ACCURACY, designs_of, error_of
 from benchmarks.measuring import ROOT, best_time, peak_bytes, resident_bytes, timed
 from benchmarks.model_peers import MODEL_PEERS
 from benchmarks.peers import PEERS, WITHOUT_TOLERANCE, is_adelie
+from benchmarks.row_peers import ROW_PEERS
 
 FIRST_TOLERANCE = {"net": 1e-7, "problem": 1e-7, "l21": 1e-3, "msmtfl_at": 1e-3}
+FIRST_TOLERANCE |= {"blocks": 1e-6, "stages": 1e-6}
 LOOSEST, TIGHTEST = 0.1, 1e-16
 N_HALVINGS = 3  # of the last factor of 10, which leaves a factor of 1.33
 HOPELESS = 2  # times the fastest peer's time
@@ -35,12 +37,14 @@ class Trials:
     def __init__(self, name, case, exact):
         self.name, self.case, self.exact = name, SimpleNamespace(**case, n_threads=1), exact
         self.problems, self.lams = designs_of(self.case), self.case.draws[0][2]
-        self.peer = (MODEL_PEERS if self.case.problem else PEERS[self.case.model])[name]
+        self.peer = (MODEL_PEERS if self.case.problem else (PEERS | ROW_PEERS)[self.case.model])[
+            name
+        ]
         self.bytes_before = resident_bytes()
         corner = [(X[:, :10].copy(order="F"), Y[:, :2].copy()) for X, Y in self.problems[0][:2]]
         trial = (
             (self.problems[0], self.lams[:2])
-            if self.case.problem
+            if self.case.problem or self.case.model == "blocks"
             else (corner, self.lams[-1:] / 10)
         )
         self.start_up = timed(lambda: self.peer(self.case, *trial, 1e-3))[1]
@@ -77,7 +81,9 @@ def fastest(trials):
 def best_settings(case, trials):
     """On a path a looser tolerance is less work, whatever the noise; in stages it may be more."""
     best, loosest = fastest(trials), max(t["tol"] for t in trials if is_accurate(t))
-    return loosest if case.call == "path" else best["tol"], best["threads"]
+    return loosest if case.call == "path" and case.model != "stages" else best["tol"], best[
+        "threads"
+    ]
 
 
 def search(trials, to_beat):

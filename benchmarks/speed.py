@@ -25,6 +25,7 @@ from benchmarks.model_peers import model_peers_of
 from benchmarks.own_process import exact_answers, modes_of, time_ours
 from benchmarks.peer_process import best_settings, fastest, search_peer, time_peer
 from benchmarks.peers import is_adelie, peers_of
+from benchmarks.row_peers import ROW_PEERS, row_peers_of
 from benchmarks.speed_report import as_text, plot, summarise
 from reference import real_data
 
@@ -73,15 +74,16 @@ class Benchmark:
 
     def choose_peers(self, name, case, exact):
         """As adelie is reported even where it is not the fastest, it competes with itself."""
-        peers = model_peers_of(case.problem) if case.problem else peers_of(case)
+        of_model = row_peers_of if case.model in ROW_PEERS else peers_of
+        peers = model_peers_of(case.problem) if case.problem else of_model(case)
         others = [peer for peer in peers if not is_adelie(peer)]
         adelies = [peer for peer in peers if is_adelie(peer) and self.arguments.adelie]
         if name.startswith("paper-"):  # the sweeps repeat the same problems
             others = list(self.contenders("paper", others)) or others
         trials = self.searches[name]["trials"]
-        for field in (others, adelies):
+        for field, rivals in ((adelies, adelies), (others, others + adelies)):
             for peer in (peer for peer in field if peer not in trials):
-                leaders = self.contenders(name, field).values()
+                leaders = self.contenders(name, rivals).values()
                 to_beat = min((trial["warm"] for trial in leaders), default=np.inf)
                 trials[peer] = search_peer(self.python_for(peer), peer, case, exact, to_beat)
                 self.save_searches()

@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxmtfl as mtfl
+from benchmarks.adaptive import RECOMMENDED
 from benchmarks.cases import CASES
 from benchmarks.measuring import (
     RELEASE,
@@ -27,7 +28,7 @@ from benchmarks.measuring import (
 )
 from benchmarks.peer_process import fastest, search_peer
 from benchmarks.peers import PEERS, is_adelie
-from benchmarks.splits import TRAIN_FRACTIONS, split
+from benchmarks.splits import REGRESSION, TRAIN_FRACTIONS, split
 from reference import real_data
 
 N_FOLDS, FIRST_SEED = 5, 1000
@@ -168,6 +169,50 @@ def time_autofit(release, options):
     print(f"autofit, geometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f}")
 
 
+def _with_l2_rows(name):
+    """The README's call on a regression set, or else `l21` or `autofit` with the set's own loss."""
+    function, name = name.split(", ")
+    options = {"fit_intercept": True, "standardize": True}
+    if name == "ovarian":
+        tasks, options = real_data.ovarian(), {"loss": mtfl.losses.cox, "standardize": True}
+    else:
+        tasks, options["groups"] = (rows := split(name, FIRST_SEED)).tasks(), rows.groups
+        options |= {"loss": mtfl.losses.logistic} if rows.is_logistic else {}
+    if function == "autofit":
+        call = partial(mtfl.autofit, tasks, loss=options["loss"], progress=False)
+    else:
+        model = mtfl.l21 if function == "l21" else RECOMMENDED
+        call = partial(mtfl.cross_validate, model, tasks, progress=False, **options)
+    with warnings.catch_warnings(action="ignore"):
+        mtfl.l21(mtfl.datasets.synthetic(FIRST_SEED).tasks, 0.1)  # which ends the lazy imports
+        result, seconds = timed(call)
+    fit = result if function == "autofit" else result.fit
+    return seconds, (len(fit.selected), float(fit.optimality))
+
+
+def time_l2_rows(release, options):
+    names = [f"README, {name}" for name in REGRESSION]
+    names += [
+        f"{call}, {name}" for call in ("l21", "autofit") for name in ("ovarian", "mhc", "crc")
+    ]
+    ratios = {}
+    for name in (name for name in names if name.split(", ")[1] in [*options.sets, "ovarian"]):
+        (seconds, now), (before, old) = beside_release(
+            release, options.repeats, _with_l2_rows, name
+        )
+        runs = (
+            in_version(ROOT, _with_l2_rows, name, dtype="float32") for _ in range(options.repeats)
+        )
+        ratios[name], narrow = seconds / before, np.median([run[0] for run in runs])
+        print(
+            f"{name}: {seconds:.2f} s, release {before:.2f} s, ratio {ratios[name]:.3f}; float32 "
+            f"{narrow:.2f} s; features {now[0]} and {old[0]}, KKT {now[1]:.0e} and {old[1]:.0e}",
+            flush=True,
+        )
+    of_readme = [ratio for name, ratio in ratios.items() if name.startswith("README")]
+    print(f"README, geometric mean of the ratios: {np.exp(np.log(of_readme).mean()):.3f}")
+
+
 def _test_errors(name, n_splits):
     """By default and with `sparse`: the mean test error, number of features and seconds."""
     found = []
@@ -202,6 +247,7 @@ PARTS = {
     "warm": time_warm_calls,
     "peers": time_peers,
     "autofit": time_autofit,
+    "rows": time_l2_rows,
     "errors": compare_errors,
 }
 

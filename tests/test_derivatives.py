@@ -156,8 +156,9 @@ def test_least_norm_solutions_have_gradients():
 
 def test_the_backward_pass_keeps_nothing_of_the_steps():
     """It would have to keep an array as large as W for each of them."""
-    _, backward = jax.vjp(lambda y: mtfl.l21(mtfl.make_tasks(X, y), LAM / 30).weights, Y)
-    n_steps = int(jax.jit(mtfl.l21)(mtfl.make_tasks(X, Y), LAM / 30).n_steps)
+    model = MODELS["rmtfl"]  # which takes many
+    _, backward = jax.vjp(lambda y: model(mtfl.make_tasks(X, y), LAM / 30).weights, Y)
+    n_steps = int(jax.jit(model)(mtfl.make_tasks(X, Y), LAM / 30).n_steps)
     kept = sum(leaf.size for leaf in jax.tree.leaves(backward))
     assert X.size <= kept < n_steps * PROBE.size / 2
 

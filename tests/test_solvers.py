@@ -80,8 +80,9 @@ NEWTON = {"prox_newton", "active_set"}
         ("lasso", 30, {"ridge": 0.1}, NEWTON, NEWTON),
         ("lasso", 30, {"loss": losses.logistic}, NEWTON, NEWTON),
         ("lasso", 30, {"loss": plain_logistic}, NEWTON, NEWTON),
-        ("l21", 30, {}, {"variational", "active_set"}, {"fista", "semismooth"}),
-        ("l21", 30, {"loss": plain_logistic}, {"fista"}, {"fista", "semismooth"}),
+        ("l21", 30, {}, {"variational"}, {"variational"}),
+        ("l21", 30, {"loss": plain_logistic}, {"variational"}, {"variational"}),
+        ("l21", 30, {"bounds": (0, 1)}, {"fista"}, {"fista", "semismooth"}),
     ],
 )
 def test_which_solvers_run(model, n_rows, options, eager, traced, solvers):
@@ -263,6 +264,16 @@ def test_the_chord_method_leaves_an_excluded_feature_of_an_active_group_alone():
         100087, (17, 10, 24), "mixed units", "float64", True, False, "huber", extras
     )
     assert violation(problem, "elastic net", problem.solve("elastic net")) < 3e-9
+
+
+@pytest.mark.parametrize("seed", [6, 10, 19])
+def test_the_chord_method_ends_where_the_line_search_can_follow(seed):
+    """These tasks have no optimum, so they get a ridge, which both have to count alike."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(2, 45, 100)) + rng.normal(size=(2, 45, 1))
+    tasks = mtfl.make_tasks(X, rng.exponential(size=(2, 45)), event=rng.random((2, 45)) < 0.7)
+    factor = 1.0 * (np.arange(100) >= 60)
+    assert mtfl.lasso(tasks, 0.002, loss=losses.cox, penalty_factor=factor, max_steps=500).converged
 
 
 def test_grouped_rows_where_no_feature_can_enter():

@@ -137,9 +137,10 @@ def test_every_product_asks_for_full_precision(model):
     assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
-def test_no_square_matrix_and_no_copy_of_a_shared_design(model):
-    m, n, d = 37, 50, 3001
+@pytest.mark.parametrize(("model", "d"), [("msmtfl_at", 3001), ("l21", 100_001)])
+def test_no_square_matrix_and_no_copy_of_a_shared_design(model, d):
+    """With missing labels, `l21` has a factor for each task on its largest working set."""
+    m, n = 37, 50
     tasks = mtfl.make_tasks(np.ones((n, d)), np.ones((n, m)))
     program = jax.jit(lambda t: MODELS[model](t, LAM, fit_intercept=True)).lower(tasks).as_text()
     shapes = {tuple(map(int, shape.split("x"))) for shape in re.findall(r"<([\dx]+)x[fi]", program)}

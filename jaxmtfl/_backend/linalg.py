@@ -112,7 +112,9 @@ def whitened(matrices: Any, diagonals: Array, right: Any) -> Array:
         # Solved from the right, the transposes have LAPACK's layout.
         return jax.lax.linalg.triangular_solve(lower, right.mT, lower=True, transpose_a=True).mT
     right, trsm = np.ascontiguousarray(right), scipy_linalg().blas.dtrsm
-    for lower, own in zip(_factors(np.ascontiguousarray(matrices), diagonals).mT, right.mT, strict=True):
+    for lower, own in zip(
+        _factors(np.ascontiguousarray(matrices), diagonals).mT, right.mT, strict=True
+    ):
         trsm(1, lower, own, side=1, lower=True, trans_a=True, overwrite_b=True)
     return right
 

@@ -23,7 +23,7 @@ _SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
 _MAX_UNTHREADED = 120  # from 128 columns OpenBLAS wakes its threads, which then spin
 _MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of a Newton step's system and factors
 _MAX_FACTORED_ROWS = 256  # twice that on the host, whose working sets have no padding
-_CHEAP_RANKS, _CHEAP_ENTRIES = 4096, 2**21  # in the factors of all tasks on one design
+_CHEAP_ENTRIES, _CHEAP_RANKS = 2**21, 4096  # of the factors of all tasks, and of one design's
 
 
 def solves_by_task(prepared: Prepared, objective: Objective) -> bool:
@@ -150,17 +150,18 @@ def fista_steps_before_newton(
     if size > _MAX_NEWTON_ROWS or not all(each.is_built_in for each in objective.penalties):
         return None
     if is_variational := uses_variational_form(objective):
-        # FISTA serves all tasks on a design by one product, where each may need its own factor.
-        ranks = rank if shares_hessian else rank * n_tasks // n_designs
-        if ranks == rank or ranks <= min(_CHEAP_RANKS, max(n_entries, _CHEAP_ENTRIES) / size):
+        # FISTA needs no memory, and serves all tasks on a design by one product.
+        ranks = n_tasks * rank
+        if shares_hessian or (ranks * size <= _CHEAP_ENTRIES and ranks <= _CHEAP_RANKS * n_designs):
             return 0
     fits = size == n_features or size**2 <= max(n_entries, 2**17)
-    if not fits or n_tasks * rank * (size if is_variational else rank) > _MAX_NEWTON_ENTRIES:
+    kept = n_tasks * rank * (size if is_variational else rank)
+    if not fits or kept > max(_MAX_NEWTON_ENTRIES, n_entries * is_variational):
         return None
     # On a shared design a FISTA step is a matrix product, and so several times cheaper.
     speed = min(n_tasks / n_designs, 4)
     semismooth = round(speed * (2 * rank + size + size**2 / (6 * n_tasks * n_rows)))
-    return 2 * rank if is_variational else semismooth
+    return 64 + 2 * rank if is_variational else semismooth
 
 
 def _is_narrow(block: Block) -> bool:

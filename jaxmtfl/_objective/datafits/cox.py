@@ -31,7 +31,8 @@ class RiskSets(NamedTuple):
     order: Array
     rank: Array  # the inverse of `order`
     last_tie: Array  # in that order: where each row's risk set ends
-    deaths: Array  # in that order: the weight of each time's events, at its last row
+    log_deaths: Array  # in that order: of the weight of each time's events, at its last row
+    log_weight: Array  # in the given order
     events: Array  # in the given order: each row's weight, if it is an event
 
 
@@ -76,7 +77,8 @@ class Cox(Datafit):
         last_tie = -running("max", -ends, backwards=True)
         deaths = segment_sums(along(events, order), last_tie)
         rank = xp.argsort(order, axis=-1).astype("int32")
-        return Targets(y, weight, offset, RiskSets(order, rank, last_tie, deaths, events))
+        sets = RiskSets(order, rank, last_tie, _log(deaths), _log(weight), events)
+        return Targets(y, weight, offset, sets)
 
     def terms(self, prediction: Array, targets: Targets) -> Array:
         """Each row's share of the loss, which is 0 unless it is an event."""
@@ -131,15 +133,16 @@ class Cox(Datafit):
 
     def _log_risks(self, prediction: Array, targets: Targets) -> tuple[Array, Array]:
         """By falling time, the logarithms of the weighted risks and of their running sum."""
-        log_risk = along(
-            _log(targets.weight) + targets.shifted(prediction), targets.risk_sets.order
-        )
+        sets = targets.risk_sets
+        log_risk = along(sets.log_weight + targets.shifted(prediction), sets.order)
         return log_risk, running("logsumexp", log_risk)
 
 
 def _expected_events(sets: RiskSets, log_risk: Array, log_at_risk: Array) -> Array:
     """By falling time, each row's risk times the cumulative baseline hazard."""
-    log_hazard = xp.where(sets.deaths > 0, _log(sets.deaths) - log_at_risk, _LOG_OF_ZERO)
+    log_hazard = xp.where(
+        sets.log_deaths > _LOG_OF_ZERO, sets.log_deaths - log_at_risk, _LOG_OF_ZERO
+    )
     return xp.exp(log_risk + running("logsumexp", log_hazard, backwards=True))
 
 

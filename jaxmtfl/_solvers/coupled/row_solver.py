@@ -178,21 +178,15 @@ def _improve(problem: Composite, now: _Iterate, limits: Limits, n_idle: Array) -
     x = move.x
     if objective.datafit.can_separate:
         # As in `prox_newton`, the point or its latest movement can show that there is no minimum.
-        separated = (
-            separated | _separates(problem, x) | _separates(problem, minus(x, move.previous))
-        )
+        for ray in (x, minus(x, move.previous)):
+            separated = separated | _separates(problem, ray)
         # Such a task has run far past where its new ridge will hold it, so it goes back.
         back = (separated & ~now.separated)[:, None]
         pairs = zip(now.x, x, strict=True)
         x = tuple(xp.where(back, old, new) if len(new) == len(back) else new for old, new in pairs)
-    descended = move.descended & xp.isfinite(move.lipschitz)
-    return now._replace(
-        x=x,
-        lipschitz=move.lipschitz,
-        n_steps=move.n_steps,
-        separated=separated,
-        descended=descended,
-    )
+    lipschitz, n_steps = move.lipschitz, move.n_steps
+    descended = move.descended & xp.isfinite(lipschitz)
+    return _Iterate(x, lipschitz, n_steps, separated, descended, now.priority, now.violation)
 
 
 def _first_or_second_order(
@@ -203,7 +197,6 @@ def _first_or_second_order(
     shares_hessian: bool,
 ) -> _Move:
     """FISTA, for about as long as Newton steps would take, unless those are cheap; then those."""
-
     is_variational = select.uses_variational_form(problem.objective)
 
     def by_newton(move: _Move) -> _Move:
@@ -222,9 +215,7 @@ def _first_or_second_order(
     if before_newton is not None and problem.objective.datafit.can_separate:
         first //= 4  # such a loss flattens as the fit improves, which slows FISTA down
     budget = xp.minimum(xp.maximum(before.n_steps, first), left)
-    if (
-        is_variational and before_newton is not None
-    ):  # whose rounds are short, so FISTA has one turn
+    if is_variational and before_newton:  # its rounds are short, so FISTA has only one turn
         budget = xp.clip(before_newton - before.n_steps, 0, left)
     x, violation, lipschitz, n_steps = fista.minimise(
         problem, before.x, before.lipschitz, Limits(limits.tol, budget)

@@ -31,7 +31,7 @@ class ScaledRows:
         self.has_intercept, groups = objective.solves_for_intercept, objective.penalties[0].groups
         if groups is not None and self.has_intercept:
             groups = FeatureGroups(xp.append(groups.leaders, np.int32(len(groups.leaders))))
-        self.groups, self.is_leader = groups, True if groups is None else groups.is_leader
+        self.groups = groups
 
         def by_column(name: str) -> Array:
             own = (settings[0], settings[-1])[: 1 + self.has_intercept]
@@ -49,6 +49,7 @@ class ScaledRows:
             lam = divide(groups.sums(lam * counts), groups.sums(counts))
         self.is_penalised = lam > epsilon(settings[0].step) ** 2
         self.lam = xp.where(self.is_penalised, lam, 0)
+        self.is_leader = xp.ones_like(lam, bool) if groups is None else groups.is_leader
         self.per_lam = divide(1, self.lam)
         ridges = [0 * own.step if own.ridge is None else own.ridge for own in settings]
         sizes = self.packed([problem.prepared.norm, *[own.scale for own in settings[1:]]])

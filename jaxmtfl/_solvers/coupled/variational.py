@@ -6,20 +6,21 @@ convex. With the loss's Hessians G_t, and `u_t = w_t / r`,
 
     ∂f/∂r_j = λ_j (1 - Σ_t u_tj²) / 2,      ∇²f = Σ_t (u_t u_t') ∘ (B - B (G_t + B)⁻¹ B).
 
-So a step has one unknown a row, or a group, however many tasks there are. A common part adds one
-more: it is the centre of the ridge. Another loss than the squared one gives G_t at the last point.
+So a step has one unknown a row, or a group, however many tasks there are. A common part is the
+centre of the ridges, and is eliminated with them. Other losses give G_t at the last point.
 
 A Newton step factorises each `G_t + B`, and forms ∇²f. Chord steps then reuse both, for as long as
-they gain fast. All steps start from the true gradient, so they also mend the factors' rounding.
+they gain fast. Each starts from the true gradient, so it also mends the rounding of the last. After
+a step that was too long, both Hessians are damped (Levenberg and Marquardt).
 """
 
-from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
-from jaxmtfl._backend.arrays import widened, xp
+from jaxmtfl._backend.arrays import possibly, widened, xp
 from jaxmtfl._backend.linalg import vdot
 from jaxmtfl._backend.loops import branch, either, loop, settle
 from jaxmtfl._numerics import divide, epsilon
@@ -33,9 +34,9 @@ from jaxmtfl._solvers.coupled.task_hessians import Hessians, Inverses
 _SLOWEST = 0.3  # the share of the violation that a chord step may leave
 _PATIENCE = 10  # Newton steps without a gain
 _STEPS_TO_SEPARATE = 3  # after those, the caller looks for tasks without an optimum
+_SHORTEST = 1e-3  # of the lengths that the line search tries
 _DAMPING_AFTER_FAILURE = 1e-3
-_SHORTEST = 1e-3
-_GROWTH = 30  # of the damping, after a step that failed
+_LEAST_DESCENT = 1e-6  # of the objective, for a round to count as progress
 
 
 class _Point(NamedTuple):
@@ -61,91 +62,119 @@ class _Chord(NamedTuple):
 class _Search(NamedTuple):
     best: _Iterate
     previous: Array
-    aim: Array
-    damping: Array  # a ridge around the point, relative to the diagonal of G
+    aim: Array  # the scales to factorise at
+    damping: Array  # relative to the Hessians' diagonals
     n_idle: Array
     n_steps: Array
 
 
 def minimise(
     problem: Composite, start: Unknowns, violation: Array, limits: Limits, shares_hessian: bool
-) -> tuple[Unknowns, Unknowns, Array]:
-    """The last point, the one before, and the Newton steps."""
-    rows = ScaledRows(problem, shares_hessian)
-    x, is_quadratic = divide(rows.packed(start), rows.unit), problem.objective.datafit.is_quadratic
-    smooth, (value, gradient) = rows.smooth, rows.smooth(x)
-    if is_quadratic:
-        constant = rows.hessians(x, violation)
-        smooth = rows.quadratic(constant, x, value, gradient)
-    origin = _Point(x, gradient, rows.norms(x))
-    value += _penalty(rows, origin)
-    size = xp.abs(value) + 1
-    slack = 16 * epsilon(violation) * size
-    least_damping = max(16 * epsilon(x), epsilon(violation))
-
-    def measured(point: _Point) -> _Iterate:
-        value, gradient = smooth(point.x)
-        value, violation = value + _penalty(rows, point), rows.violation(point.x, gradient)
-        return _Iterate(point._replace(gradient=gradient), value, violation)
-
-    def step(last: _Search) -> _Search:
-        old = last.best
-        hessians = (
-            constant
-            if is_quadratic
-            else rows.hessians(old.point.x, old.violation * xp.minimum(last.damping / damping, 1))
-        )
-        factors = _Factors.of(rows, hessians, last.aim, last.damping)
-        ridges = factors.solve(old.point, last.aim)
-
-        def backtrack(_: Array, trial: tuple[Array, _Iterate]) -> tuple[Any, Array]:
-            length = trial[0] / 4
-            new = measured(_Point(*(b + (1 - length) * (a - b) for a, b in zip(old.point, ridges))))
-            fails = ~(new.value <= old.value + xp.where(length == 1, slack, -slack))
-            return (xp.where(fails & (length < _SHORTEST), 0, length), new), fails & (
-                length >= _SHORTEST
-            )
-
-        length, new = settle(backtrack, (xp.full_like(value, 4), old))
-        new = either(length > 0, new, old)
-        best, aim = branch(
-            (length == 1) & (new.violation > limits.tol),
-            lambda: _chord_steps(factors, measured, new, ridges, last.damping, limits.tol, slack),
-            lambda: (new, new.point.scales),
-        )
-        raised = xp.maximum(_GROWTH * last.damping, xp.where(length > 0, 0, _DAMPING_AFTER_FAILURE))
-        gains = (best.value < old.value - slack) | (best.violation < old.violation / 2)
-        lowered = xp.maximum(xp.where(gains, last.damping / 10, last.damping), least_damping)
-        return _Search(
-            best,
-            either(length > 0, old.point.x, last.previous),
-            aim,
-            xp.where(length == 1, lowered, raised),
-            xp.where(gains, 0, last.n_idle + 1),
-            last.n_steps + 1,
-        )
+) -> tuple[Unknowns, Unknowns, Array, Array]:
+    """The last point, the one before, the Newton steps, and whether the objective fell."""
+    rows, zero = ScaledRows(problem, shares_hessian), xp.int32(0)
+    method = _Method(rows, divide(rows.packed(start), rows.unit), violation, limits.tol)
+    first = method.first
 
     def unfinished(last: _Search) -> Array:
         can_go_on = (last.n_idle < _PATIENCE) & (last.n_steps < limits.max_steps)
         if problem.objective.datafit.can_separate:
-            can_go_on &= (last.n_steps < _STEPS_TO_SEPARATE) | (last.damping > damping)
+            can_go_on &= (last.n_steps < _STEPS_TO_SEPARATE) | (last.damping > method.damping)
         return ((last.best.violation > limits.tol) | (last.n_steps == 0)) & can_go_on
 
-    first, zero = _Iterate(origin, value, widened(violation)), xp.int32(0)
-    damping = xp.full_like(value, max(epsilon(x) ** 0.6, least_damping))
-    last = loop(unfinished, step, _Search(first, x, origin.scales, damping, zero, zero))
-    return (
-        rows.unknowns(last.best.point.x),
-        rows.unknowns(last.previous),
-        last.n_steps,
-        last.best.value < value - xp.maximum(slack, 1e-6 * size),
-    )
+    begun = _Search(first, first.point.x, first.point.scales, method.damping, zero, zero)
+    best, previous, *_, n_steps = loop(unfinished, method.step, begun)
+    fell = first.value - best.value > xp.maximum(method.slack, _LEAST_DESCENT * method.size)
+    return rows.unknowns(best.point.x), rows.unknowns(previous), n_steps, fell
 
 
-def _penalty(rows: ScaledRows, point: _Point) -> Array:
-    """`Σ_j λ_j (‖w_j‖² / r_j + r_j) / 2`."""
-    terms = divide(xp.square(rows.norms(point.x)), point.scales) + point.scales
-    return vdot(xp.where(rows.is_leader, rows.lam, 0), terms) / 2
+class _Method:
+    """The steps from one start."""
+
+    def __init__(self, rows: ScaledRows, x: Array, violation: Array, tol: Array) -> None:
+        self.rows, self.tol, self.smooth = rows, tol, rows.smooth
+        (value, gradient), self.hessians = rows.smooth(x), None
+        if rows.problem.objective.datafit.is_quadratic:
+            self.hessians = rows.hessians(x, violation)
+            self.smooth = rows.quadratic(self.hessians, x, value, gradient)
+        point = _Point(x, gradient, rows.norms(x))
+        self.first = _Iterate(point, value + self._penalty(point), widened(violation))
+        # The data may be coarser than the arithmetic.
+        self.size = xp.abs(self.first.value) + 1
+        self.slack = 16 * epsilon(violation) * self.size
+        self.least_damping = max(16 * epsilon(x), epsilon(violation))
+        self.damping = xp.full_like(value, max(epsilon(x) ** 0.6, self.least_damping))
+
+    def step(self, last: _Search) -> _Search:
+        """Factorise, solve the ridge regressions, and go on by Newton and chord steps."""
+        old, damping = last.best, last.damping
+        # The loss's own damping falls with ours, so that it cannot hold back a long descent.
+        caution = old.violation * xp.minimum(damping / self.damping, 1)
+        hessians = self.hessians or self.rows.hessians(old.point.x, caution)
+        factors = _Factors.of(self.rows, hessians, last.aim, damping)
+        length, new = self._line_search(old, ridges := factors.solve(old.point, last.aim))
+        # Without this share of the violation, rounding would favour one of two equal columns.
+        quadratic = partial(factors.quadratic, ridges, damping + new.violation / 100)
+        best, aim = branch(
+            (length == 1) & (new.violation > self.tol),
+            lambda: self._chord_steps(factors, quadratic(), new, ridges),
+            lambda: (new, new.point.scales),
+        )
+        gains = (best.value < old.value - self.slack) | (best.violation < old.violation / 2)
+        lowered = xp.maximum(xp.where(gains, damping / 10, damping), self.least_damping)
+        raised = xp.maximum(30 * damping, xp.where(length > 0, 0, _DAMPING_AFTER_FAILURE))
+        previous = either(length > 0, old.point.x, last.previous)
+        damping, n_idle = (
+            xp.where(length == 1, lowered, raised),
+            xp.where(gains, 0, last.n_idle + 1),
+        )
+        return _Search(best, previous, aim, damping, n_idle, last.n_steps + 1)
+
+    def _line_search(self, old: _Iterate, end: _Point) -> tuple[Array, _Iterate]:
+        """The form is convex in weights and scales together. The length is 0 if none descends."""
+
+        def shorten(_: Array, last: tuple[Array, _Iterate]) -> tuple[Any, Array]:
+            length, point = last[0] / 4, end
+            if possibly(length < 1):
+                point = jax.tree.map(lambda a, b: b + (1 - length) * (a - b), old.point, end)
+            new = self._measured(point)
+            fails = ~(new.value <= old.value + xp.where(length == 1, self.slack, -self.slack))
+            gives_up = fails & (length < _SHORTEST)
+            return (xp.where(gives_up, 0, length), new), fails & ~gives_up
+
+        length, new = settle(shorten, (xp.full_like(old.value, 4), old))
+        return length, either(length > 0, new, old)
+
+    def _chord_steps(
+        self, factors: "_Factors", quadratic: Quadratic, start: _Iterate, ridges: _Point
+    ) -> tuple[_Iterate, Array]:
+        """The best iterate, and the scales to factorise at next."""
+
+        def step(last: _Chord) -> _Chord:
+            face = quadratic.minimise(factors.slope(last.ridges), last.ridges.scales, last.face)
+            old, aim = last.best, self.rows.spread(face.point)
+            new = self._measured(factors.solve(last.ridges, aim))
+            slack = xp.where(new.violation < old.violation, self.slack, -self.slack)
+            gains = new.value <= old.value + slack
+            running = (
+                gains & (self.tol < new.violation) & (new.violation < _SLOWEST * old.violation)
+            )
+            ridges = branch(running, lambda: factors.solve(new.point, aim), lambda: last.ridges)
+            return _Chord(either(gains, new, old), ridges, aim, face, running)
+
+        first = _Chord(start, ridges, ridges.scales, quadratic.unfactored(), xp.array(True))
+        last = loop(lambda last: last.running, step, first)
+        return last.best, last.aim
+
+    def _measured(self, point: _Point) -> _Iterate:
+        value, gradient = self.smooth(point.x)
+        violation = self.rows.violation(point.x, gradient)
+        return _Iterate(point._replace(gradient=gradient), value + self._penalty(point), violation)
+
+    def _penalty(self, point: _Point) -> Array:
+        """`Σ_j λ_j (‖w_j‖² / r_j + r_j) / 2`."""
+        terms = divide(xp.square(self.rows.norms(point.x)), point.scales) + point.scales
+        return vdot(self.rows.lam, terms * self.rows.is_leader.astype(terms.dtype)) / 2
 
 
 class _Factors(NamedTuple):
@@ -153,9 +182,9 @@ class _Factors(NamedTuple):
 
     rows: ScaledRows
     inverses: list[Inverses]
-    stiffness: Array  # λ / r
-    stiffest: Array  # its bound, beyond which ∇²f would be lost in rounding
-    diagonal: Array  # B: that, the penalty's own ridge, and the damping
+    precision: Array  # λ / r, that of the weights' normal prior
+    largest: Array  # its bound, beyond which ∇²f would be lost in rounding
+    diagonal: Array  # B: that precision, the penalty's own ridge, and the damping
     common: Inverses | None  # of the Schur complement that eliminates a common part
 
     @classmethod
@@ -166,14 +195,15 @@ class _Factors(NamedTuple):
         curvature = prepared.join([own.diagonal for own in hessians])
         curvature = xp.maximum(curvature, rows.typical_curvature[: len(curvature)])
         ridge = rows.ridge[: len(curvature)] + damping * curvature
-        stiffest = (curvature + ridge) * epsilon(scales) ** -0.4
-        stiffness = xp.minimum(xp.where(rows.is_penalised, rows.lam / scales, 0)[None], stiffest)
-        diagonal = stiffness + ridge
+        largest = (curvature + ridge) * epsilon(scales) ** -0.4
+        precision = xp.minimum(xp.where(rows.is_penalised, rows.lam / scales, 0)[None], largest)
+        diagonal = precision + ridge
         inverses = list(map(Hessians.inverses, hessians, prepared.split(diagonal)))
-        factors = cls(rows, inverses, stiffness, stiffest, diagonal, None)
+        factors = cls(rows, inverses, precision, largest, diagonal, None)
         if not rows.has_common:
             return factors
         schur = Hessians(factors.coupling(*[factors.on_common] * 2)[None], is_root=False)
+        # Where the tasks' own weights can do all that it does, only rounding is left of that.
         added = (damping * curvature + 16 * epsilon(scales) * diagonal).mean(axis=0) * rows.n_tasks
         return factors._replace(common=schur.inverses(rows.ridge[-1:] + added[None]))
 
@@ -202,11 +232,11 @@ class _Factors(NamedTuple):
         """A step towards `w + (r / λ) gradient = 0`. It is exact at the scales of the factors."""
         rows, m, variance = self.rows, self.rows.n_tasks, (scales * self.rows.per_lam)[None]
         x, gradient, is_penalised = near.x[:m], near.gradient[:m], rows.is_penalised[None]
-        residual = xp.where(is_penalised, self.stiffness * (x + variance * gradient), gradient)
+        residual = xp.where(is_penalised, self.precision * (x + variance * gradient), gradient)
         move, shift = self.response(residual, near.gradient[m:])
-        gradient = xp.where(rows.usable[:m], gradient - residual - self.stiffness * move, 0)
+        gradient = xp.where(rows.usable[:m], gradient - residual - self.precision * move, 0)
         # Beyond the bound the equation itself is the more exact, and it gives exact zeros.
-        x = xp.where(is_penalised & (variance * self.stiffest < 1), -variance * gradient, x + move)
+        x = xp.where(is_penalised & (variance * self.largest < 1), -variance * gradient, x + move)
         if shift is not None:
             x, gradient = xp.vstack([x, near.x[m:] + shift]), xp.vstack([gradient, 0 * shift])
         return _Point(xp.where(rows.usable, x, 0), gradient, scales)
@@ -218,12 +248,12 @@ class _Factors(NamedTuple):
 
     def quadratic(self, ridges: _Point, damping: Array) -> Quadratic:
         """∇²f, likewise. A group's first entry stands for all of it."""
-        rows, stiffness, length = self.rows, self.stiffness, self.rows.norms(ridges.gradient)
+        rows, precision, length = self.rows, self.precision, self.rows.norms(ridges.gradient)
         # With u of this length, one step is exact for orthogonal columns, however far it goes.
         wanted = xp.sqrt((1 + length * rows.per_lam) / 2) * rows.is_penalised.astype(length.dtype)
         u = ridges.gradient[: rows.n_tasks] * -divide(wanted, length)[None]
-        pushed, movable = stiffness * u, rows.is_penalised & (length > 0) & rows.is_leader
-        own = (pushed * u * (1 - stiffness / self.diagonal)).sum(axis=0)
+        pushed, movable = precision * u, rows.is_penalised & (length > 0) & rows.is_leader
+        own = (pushed * u * (1 - precision / self.diagonal)).sum(axis=0)
 
         def times(step: Array) -> Array:
             push = pushed * rows.spread(step)[None]
@@ -239,32 +269,7 @@ class _Factors(NamedTuple):
         else:
             reduction = rows.problem.prepared.join([each.reduction for each in self.inverses])
             matrix, diagonal = None, rows.pooled(own + (pushed * pushed * reduction).sum(axis=0))
+        # Its terms in B nearly cancel, and their rounding must not make it indefinite.
         cancelled = rows.pooled((pushed * pushed / self.diagonal).sum(axis=0))
         added = 16 * epsilon(u) * cancelled + damping * xp.abs(diagonal)
         return Quadratic(matrix, times, diagonal, added, movable)
-
-
-def _chord_steps(
-    factors: _Factors,
-    measured: Callable[[_Point], _Iterate],
-    start: _Iterate,
-    ridges: _Point,
-    damping: Array,
-    tol: Array,
-    slack: Array,
-) -> tuple[_Iterate, Array]:
-    """The best iterate, and the scales to factorise at next."""
-    quadratic = factors.quadratic(ridges, damping)
-
-    def step(last: _Chord) -> _Chord:
-        face = quadratic.minimise(factors.slope(last.ridges), last.ridges.scales, last.face)
-        old, aim = last.best, factors.rows.spread(face.point)
-        new = measured(factors.solve(last.ridges, aim))
-        gains = new.value <= old.value + xp.where(new.violation < old.violation, slack, -slack)
-        running = gains & (new.violation < _SLOWEST * old.violation) & (new.violation > tol)
-        ridges = branch(running, lambda: factors.solve(new.point, aim), lambda: last.ridges)
-        return _Chord(either(gains, new, old), ridges, aim, face, running)
-
-    first = _Chord(start, ridges, ridges.scales, quadratic.unfactored(), xp.array(True))
-    last = loop(lambda last: last.running, step, first)
-    return last.best, last.aim
