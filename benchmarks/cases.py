@@ -96,7 +96,9 @@ def _real_l21_path(name, logistic=False):
     """On all rows, whose features are scaled but not centred. The λ are those of `_net`."""
     X, y = _arrays(getattr(real_data, name)())
     spread = np.vstack(X).std(axis=0)
-    X = jax.tree.map(lambda own: own / np.where(spread > 0, spread, 1), X)
+    X = jax.tree.map(
+        lambda own: own[:, spread > 0] / spread[spread > 0], X
+    )  # skglm fails on constants
     loss = mtfl.losses.logistic if logistic else mtfl.losses.squared
     top = mtfl.lambda_max(mtfl.make_tasks(X, y), penalty="l21", fit_intercept=True, loss=loss)
     return Case([(X, y, float(top) * np.geomspace(0.99, 0.01, 30))], "blocks", "path", 0, logistic)

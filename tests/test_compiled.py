@@ -37,7 +37,7 @@ def compilations(compilations):
 def test_each_solver_as_users_compile_it(dtype, tol, least):
     output = output_of(python("-m", "tests.scripts.as_users_compile", dtype, optimised=True))
     rows = [line.split() for line in output.splitlines()]
-    assert [name for name, *_ in rows] == ["lars", "prox_newton", "coupled"]
+    assert [name for name, *_ in rows] == ["lars", "prox_newton", "variational", "semismooth"]
     for _, n_converged, worst, n_programs in rows:
         assert int(n_converged) >= least
         assert float(worst) < tol

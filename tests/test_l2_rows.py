@@ -87,8 +87,8 @@ def test_gradients_match_finite_differences(case):
 @pytest.mark.parametrize("transform", ["solve", "solve_under_jit"])
 def test_conjugate_gradients_serve_many_rows(model, transform, solvers):
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(1, 60, 600)).repeat(30, axis=0), rng.normal(size=(30, 60))
-    problem = Problem(X, y, np.ones(y.shape), np.ones(600), 0.002, True, True, ridge=1.0)
+    X, y = rng.normal(size=(1, 100, 600)).repeat(60, axis=0), rng.normal(size=(60, 100))
+    problem = Problem(X, y, np.ones(y.shape), np.ones(600), 0.001, True, True, ridge=1.0)
     options = {"max_stages": 1} if "common" in model else {}
     fit = jax.device_get(getattr(problem, transform)(model, **options))
     assert (fit.history.row_norms[0] > 0).sum() > 512
@@ -98,8 +98,8 @@ def test_conjugate_gradients_serve_many_rows(model, transform, solvers):
 
 
 def test_tasks_of_very_different_sizes_take_both_forms_of_the_inverse(dtype):
-    problem = in_dtype(correlated(4, 400, 30), dtype)
-    sizes = np.array([400, 350, 6, 9])
+    problem = in_dtype(correlated(6, 400, 30), dtype)
+    sizes = np.array([400, 350, 6, 9, 12, 7])
     X, y = ([a[:n] for a, n in zip(v, sizes, strict=True)] for v in problem[:2])
     tasks = mtfl.make_tasks(X, y)
     assert len(tasks._buckets) == 2

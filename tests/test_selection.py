@@ -61,7 +61,7 @@ def test_one_standard_error_rule_on_two_parameters():
 
 def test_cross_validation_passes_over_failed_cells():
     with pytest.warns(mtfl.ConvergenceWarning, match="in the folds"):
-        found = mtfl.cross_validate(mtfl.l21, TASKS, {"lam": [100, 0.1]}, max_steps=5)
+        found = mtfl.cross_validate(mtfl.l21, TASKS, {"lam": [100, 0.1]}, max_steps=1)
     assert found.n_failed.tolist() == [0, 5]
     assert found.parameters == {"lam": 100}
 

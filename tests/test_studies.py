@@ -158,7 +158,7 @@ def test_stages_and_the_frame(looped, by_stage):
 def test_failures_are_counted_and_left_out():
     with pytest.warns(mtfl.ConvergenceWarning, match="3 of 6 fits of the study"):
         study = mtfl.study(
-            mtfl.l21, generate, {"error": error}, seeds=3, grid={"lam": [1e3, 0.01]}, max_steps=3
+            mtfl.l21, generate, {"error": error}, seeds=3, grid={"lam": [1e3, 0.01]}, max_steps=1
         )
     assert study.to_frame()["n_failed"].tolist() == [0, 3]
     assert np.isnan(study.mean("error")).tolist() == [False, True]

@@ -205,8 +205,7 @@ def _prepared(problem: Problem, tasks: Tasks, compiled: bool) -> Prepared:
 def _prepare(tasks: Tasks, datafit: Datafit, fit_intercept: bool, by_task: bool) -> Prepared:
     def run(tasks: Tasks, datafit: Datafit) -> Prepared:
         tasks = without_unused_rows(tasks) if on_host() else tasks
-        prepared = prepare(tasks, datafit, fit_intercept)
-        return select.for_task_solver(prepared, datafit) if by_task else prepared
+        return select.equipped(prepare(tasks, datafit, fit_intercept), datafit, by_task)
 
     return nondifferentiable(run)(tasks, datafit)
 

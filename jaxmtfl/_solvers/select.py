@@ -37,15 +37,17 @@ def solves_by_task(prepared: Prepared, objective: Objective) -> bool:
     return n_tasks**2 * n_rows * min(n_rows, n_features) <= _MAX_JOINED_ENTRIES
 
 
-def for_task_solver(prepared: Prepared, datafit: Datafit) -> Prepared:
-    """The tasks, with any transposed copies and Gram matrices that speed `prox_newton` up."""
+def equipped(prepared: Prepared, datafit: Datafit, by_task: bool) -> Prepared:
+    """The tasks, with any transposed copies and Gram matrices that speed their solver up."""
+    n_tasks, n_features = prepared.shape
 
-    def equipped(block: Block) -> Dense:
-        design = block.design.for_gathers()
+    def of_block(block: Block) -> Dense:
+        design = block.design.for_gathers() if by_task else block.design
+        is_cheap = len(design.X) > 1 and n_tasks * n_features**2 <= _CHEAP_ENTRIES
         is_constant = datafit.is_quadratic and _is_narrow(block)
-        return design.with_gram() if is_constant else design
+        return design.with_gram() if is_constant and (by_task or is_cheap) else design
 
-    return prepared.with_designs(list(map(equipped, prepared.blocks)))
+    return prepared.with_designs(list(map(of_block, prepared.blocks)))
 
 
 def starts_by_lars(block: Block, objective: Objective) -> bool:

@@ -13,7 +13,8 @@ from reference.random_problems import KINDS, MODELS, random_problem
 CASES = {
     "lars": ("msmtfl_at", "squared", (3, 8, 20)),
     "prox_newton": ("msmtfl_at", "logistic", (3, 8, 20)),
-    "coupled": ("l21", "squared", (3, 8, 20)),
+    "variational": ("l21", "squared", (3, 8, 20)),
+    "semismooth": ("rmtfl", "squared", (3, 8, 20)),
 }
 dtype, compilations = sys.argv[1], []
 jax.config.update("jax_enable_x64", dtype == "float64")

@@ -98,7 +98,8 @@ class Dense(NamedTuple):
         """The design on the same few features for all tasks."""
         own = self.X, self.mean, self.norm
         X, mean, norm = jax.tree.map(lambda array: array.take(chosen, axis=-1, mode="clip"), own)
-        return Dense(X, mean, norm, self.root, self.max_rank)
+        gram = None if self.gram is None else self.gram[:, chosen[:, None], chosen[None]]
+        return Dense(X, mean, norm, self.root, self.max_rank, gram=gram)
 
     def for_gathers(self) -> "Dense":
         """With a transposed copy, if a fit is likely to read most columns, one by one."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmtfl._backend.arrays import padded, reduced, segment_sums, widened, xp
 from jaxmtfl._backend.batch import take, update_where
-from jaxmtfl._backend.linalg import gram, vdot
+from jaxmtfl._backend.linalg import gram, outer, vdot
 from jaxmtfl._numerics import divide, epsilon
 from jaxmtfl._objective.penalties.base import FeatureGroups
 from jaxmtfl._solvers import select
@@ -137,6 +137,9 @@ class ScaledRows:
             scale *= (2 / self.n_tasks) ** 0.5
         else:  # the columns have the roots of the sample weights already
             curvature = curvature.scaled(divide(1, design.root))
+
+        if design.gram is not None:
+            return Hessians(design.gram * outer(scale, scale), is_root=False)
 
         def root(tasks: Any) -> Array:
             columns = widened(design.columns(tasks)) * scale[tasks][..., None]

@@ -14,6 +14,7 @@ they gain fast. Each starts from the true gradient, so it also mends the roundin
 a step that was too long, both Hessians are damped (Levenberg and Marquardt).
 """
 
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -92,7 +93,8 @@ class _Method:
     """The steps from one start."""
 
     def __init__(self, rows: ScaledRows, x: Array, violation: Array, tol: Array) -> None:
-        self.rows, self.tol, self.smooth = rows, tol, rows.smooth
+        self.rows, self.tol = rows, tol
+        self.smooth: Callable[[Array], tuple[Array, Array]] = rows.smooth
         (value, gradient), self.hessians = rows.smooth(x), None
         if rows.problem.objective.datafit.is_quadratic:
             self.hessians = rows.hessians(x, violation)
