@@ -8,7 +8,6 @@ import pytest
 
 import jaxmtfl as mtfl
 from jaxmtfl import Status, losses
-from reference import real_data
 from reference.optimality import violation
 from reference.random_problems import KINDS, Problem, random_problem
 from tests.comparisons import assert_gradient_matches
@@ -153,10 +152,3 @@ def test_hard_problems(model, seed, form):
     fit = jax.device_get(problem.solve(model))
     assert fit.converged
     assert violation(problem, model, fit) < TOLERANCES[dtype]
-
-
-def test_all_folds_of_wheat_converge(data_folder, dtype):
-    tasks, options = real_data.wheat(), {"fit_intercept": True, "standardize": True}
-    lams = mtfl.lambda_max(tasks, penalty="l21", **options).item() * np.geomspace(0.3, 0.003, 4)
-    tuned = mtfl.cross_validate(mtfl.l21, tasks, {"lam": lams}, n_folds=2, **options)
-    assert not tuned.n_failed.any()

@@ -11,6 +11,7 @@ from scipy.special import expit
 from sklearn.linear_model import ElasticNet, enet_path
 
 import jaxmtfl as mtfl
+from benchmarks.splits import split
 from jaxmtfl import losses
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._objective.datafits.from_function import as_datafit
@@ -71,6 +72,14 @@ def test_paths_on_corn(data_folder, model):
     designs, lam = np.stack([X] * 4), lams[-1]
     problem = Problem(designs, y, np.ones(y.shape), np.ones(700), lam, True, True, ridge=lam / 2)
     assert violation(problem, model, jax.tree.map(lambda leaf: leaf[-1], fits)) < 3e-9
+
+
+@pytest.mark.parametrize(("row_norm", "dtype"), [("l1", "float64"), ("l2", "float32")])
+def test_folds_of_wheat_that_release_more_rows_than_they_have_samples(data_folder, row_norm, dtype):
+    options = {"row_norm": row_norm, "fit_intercept": True, "standardize": True}
+    with jax.enable_x64(dtype == "float64"):
+        tuned = mtfl.cross_validate(mtfl.msmtfl_at, split("wheat", 1000).tasks(), **options)
+    assert not tuned.n_failed.any()
 
 
 def test_a_lasso_path_in_one_pass_matches_scikit_learn(dtype):

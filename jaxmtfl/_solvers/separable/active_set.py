@@ -112,7 +112,8 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     gradient = problem.gradient_at(base + length * move)
     candidate = xp.where(leaves, stop, base + length * move)
     change = (candidate - now.x) * (now.gradient + gradient) / 2
-    (change,) = reduced(sum=[change + l1 * (xp.abs(candidate) - xp.abs(now.x))])
+    change += l1 * (xp.abs(candidate) - xp.abs(now.x))
+    change, distance = reduced(sum=[change, xp.abs(candidate - problem.start)])
 
     arrived = factored & ~any_crosses
     moves = (~any_left | (change < 0)) & (arrived | ~in_blocks)
@@ -128,7 +129,10 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     is_partial = ~arrived & (~in_blocks | (n_pivots > 0) & (n_pivots <= _LAST_PIVOTS))
     kept = xp.where(leaves, 0, now.signs)
     resting = None if bounds is None else xp.where(is_partial[..., None], candidate, source[0])
-    is_done = (worst <= problem.enough) | ~(gains | in_blocks)
+    # The gradient's rounding grows with the distance. To chase it on dependent columns diverges.
+    is_done = (worst <= xp.maximum(problem.enough, 4 * epsilon(distance) * distance)) | ~(
+        gains | in_blocks
+    )
     return Minimum(
         xp.where(moves[..., None], candidate, now.x),
         xp.where(moves[..., None], gradient, now.gradient),
