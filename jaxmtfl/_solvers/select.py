@@ -23,7 +23,7 @@ _SMALLEST_SET, _SMALLEST_ROW_SET = 48, 128
 _MAX_UNTHREADED = 120  # from 128 columns OpenBLAS wakes its threads, which then spin
 _MAX_NEWTON_ROWS, _MAX_NEWTON_ENTRIES = 2048, 2**26  # of a Newton step's system and factors
 _MAX_FACTORED_ROWS = 256  # twice that on the host, whose working sets have no padding
-_CHEAP_ENTRIES, _CHEAP_RANKS = 2**21, 4096  # of the factors of all tasks, and of one design's
+_CHEAP_ENTRIES, _CHEAP_RANKS = 2**21, 1024  # of the factors of all tasks, and of one design's
 
 
 def solves_by_task(prepared: Prepared, objective: Objective) -> bool:
@@ -106,7 +106,8 @@ def reuses_factor(n_columns: int, n_active: int) -> bool:
 def row_set_size(n_kept: Array, n_violating: Array, objective: Objective) -> Array:
     """Room for the nonzero rows to grow: little for a method that is cubic in it."""
     if uses_variational_form(objective):
-        return n_kept + 4 + xp.minimum(n_violating, 24 + n_kept // 2)
+        spare = xp.where(n_kept > 2 * _MAX_FACTORED_ROWS, n_kept // 8, 4)
+        return n_kept + spare + xp.minimum(n_violating, 24 + n_kept // 2)
     return xp.maximum(n_kept + 16 + xp.minimum(n_violating, 32 + n_kept // 4), _SMALLEST_ROW_SET)
 
 
@@ -153,8 +154,9 @@ def fista_steps_before_newton(
         return None
     if is_variational := uses_variational_form(objective):
         # FISTA needs no memory, and serves all tasks on a design by one product.
-        ranks = n_tasks * rank
-        if shares_hessian or (ranks * size <= _CHEAP_ENTRIES and ranks <= _CHEAP_RANKS * n_designs):
+        # On the host, Python makes its steps dearer.
+        ranks, most = n_tasks * rank, (4 if on_host() else 1) * _CHEAP_RANKS * n_designs
+        if shares_hessian or (ranks * size <= _CHEAP_ENTRIES and ranks <= most):
             return 0
     fits = size == n_features or size**2 <= max(n_entries, 2**17)
     kept = n_tasks * rank * (size if is_variational else rank)
