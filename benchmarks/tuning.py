@@ -32,6 +32,7 @@ from benchmarks.splits import REGRESSION, TRAIN_FRACTIONS, split
 from reference import real_data
 
 N_FOLDS, FIRST_SEED = 5, 1000
+_WARM_ANYWAY = 6  # seconds, beside which the imports of a first call do not count
 ROWS = [("lasso-path", "lasso"), *(("isolet-lasso-path", name) for name in ("lasso", "msmtfl_at"))]
 
 
@@ -184,8 +185,9 @@ def _with_l2_rows(name):
         model = mtfl.l21 if function == "l21" else RECOMMENDED
         call = partial(mtfl.cross_validate, model, tasks, progress=False, **options)
     with warnings.catch_warnings(action="ignore"):
-        mtfl.l21(mtfl.datasets.synthetic(FIRST_SEED).tasks, 0.1)  # which ends the lazy imports
         result, seconds = timed(call)
+        if seconds < _WARM_ANYWAY:
+            result, seconds = timed(call)
     fit = result if function == "autofit" else result.fit
     return seconds, (len(fit.selected), float(fit.optimality))
 

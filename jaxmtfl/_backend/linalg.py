@@ -91,10 +91,8 @@ def cholesky(matrix: Array) -> Array:
 def inverted(matrices: Any, diagonals: Array) -> Array:
     """The inverse of each symmetric matrix plus its diagonal; NaN unless that is definite."""
     if not on_host():
-        identity = jnp.broadcast_to(
-            jnp.eye(matrices.shape[1], dtype=matrices.dtype), matrices.shape
-        )
-        return gram(whitened(matrices, diagonals, identity).mT)
+        identity = jnp.eye(matrices.shape[1], dtype=matrices.dtype)
+        return gram(whitened(matrices, diagonals, jnp.broadcast_to(identity, matrices.shape)).mT)
     halves = _factors(np.array(matrices, order="C"), diagonals)
     for lower in halves.mT:
         scipy_linalg().lapack.dpotri(lower, True, True)
@@ -105,16 +103,14 @@ def inverted(matrices: Any, diagonals: Array) -> Array:
 def whitened(matrices: Any, diagonals: Array, right: Any) -> Array:
     """`L⁻¹ right` for each Cholesky factor L of such a sum. The host overwrites both inputs."""
     if not on_host():
-        sums = (
-            matrices + jnp.eye(matrices.shape[1], dtype=matrices.dtype)[None] * diagonals[:, None]
-        )
+        identity = jnp.eye(matrices.shape[1], dtype=matrices.dtype)
+        sums = matrices + identity[None] * diagonals[:, None]
         lower = jax.lax.linalg.cholesky(sums.mT, symmetrize_input=False)
         # Solved from the right, the transposes have LAPACK's layout.
         return jax.lax.linalg.triangular_solve(lower, right.mT, lower=True, transpose_a=True).mT
     right, trsm = np.ascontiguousarray(right), scipy_linalg().blas.dtrsm
-    for lower, own in zip(
-        _factors(np.ascontiguousarray(matrices), diagonals).mT, right.mT, strict=True
-    ):
+    factors = _factors(np.ascontiguousarray(matrices), diagonals)
+    for lower, own in zip(factors.mT, right.mT, strict=True):
         trsm(1, lower, own, side=1, lower=True, trans_a=True, overwrite_b=True)
     return right
 

@@ -106,6 +106,7 @@ def reuses_factor(n_columns: int, n_active: int) -> bool:
 def row_set_size(n_kept: Array, n_violating: Array, objective: Objective) -> Array:
     """Room for the nonzero rows to grow: little for a method that is cubic in it."""
     if uses_variational_form(objective):
+        # Conjugate gradients are only linear in it.
         spare = xp.where(n_kept > 2 * _MAX_FACTORED_ROWS, n_kept // 8, 4)
         return n_kept + spare + xp.minimum(n_violating, 24 + n_kept // 2)
     return xp.maximum(n_kept + 16 + xp.minimum(n_violating, 32 + n_kept // 4), _SMALLEST_ROW_SET)
@@ -146,15 +147,18 @@ def forms_newton_matrix(n_rows_of_w: int) -> bool:
 def fista_steps_before_newton(
     prepared: Prepared, objective: Objective, size: int, shares_hessian: bool
 ) -> int | None:
-    """About what Newton steps cost on `size` rows of W, in FISTA steps, if they can run."""
+    """About what Newton steps cost on `size` rows of W, in FISTA steps; 0 if little.
+
+    `None` if they cannot run.
+    """
     (n_tasks, n_features), designs = prepared.shape, [block.design.X for block in prepared.blocks]
     n_rows, n_entries = max(X.shape[1] for X in designs), sum(X.size for X in designs)
     rank, n_designs = min(n_rows, size), sum(map(len, designs))
     if size > _MAX_NEWTON_ROWS or not all(each.is_built_in for each in objective.penalties):
         return None
     if is_variational := uses_variational_form(objective):
-        # FISTA needs no memory, and serves all tasks on a design by one product.
-        # On the host, Python makes its steps dearer.
+        # FISTA goes first if the factors are large, or many on one design: it needs no memory, and
+        # serves those tasks by one product. On the host, Python makes its steps dearer.
         ranks, most = n_tasks * rank, (4 if on_host() else 1) * _CHEAP_RANKS * n_designs
         if shares_hessian or (ranks * size <= _CHEAP_ENTRIES and ranks <= most):
             return 0

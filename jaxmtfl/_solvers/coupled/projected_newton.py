@@ -29,7 +29,7 @@ class Face(NamedTuple):
     free: Array
     factored: Array  # the entries that were free in the factor
     lower: Any
-    damping: Array
+    damping: Array  # the multiple of `Quadratic.added` that the factor has
     n_left: Array
 
 
@@ -39,7 +39,7 @@ class Quadratic(NamedTuple):
     matrix: Array | None
     times: Callable[[Array], Array]
     diagonal: Array
-    rounding: Array  # of the diagonal. Added to it, it makes dependent entries an ordinary case
+    added: Array  # to the diagonal, which makes dependent entries an ordinary case
     movable: Array
 
     def unfactored(self) -> Face:
@@ -55,7 +55,8 @@ class Quadratic(NamedTuple):
         return loop(lambda state: state[0].n_left > 0, lambda state: self._step(*state), state)[0]
 
     def _step(self, now: Face, gradient: Array, so_far: Array) -> tuple[Face, Array, Array]:
-        (point, free, _, lower, *_), added = now, now.damping * self.rounding
+        """`gradient` is that at the face's point, and `so_far` the change that led there."""
+        (point, free, _, lower, *_), added = now, now.damping * self.added
         if self.matrix is None:
             move = self._conjugate_gradients(free, added, xp.where(free, -gradient, 0))
         else:
@@ -63,11 +64,8 @@ class Quadratic(NamedTuple):
             lower = branch(reduced(any=[free != now.factored])[0], factorise, lambda: now.lower)
             move = cho_solve(lower, xp.where(free, -gradient, 0))
         if not possibly(crosses := ~(point + move >= 0)):
-            return (
-                Face(point + move, free, free, lower, now.damping, 0 * now.n_left),
-                gradient,
-                so_far,
-            )
+            face = Face(point + move, free, free, lower, now.damping, 0 * now.n_left)
+            return face, gradient, so_far
 
         # Up to the first bound that it meets, the step is sure to descend.
         ratios = xp.where(crosses & (point > 0), point / move, -1)
@@ -84,7 +82,7 @@ class Quadratic(NamedTuple):
         face = Face(
             point,
             free & ~(is_sound & crosses & (point <= 0)),
-            free == is_sound,
+            free == is_sound,  # so a factor that failed serves no face
             lower,
             xp.where(is_sound, now.damping, 30 * now.damping),
             xp.where(so_far <= _ENOUGH * least, 0, now.n_left - 1),

@@ -150,6 +150,7 @@ def _improve(problem: Composite, now: _Iterate, limits: Limits, n_idle: Array) -
             select.fista_steps_before_newton(problem.prepared, objective, size, shares)
             for shares in (False, True)
         )
+        # A trace cannot see the sample weights, so it holds the steps for both cases.
         if shares_hessian is None or shared is None:
             move = solve(apart, False)
         else:

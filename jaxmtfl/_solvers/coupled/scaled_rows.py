@@ -1,7 +1,9 @@
 """A problem with ℓ2 rows on one array of unknowns, in units that make it and its Hessians about 1.
 
 The array has a row for each task, and then one for any common part. Its columns are the features,
-and then any intercept, which is unpenalised.
+and then any intercept, which is unpenalised. An entry is `w / unit`, where the unit is the size of
+the predictions over that of the column. The objective is divided by `unit² / step`, which is the
+same for all columns.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,13 +49,13 @@ class ScaledRows:
         if groups is not None:  # an excluded feature does not have its group's factor
             counts = self.usable.any(axis=0).astype(lam.dtype)
             lam = divide(groups.sums(lam * counts), groups.sums(counts))
-        self.is_penalised = lam > epsilon(settings[0].step) ** 2
+        self.is_penalised = lam > epsilon(settings[0].step) ** 2  # less would overflow in 1 / λ²
         self.lam = xp.where(self.is_penalised, lam, 0)
         self.is_leader = xp.ones_like(lam, bool) if groups is None else groups.is_leader
         self.per_lam = divide(1, self.lam)
-        ridges = [0 * own.step if own.ridge is None else own.ridge for own in settings]
         sizes = self.packed([problem.prepared.norm, *[own.scale for own in settings[1:]]])
         self.typical_curvature = xp.where(self.usable, xp.square(divide(sizes, self.scale)), 1)
+        ridges = [0 * own.step if own.ridge is None else own.ridge for own in settings]
         self.ridge = 2 * step * self.packed(ridges)
 
     def packed(self, x: Sequence[Array]) -> Array:
