@@ -67,7 +67,7 @@ def _short(value):
 def plot(table):
     from matplotlib.figure import Figure  # here, as each measured process imports this file
 
-    figure = Figure(figsize=(7.5, 5.5), layout="constrained")
+    figure = Figure(figsize=(9, 6), layout="constrained")
     ax = figure.subplots()
     cases = {case: _warm_by_run(rows) for case, rows in table.groupby("case", sort=False)}
     for mode, shift in (("eager", -0.2), ("jit", 0.2)):

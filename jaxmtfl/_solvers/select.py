@@ -9,6 +9,8 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import on_host
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._objective.designs.base import Dense
+from jaxmtfl._objective.penalties.group_lasso import GroupL21
+from jaxmtfl._objective.penalties.norms import L21
 from jaxmtfl._solvers.contract import Objective
 from jaxmtfl._solvers.preprocess import Block, Prepared
 
@@ -121,7 +123,8 @@ def row_set_options(n_features: int) -> tuple[int, ...]:
 def uses_variational_form(objective: Objective) -> bool:
     """Whether the penalty has ℓ2 rows without bounds, alone or beside a common part."""
     first, n_parts = objective.penalties[0], len(objective.penalties)
-    return first.row_norm == "l2" and first.bounds is None and n_parts == 1 + objective.has_common
+    is_alone = n_parts == 1 + objective.has_common
+    return isinstance(first, L21 | GroupL21) and first.bounds is None and is_alone
 
 
 def shares_hessian(prepared: Prepared, objective: Objective) -> Array | None:
