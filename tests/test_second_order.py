@@ -154,6 +154,13 @@ def test_a_loss_that_overflows_at_the_start_is_minimised(model, loss, scale, dty
     assert violation(problem, model, fit) < (3e-9 if dtype == "float64" else 3e-5)
 
 
+def test_weights_that_cancel_beyond_float32_do_not_count_as_converged():
+    """In float64 the rounding of dependent columns looks like a signal, and gets huge weights."""
+    problem = random_problem(5115, (3, 30, 9), "one-hot", "float32", True, False, "cosh")
+    with pytest.warns(mtfl.ConvergenceWarning, match="float64"):
+        assert not problem.solve("l21").converged
+
+
 def test_a_straight_loss_is_continued_under_a_trace_too():
     X, y, _ = draw(n=30, d=6)
     problem = Problem(X, 300 * y, np.ones(y.shape), np.ones(6), 0.01, True, False, "log cosh")

@@ -134,7 +134,15 @@ def solve_in_float64(
         start = Point((weights, *Point.zeros(objective, len(mean)).parts[1:]), mean)
         with jax.enable_x64(True):
             starts = Starts.of_path(start, problem.max_stages)
-            return _cast(solve(prepared, problem, starts, None), dtype)
+            solution, answer, history, starts = solve(prepared, problem, starts, None)
+        # Weights may cancel so far that rounding them to the user's dtype spoils the predictions.
+        weights = solution.point.weights
+        pairs = zip(prepared.blocks, prepared.matvec(weights), strict=True)
+        size = max(xp.linalg.norm(b.design.root * own, axis=1).max() for b, own in pairs)
+        if xp.finfo(dtype).eps * (xp.abs(weights) * prepared.norm).sum(axis=1).max() > size / 100:
+            status = xp.maximum(solution.status, status_code(Status.STALLED))
+            solution = solution._replace(status=status, optimality=solution.optimality + xp.inf)
+        return _cast((solution, answer, history, starts), dtype)
 
 
 def as_fit(problem: Problem, solution: Solution, answer: Answer, history: History) -> Fit:
