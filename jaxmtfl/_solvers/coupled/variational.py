@@ -126,10 +126,8 @@ class _Method:
         lowered = xp.maximum(xp.where(gains, damping / 10, damping), self.least_damping)
         raised = xp.maximum(30 * damping, xp.where(length > 0, 0, _DAMPING_AFTER_FAILURE))
         previous = either(length > 0, old.point.x, last.previous)
-        damping, n_idle = (
-            xp.where(length == 1, lowered, raised),
-            xp.where(gains, 0, last.n_idle + 1),
-        )
+        damping = xp.where(length == 1, lowered, raised)
+        n_idle = xp.where(gains, 0, last.n_idle + 1)
         return _Search(best, previous, aim, damping, n_idle, last.n_steps + 1)
 
     def _line_search(self, old: _Iterate, end: _Point) -> tuple[Array, _Iterate]:
@@ -158,9 +156,8 @@ class _Method:
             new = self._measured(factors.solve(last.ridges, aim))
             slack = xp.where(new.violation < old.violation, self.slack, -self.slack)
             gains = new.value <= old.value + slack
-            running = (
-                gains & (self.tol < new.violation) & (new.violation < _SLOWEST * old.violation)
-            )
+            running = gains & (new.violation < _SLOWEST * old.violation)
+            running &= new.violation > self.tol
             ridges = branch(running, lambda: factors.solve(new.point, aim), lambda: last.ridges)
             return _Chord(either(gains, new, old), ridges, aim, face, running)
 
