@@ -37,9 +37,8 @@ class Trials:
     def __init__(self, name, case, exact):
         self.name, self.case, self.exact = name, SimpleNamespace(**case, n_threads=1), exact
         self.problems, self.lams = designs_of(self.case), self.case.draws[0][2]
-        self.peer = (MODEL_PEERS if self.case.problem else (PEERS | ROW_PEERS)[self.case.model])[
-            name
-        ]
+        peers = MODEL_PEERS if self.case.problem else (PEERS | ROW_PEERS)[self.case.model]
+        self.peer = peers[name]
         self.bytes_before = resident_bytes()
         corner = [(X[:, :10].copy(order="F"), Y[:, :2].copy()) for X, Y in self.problems[0][:2]]
         trial = (
@@ -81,9 +80,8 @@ def fastest(trials):
 def best_settings(case, trials):
     """On a path a looser tolerance is less work, whatever the noise; in stages it may be more."""
     best, loosest = fastest(trials), max(t["tol"] for t in trials if is_accurate(t))
-    return loosest if case.call == "path" and case.model != "stages" else best["tol"], best[
-        "threads"
-    ]
+    is_convex_path = case.call == "path" and case.model != "stages"
+    return loosest if is_convex_path else best["tol"], best["threads"]
 
 
 def search(trials, to_beat):

@@ -84,7 +84,7 @@ def test_gradients_match_finite_differences(case):
 
 @pytest.mark.parametrize("model", ["l21", "l21 common"])
 @pytest.mark.parametrize("transform", ["solve", "solve_under_jit"])
-def test_conjugate_gradients_serve_many_rows(model, transform, solvers):
+def test_conjugate_gradients_serve_many_rows(model, transform):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(1, 100, 600)).repeat(60, axis=0), rng.normal(size=(60, 100))
     problem = Problem(X, y, np.ones(y.shape), np.ones(600), 0.001, True, True, ridge=1.0)

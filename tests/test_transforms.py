@@ -137,9 +137,9 @@ def test_every_product_asks_for_full_precision(model):
     assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize(("model", "d"), [("msmtfl_at", 3001), ("l21", 100_001)])
+@pytest.mark.parametrize(("model", "d"), [("msmtfl_at", 3001), ("l21", 5001)])
 def test_no_square_matrix_and_no_copy_of_a_shared_design(model, d):
-    """With missing labels, `l21` has a factor for each task on its largest working set."""
+    """With missing labels, `l21` has a factor for each task on a working set of 128 rows."""
     m, n = 37, 50
     tasks = mtfl.make_tasks(np.ones((n, d)), np.ones((n, m)))
     program = jax.jit(lambda t: MODELS[model](t, LAM, fit_intercept=True)).lower(tasks).as_text()

@@ -130,9 +130,8 @@ def _step(problem: QuadraticProgram, now: Minimum) -> Minimum:
     kept = xp.where(leaves, 0, now.signs)
     resting = None if bounds is None else xp.where(is_partial[..., None], candidate, source[0])
     # The gradient's rounding grows with the distance. To chase it on dependent columns diverges.
-    is_done = (worst <= xp.maximum(problem.enough, 4 * epsilon(distance) * distance)) | ~(
-        gains | in_blocks
-    )
+    enough = xp.maximum(problem.enough, 4 * epsilon(distance) * distance)
+    is_done = (worst <= enough) | ~(gains | in_blocks)
     return Minimum(
         xp.where(moves[..., None], candidate, now.x),
         xp.where(moves[..., None], gradient, now.gradient),
