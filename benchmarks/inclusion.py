@@ -146,7 +146,7 @@ def report(options):
         print(f"n3finemapping, {name}: true columns in each set: {', '.join(held)}")
         if y.ndim == 2:
             figure = Figure(figsize=(8, 3), layout="constrained")
-            mtfl.plots.inclusion(found, figure.subplots())
+            mtfl.plots.inclusion(found, figure.subplots(), selected=False)
             figure.savefig(options.figures / "inclusion_sets.png", dpi=100)
 
 

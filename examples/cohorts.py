@@ -46,5 +46,5 @@ found = mtfl.inclusion(mtfl.tasks_from_scores(z, panel, n, reference_size=500))
 print(found)
 
 figure = Figure(figsize=(8, 3), layout="constrained")
-mtfl.plots.inclusion(found, figure.subplots())
+mtfl.plots.inclusion(found, figure.subplots(), selected=False)
 figure.savefig(sys.argv[1] if sys.argv[1:] else "cohorts.png", dpi=100)

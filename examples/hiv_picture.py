@@ -11,10 +11,6 @@ options = {"row_norm": "l2", "released_factor": 0.65, "fit_intercept": True, "st
 tuned = mtfl.cross_validate(mtfl.msmtfl_at, tasks, groups=patient, **options)
 print(tuned)
 
-shown = tuned.to_frame()
-ax = Figure(figsize=(11, 2.8), layout="constrained").subplots()
-mtfl.plots.weights(shown.to_numpy(), ax)
-ax.set_xticks(range(len(shown)), shown.index, rotation=90)
-ax.set_yticks(range(len(shown.columns)), shown.columns)
+ax = mtfl.plots.weights(tuned, Figure(figsize=(11, 2.8), layout="constrained").subplots())
 ax.set(xlabel="mutation of reverse transcriptase", ylabel="drug")
 ax.figure.savefig(sys.argv[1], dpi=100)

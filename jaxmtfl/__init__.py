@@ -9,6 +9,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxmtfl import _moved, datasets, losses, metrics, penalties, thresholds
+from jaxmtfl._assessment.assess import assess
+from jaxmtfl._assessment.report import Assessment
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._data.make_tasks import make_tasks
 from jaxmtfl._data.summaries.moments import tasks_from_moments
@@ -19,8 +21,10 @@ from jaxmtfl._io.results import load, save
 from jaxmtfl._models.convex import dirty, l21, penalized, rmtfl
 from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at, multistage
-from jaxmtfl._models.prediction import predict
 from jaxmtfl._models.refine import refine
+from jaxmtfl._predictions.intervals import predict_interval
+from jaxmtfl._predictions.predict import predict
+from jaxmtfl._predictions.survival import predict_survival
 from jaxmtfl._results.cross_validation import CrossValidation
 from jaxmtfl._results.failures import ConvergenceWarning, Status
 from jaxmtfl._results.fit import DirtyFit, Fit, History, RobustFit
@@ -43,6 +47,7 @@ __version__ = "0.6.0"
 _moved.register()
 
 __all__ = [
+    "Assessment",
     "AutoFit",
     "Candidate",
     "ConvergenceWarning",
@@ -56,6 +61,7 @@ __all__ = [
     "Status",
     "Study",
     "Tasks",
+    "assess",
     "autofit",
     "cross_validate",
     "datasets",
@@ -75,6 +81,8 @@ __all__ = [
     "penalized",
     "penalties",
     "predict",
+    "predict_interval",
+    "predict_survival",
     "refine",
     "rmtfl",
     "save",

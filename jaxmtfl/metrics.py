@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl._arguments import one_of
+from jaxmtfl._assessment.concordance import survival_pairs
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import evaluate, is_traced, using_numpy
-from jaxmtfl._backend.loops import scan
 from jaxmtfl._data.input_arrays import floating_dtype, read_array, read_columns, read_task_names
 from jaxmtfl._data.name_match import in_order, warn_of_row_order
 from jaxmtfl._data.rounding import keeping_order
@@ -28,7 +28,6 @@ __all__ = [
     "support_recall",
 ]
 
-_PAIRS_AT_ONCE = 2**20
 _HELP = """
 Args:
     true_weights: W, the true `(d, m)` weights.
@@ -161,7 +160,10 @@ def concordance(time: Any, event: Any, risk: Any) -> Array:
     triples = [_read_survival(*own) for own in zip(*sides, strict=True)]
 
     def share(triples: list[Any]) -> Array:
-        concordant, comparable = xp.stack([_count_pairs(*own) for own in triples]).sum(axis=0)
+        pairs = [
+            survival_pairs(t, event, risk, xp.ones_like(t)[None]) for t, event, risk in triples
+        ]
+        concordant, comparable = xp.hstack(pairs).sum(axis=1)
         return concordant / comparable
 
     return evaluate(share, triples)
@@ -181,21 +183,6 @@ def _read_survival(*arguments: Any) -> tuple[Array, Array, Array]:
     dtype = floating_dtype(time, risk)
     time, risk = keeping_order(time, dtype), keeping_order(risk, dtype)
     return time.astype(dtype), event.astype(dtype) == 1, risk.astype(dtype)
-
-
-def _count_pairs(time: Array, is_event: Array, risk: Array) -> Array:
-    """The concordant and the comparable pairs, for a few events at a time."""
-    size = max(min(_PAIRS_AT_ONCE // max(len(time), 1), len(time)), 1)
-    rest = size - len(time) % size
-    chunks = [xp.pad(values, (0, rest)).reshape(-1, size, 1) for values in (time, is_event, risk)]
-
-    def add(totals: Array, chunk: Any) -> tuple[Array, None]:
-        own_time, own_event, own_risk = chunk
-        counts = own_event & ((time[None] > own_time) | (time[None] == own_time) & ~is_event[None])
-        score = xp.where(counts, (1 + xp.sign(own_risk - risk[None])) / 2, 0)
-        return totals + xp.stack([score.sum(), counts.sum(dtype=score.dtype)]), None
-
-    return scan(add, xp.zeros(2, time.dtype), chunks)[0]
 
 
 def _pooled(formula: Callable[..., Array], y: Any, predicted: Any) -> Array:

@@ -5,16 +5,20 @@ A table may come from pandas, polars or Arrow. Answers are pandas objects.
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._data.checks import warn_of_missing_codes
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._data.name_order import coefficients_for
 from jaxmtfl._data.tables.indicators import indicator_names
 from jaxmtfl._docstrings import documented, with_documented_fields
 from jaxmtfl._environment import needs_extra
+from jaxmtfl._predictions.intervals import calibration_of, half_widths
+from jaxmtfl._predictions.predict import link_for, task_places
+from jaxmtfl._predictions.survival import log_baseline, survival
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
@@ -72,8 +76,41 @@ class LabelledTasks:
         weights = self._coefficients(fit)[0][: len(self.feature_names)]
         return pd.DataFrame(weights, self.feature_names, self.task_names)
 
-    def predict(self, fit: Fit | CrossValidation, frame: Any) -> pd.Series:
-        """A prediction for each row of a long table, in its order. Columns are matched by name."""
+    def predict(
+        self, fit: Fit | CrossValidation, frame: Any, *, scale: Literal["link", "response"] = "link"
+    ) -> pd.Series:
+        """A prediction for each row of a long table, in its order. Columns are matched by name.
+
+        `scale` is that of `jaxmtfl.predict`.
+        """
+        datafit, (linear, _, index) = link_for(held_fit(fit), scale), self._linear(fit, frame)
+        with using_numpy():
+            return pd.Series(datafit.inverse_link(linear), index)
+
+    def predict_interval(
+        self, fit: Fit | CrossValidation, frame: Any, coverage: float = 0.9
+    ) -> pd.DataFrame:
+        """`jaxmtfl.predict_interval` for each row of a long table, as `lower` and `upper`."""
+        widths = np.asarray(half_widths(calibration_of(fit, self.tasks), coverage))
+        linear, places, index = self._linear(fit, frame)
+        ends = {"lower": linear - widths[places], "upper": linear + widths[places]}
+        return pd.DataFrame(ends, index)
+
+    def predict_survival(self, fit: Fit | CrossValidation, frame: Any, times: Any) -> pd.DataFrame:
+        """`jaxmtfl.predict_survival` for each row of a long table, with a column for each time."""
+        baseline = np.asarray(log_baseline(fit, self.tasks, times := np.atleast_1d(times)))
+        linear, places, index = self._linear(fit, frame)
+        baseline = baseline[task_places(held_fit(fit), self.tasks)][places]
+        return pd.DataFrame(survival(linear, baseline, float), index, pd.Index(times, name="time"))
+
+    def by_row(self, values: Any) -> pd.Series:
+        """Values laid out like `tasks.y`, such as `out_of_fold`, in the table's order and index."""
+        if self._rows is None:
+            raise ValueError("These tasks do not know their rows. Build them with from_frame.")
+        return pd.Series(self._rows.in_table_order(values), self._rows.index)
+
+    def _linear(self, fit: Fit | CrossValidation, frame: Any) -> tuple[Any, np.ndarray, pd.Index]:
+        """Each row's linear predictor, the place of its task, and its label."""
         table, (weights, intercept) = require_table(frame), self._coefficients(fit)
         labels = label_column(table, self.task_names.name)
         places = task_numbers(labels, self.task_names)
@@ -91,13 +128,7 @@ class LabelledTasks:
             offset = numbers(table, [self._offset], "offset")
             require_finite(offset, [self._offset], labels.index)
             values = values + offset[:, 0]
-        return pd.Series(values, labels.index)
-
-    def by_row(self, values: Any) -> pd.Series:
-        """Values laid out like `tasks.y`, such as `out_of_fold`, in the table's order and index."""
-        if self._rows is None:
-            raise ValueError("These tasks do not know their rows. Build them with from_frame.")
-        return pd.Series(self._rows.in_table_order(values), self._rows.index)
+        return values, places, labels.index
 
     @property
     def _names(self) -> Names:

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from jaxmtfl._arguments import one_of
 from jaxmtfl._data.container import Tasks
 from jaxmtfl._docstrings import documented
@@ -17,6 +19,8 @@ from jaxmtfl._models.lambda_max import lambda_max
 from jaxmtfl._models.multistage import lasso, msmtfl, msmtfl_at
 from jaxmtfl._models.options import OF_LAMBDA_MAX
 from jaxmtfl._models.refine import refine
+from jaxmtfl._predictions.conformal import Calibration
+from jaxmtfl._predictions.intervals import calibration_of, half_widths
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._tuning.autofit.autofit import autofit
 from jaxmtfl._tuning.autofit.structures import selects_features
@@ -180,7 +184,9 @@ class _Automatic(TaskEstimator):
 
     # Groups that are routed to an outer splitter hold for the inner folds too.
     __metadata_request__fit: ClassVar = {"groups": True}
-    blend = sparse = False  # for pickles that predate them
+    # For pickles that predate them.
+    blend = sparse = False
+    _calibration: tuple[np.ndarray, ...] = ()
 
     def __init__(
         self,
@@ -232,7 +238,12 @@ class _Automatic(TaskEstimator):
     def _fit_tasks(self, tasks: Tasks, loss: Any, **study: Any) -> Fit:
         options = self.get_params() | {"loss": loss}
         del options["task_column"], options["covariates"], options["missing"]
-        return autofit(tasks, **options, **study)
+        fit = autofit(tasks, **options, **study)
+        has_residuals = fit._held_out is not None and fit.null_error is not None
+        self._calibration = (
+            tuple(map(np.array, calibration_of(fit, tasks))) if has_residuals else ()
+        )
+        return fit
 
     def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
         super()._keep(fit, rows, one_task)
@@ -257,6 +268,18 @@ class MTFLAutoRegressor(TaskRegressor, _Automatic):
         >>> MTFLAutoRegressor().fit(X, X[:, [1]] * [2, 3]).coef_.shape
         (2, 4)
     """
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of `jaxmtfl.predict_interval`, each laid out like `predict`."""
+        linear, numbers = self._linear_by_task(X)
+        if not self._calibration:
+            raise ValueError(
+                "Intervals need the squared or the Huber loss, and rows to hold out. If this "
+                "estimator had both, it is from an earlier release: fit it again."
+            )
+        widths = half_widths(Calibration(*self._calibration), coverage)
+        widths = widths if numbers is None else widths[numbers]
+        return linear - widths, linear + widths
 
 
 @documented(autofit, _HELP)

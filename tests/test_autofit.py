@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 import jaxmtfl as mtfl
-from jaxmtfl._tuning.autofit.trials import task_variances
+from jaxmtfl._tuning.task_variances import task_variances
 from jaxmtfl.sklearn import MTFLAutoRegressor
 from reference import real_data
 from tests.problems import D, M, N, assert_close, assert_same_fit, draw

@@ -42,7 +42,7 @@ def yes_or_no(d, kind="classes", n=N, seed=0):
 
 
 def fold_numbers(tasks, seed=0):
-    return np.array([fold.held_out for fold in make_folds(tasks, 5, seed)]).argmax(axis=0)
+    return np.array([fold.held_out for fold in make_folds(tasks, 5, seed).folds]).argmax(axis=0)
 
 
 @pytest.mark.parametrize("d", [1, 3, 8])
@@ -108,7 +108,7 @@ def test_the_folds_of_chance_repeats_depend_on_the_seed_alone():
     assert contents(X, y) == contents(X[::-1], y[::-1]) == contents(X, y, scipy.sparse.csr_array)
     assert contents(X, y) != contents(X, y, seed=1)
     tasks = mtfl.make_tasks(X, y)
-    traced = jax.jit(lambda own: [fold.held_out for fold in make_folds(own, 5, 0)])(tasks)
+    traced = jax.jit(lambda own: [fold.held_out for fold in make_folds(own, 5, 0).folds])(tasks)
     assert np.array_equal(np.argmax(traced, axis=0), fold_numbers(tasks))
 
 
@@ -160,4 +160,4 @@ def test_a_table_of_counts_gets_a_warning(form, d):
 def test_weighted_samples_get_none(d, n):
     X, y, *_ = yes_or_no(d, n=n)
     with warnings.catch_warnings(action="error"):
-        assert len(make_folds(mtfl.make_tasks(X, y, 1 + np.arange(n) % 50), 5, 0)) == 5
+        assert len(make_folds(mtfl.make_tasks(X, y, 1 + np.arange(n) % 50), 5, 0).folds) == 5

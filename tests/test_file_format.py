@@ -36,6 +36,7 @@ def write_files(folder):
         mtfl.autofit(tasks),
         mtfl.inclusion(tasks),
         mtfl.cross_validate(mtfl.lasso, tasks, grid),
+        mtfl.assess({"lasso": mtfl.lasso, "l21": mtfl.l21}, tasks, lam=0.01),
         mtfl.stability_selection(mtfl.lasso, tasks, 0.1, n_subsamples=4),
         mtfl.study(
             mtfl.lasso, lambda _: tasks, {"w": lambda fit, _: fit.weights[0, 0]}, seeds=2, grid=grid
@@ -45,6 +46,8 @@ def write_files(folder):
     for result in results:
         mtfl.save(folder / f"{type(result).__name__}.npz", result)
     mtfl.save(folder / "Fit.adjusted.npz", mtfl.lasso(adjusted, 0.01, bounds=(0, None)))
+    classes = mtfl.make_tasks(X, y > 0)
+    mtfl.save(folder / "Fit.logistic.npz", mtfl.lasso(classes, 0.05, loss=mtfl.losses.logistic))
     genotypes, drug = (
         mtfl.datasets.read_plink(STORED / "plink2" / "study.v1"),
         pd.Series(list("ab") * 31)[:61],
@@ -89,6 +92,7 @@ def test_the_files_of_each_version_load(version, tmp_path):
     fits = [loaded[name] for name in ("RobustFit", "DirtyFit", "AutoFit", "Inclusion")]
     for fit in [*fits, loaded["CrossValidation"].fit]:
         assert_close(mtfl.predict(fit, np.eye(3)), TRUTH, 0.02)
+        assert_close(mtfl.predict(fit, np.eye(3), scale="response"), TRUTH, 0.02)
         assert (fit._names.features, fit._names.tasks) == (FEATURES, ("north", "south"))
     assert_close(loaded["Fit"].weights, [TRUTH, TRUTH], 0.02)
     assert "dose" in loaded["AutoFit"].summary()
@@ -109,6 +113,10 @@ def test_the_files_of_each_version_load(version, tmp_path):
         compared = loaded["Study.compared"]
         assert compared.summary()["mean"].tolist()[-2:] == [0.5, 0.5]
         assert compared.errors[0]["where"] == {"x": 0, "model": "fragile"}
+    if version >= 6:
+        chances = mtfl.predict(loaded["Fit.logistic"], [[0, 0, 0], [9, 0, 0]], scale="response")
+        assert_close(chances, [[0.5, 0.5], [1, 1]], 1e-3)
+        assert loaded["Assessment"].summary()["value"][:2].min() > 0.99
 
 
 if __name__ == "__main__":

@@ -143,7 +143,7 @@ def test_cox_sees_only_each_tasks_own_order_of_times():
 def test_cox_folds_balance_the_events_and_are_scored_within_all_rows():
     time, event = TIME[:, 0], np.arange(N) % 6 == 0
     tasks = mtfl.make_tasks(X, time, event=event)
-    folds = make_folds(tasks, 10, 0)
+    folds = make_folds(tasks, 10, 0).folds
     assert [event[fold.held_out].sum() for fold in folds] == [1] * 10
     tuned = mtfl.cross_validate(mtfl.lasso, tasks, {"lam": [0.03]}, n_folds=10, loss=losses.cox)
     for (train, held_out), error in zip(folds, tuned.fold_errors, strict=True):
@@ -238,7 +238,7 @@ def test_calls_without_survival_times_say_what_to_call():
 
 
 def test_concordance_counts_the_pairs_within_each_task(monkeypatch):
-    monkeypatch.setattr(mtfl.metrics, "_PAIRS_AT_ONCE", 7 * N)
+    monkeypatch.setattr("jaxmtfl._assessment.concordance._PAIRS_AT_ONCE", 7 * N)
     time, event, risk = (list(a.T) for a in (changed(TIME, np.nan), EVENT, SIGNAL.round()))
     scores = [
         (1 + np.sign(r[a] - r[b])) / 2

@@ -99,10 +99,23 @@ def test_cohorts_example_finds_the_true_variants(tmp_path, example):
     assert (tmp_path / "sets.png").stat().st_size > 10_000
 
 
-def test_survival_example(data_folder, example):
-    output = example("survival", data_folder / "npz", 1)
-    assert int(output.split()[0]) > 5
-    assert re.search(r"shared genes \(l21\) +0\.[5-7]", output)
+def test_survival_example(data_folder, example, tmp_path, monkeypatch):
+    """With one validation set inside two outer folds, as the whole takes a minute."""
+    autofit = mtfl.autofit
+
+    def quickly(tasks, **options):
+        return autofit(
+            tasks, folds=[-(np.arange(len(y)) % 3 > 0).astype(int) for y in tasks.y], **options
+        )
+
+    monkeypatch.setattr(mtfl, "autofit", quickly)
+    monkeypatch.setattr(mtfl, "assess", partial(mtfl.assess, n_folds=2))
+    output = example("survival", data_folder / "npz", tmp_path / "survival.png")
+    assert re.search(r"autofit +0\.(5[5-9]|6)\d* ± 0\.01", output)
+    chances = np.double(re.findall(r"debulk = \d +(\S+) +(\S+) +(\S+)", output))
+    assert chances.shape == (2, 3)
+    assert (np.diff(chances) < 0).all()
+    assert (tmp_path / "survival.png").stat().st_size > 10_000
 
 
 def test_parkinsons_example(data_folder, example):

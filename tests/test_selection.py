@@ -43,7 +43,7 @@ def test_cross_validation_scales_on_the_training_rows():
         peer = Lasso(lam * M / 2, tol=1e-13, max_iter=10**6)
         return peer.fit(scaled[train], Y.T[train]).predict(scaled)
 
-    tests = [fold.held_out[: Y.shape[1]] for fold in make_folds(tasks, 5, 0)]
+    tests = [fold.held_out[: Y.shape[1]] for fold in make_folds(tasks, 5, 0).folds]
     expected = [[np.mean((predictions(lam, ~t) - Y.T)[t] ** 2) for lam in LAMS] for t in tests]
     assert_close(found.fold_errors, expected)
     assert found.parameters == {"lam": LAMS[np.argmin(np.mean(expected, axis=0))]}

@@ -100,7 +100,7 @@ def folds_of(tasks, **labels):
     """`(folds, entries)` masks of the held-out rows, made eagerly and under `jit`."""
 
     def held_out(tasks):
-        return jnp.array([fold.held_out for fold in make_folds(tasks, 4, 7, **labels)])
+        return jnp.array([fold.held_out for fold in make_folds(tasks, 4, 7, **labels).folds])
 
     return np.asarray(held_out(tasks)), np.asarray(jax.jit(held_out)(tasks))
 

@@ -78,11 +78,11 @@ class Packing:
         return per_bucket[0][0] if self.layout == "shared" else per_bucket[0]
 
     def like_y(self, per_bucket: Sequence[Array]) -> Any:
-        """Lay out one value a sample as the user laid out y, in JAX arrays."""
+        """Lay out one value a sample as the user laid out y, in JAX arrays. Further axes stay."""
 
         def lay_out(per_bucket: Sequence[Array]) -> Any:
             if self.layout == "shared":
-                return per_bucket[0][0].T
+                return per_bucket[0][0].swapaxes(0, 1)
             return self.like_X([values[:, 0] for values in per_bucket])
 
         return evaluate(lay_out, per_bucket)

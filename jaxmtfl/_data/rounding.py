@@ -39,7 +39,7 @@ def _take_out_origins(designs: Any, dtype: np.dtype) -> tuple[Any, Any]:
 
 
 def keeping_order(times: Any, dtype: np.dtype) -> Any:
-    """An array or a list of them; their ranks if rounding to `dtype` would make two times equal."""
+    """An array or a list of them. Times that `dtype` would merge become its adjacent numbers."""
     parts = times if isinstance(times, list) else [times]
     if is_traced(parts):
         return times
@@ -48,8 +48,21 @@ def keeping_order(times: Any, dtype: np.dtype) -> Any:
     with np.errstate(over="ignore"):
         if len(np.unique(distinct.astype(dtype))) == len(distinct):
             return times
-    lowest = np.searchsorted(distinct, 0)  # so that a negative time stays so
-    ranks = [
-        np.where(np.isfinite(own), np.searchsorted(distinct, own) - lowest, own) for own in parts
-    ]
-    return ranks if isinstance(times, list) else ranks[0]
+    sizes, limits = np.unique(np.abs(distinct)), np.finfo(dtype)
+    # Read as integers, positive floats keep their order, and adjacent ones differ by 1.
+    bits = sizes.clip(limits.tiny, limits.max / 2**20).astype(dtype).view(f"i{dtype.itemsize}")
+    steps = np.arange(len(bits), dtype=bits.dtype)
+    apart = (np.maximum.accumulate(bits - steps) + steps).view(dtype)
+
+    def moved(own: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(sizes[:-1], np.abs(own))
+        return np.where(np.isfinite(own), np.sign(own) * apart[places], own)
+
+    return list(map(moved, times)) if isinstance(times, list) else moved(times)
+
+
+def are_crowded(times: np.ndarray) -> bool:
+    """Whether `keeping_order` may have moved these times by a visible share of their range."""
+    distinct = np.unique(times)
+    gaps = np.diff(distinct)
+    return bool(gaps[gaps <= np.spacing(distinct[:-1])].sum() > gaps.sum() / 100)

@@ -86,6 +86,20 @@ def like_y(tasks: Tasks, values: Any) -> Any:
     return tasks._packing.like_y(unflat(tasks, values.astype(tasks.dtype)))
 
 
+def from_like_y(tasks: Tasks, values: Any) -> Any:
+    """Undo `like_y`, or give `None` for values that are not laid out like y."""
+    packing = tasks._packing
+    if packing.layout == "list":
+        is_list = isinstance(values, list | tuple)
+        if not is_list or [own.shape for own in values] != [(n,) for n in packing.sizes]:
+            return None
+        return flat(packing.pad(to_host(list(values)), values[0].dtype))
+    shape, values = (tasks.n_tasks, packing.sizes[0]), to_host(values)
+    if getattr(values, "shape", None) != (shape[::-1] if packing.layout == "shared" else shape):
+        return None
+    return flat([values.T if packing.layout == "shared" else values])
+
+
 def with_samples(tasks: Tasks, **fields: np.ndarray) -> Tasks:
     """The tasks with other values of `y`, `weight` or `offset`. No shape changes."""
     buckets = list(tasks._buckets)

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmtfl._assessment.report import Assessment
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._data.values import plain
 from jaxmtfl._docstrings import documented
@@ -22,18 +23,20 @@ from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._io.archive import blaming, read_archive, write_archive
 from jaxmtfl._results.cross_validation import CrossValidation
 from jaxmtfl._results.failures import warn
-from jaxmtfl._results.fit import DirtyFit, Filling, Fit, History, Origin, RobustFit
+from jaxmtfl._results.fit import DirtyFit, Filling, Fit, HeldOut, History, Origin, RobustFit
 from jaxmtfl._results.labelled import warn_of_narrowing
 from jaxmtfl._results.names import Names
 from jaxmtfl._studies.results import Study
 from jaxmtfl._tuning.autofit.report import AutoFit, Candidate
 from jaxmtfl._tuning.stability import Stability
 
-VERSION = 5
+VERSION = 6
 """Raise it whenever a stored field or kind changes. A field added later needs a default."""
 
-RESULTS = (Fit, RobustFit, DirtyFit, AutoFit, Inclusion, CrossValidation, Stability, Study)
-KINDS = {kind.__name__: kind for kind in (*RESULTS, History, Origin, Names, Candidate, Filling)}
+_FITS = Fit, RobustFit, DirtyFit, AutoFit
+RESULTS = (*_FITS, Inclusion, CrossValidation, Stability, Assessment, Study)
+_PARTS = History, Origin, Names, Candidate, Filling, HeldOut
+KINDS = {kind.__name__: kind for kind in (*RESULTS, *_PARTS)}
 
 
 @documented()
@@ -45,7 +48,7 @@ def save(path: str | os.PathLike[str], fit: Any) -> None:
     Args:
         path: The file's name, used as it is.
         fit: Any fit or batch of fits, or the result of `cross_validate`, `inclusion`,
-            `stability_selection` or `study`.
+            `stability_selection`, `assess` or `study`.
 
     Examples:
         >>> import jaxmtfl as mtfl

@@ -164,6 +164,7 @@ def as_fit(problem: Problem, solution: Solution, answer: Answer, history: Histor
             objective.datafit.is_quadratic,
             has_groups_or_bounds=first.groups is not None or first.bounds is not None,
             has_events=objective.datafit.takes_events,
+            loss=objective.datafit.name,
         ),
         **parts,
     )

@@ -11,7 +11,7 @@ from jax.tree_util import GetAttrKey
 from jaxmtfl._backend.dispatch import is_traced
 from jaxmtfl._docstrings import with_documented_fields
 from jaxmtfl._results.failures import warn
-from jaxmtfl._results.fit import Fit
+from jaxmtfl._results.fit import Fit, HeldOut
 from jaxmtfl._results.names import Result
 from jaxmtfl._results.printing import counted, in_lines
 
@@ -53,6 +53,7 @@ class CrossValidation(Result):
     null_error: Any = None
     """The error without features, on the same folds: that of each task's intercept alone, which
     for most losses predicts its mean. `None` in older files."""
+    _held_out: HeldOut | None = None
 
     weights = property(lambda self: self.fit.weights)
     """`(d, m)` those of `fit`."""

@@ -22,6 +22,15 @@ class Filling:
     means: Any  # (m, d), or (1, d) for a shared design
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """What `predict_interval` needs to know of the held-out rows, besides their predictions."""
+
+    mean_residual: Any  # (m,) absolute, by which it tells other tasks from these
+    clusters: Any = None  # for each entry of `Samples`, a number for its task and its group
+
+
 @with_documented_fields
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,7 +56,7 @@ class History:
 @register_labelled("model", "", lambda origin: origin.penalty_factor)
 @dataclass(frozen=True, eq=False)
 class Origin(Labelled):
-    """The model behind a fit, and the options that `refine` must keep to."""
+    """The model behind a fit, its loss, and the options that `refine` must keep to."""
 
     penalty_factor: Array
     fit_intercept: bool = field(metadata={"static": True})
@@ -55,6 +64,15 @@ class Origin(Labelled):
     model: str = ""  # the function that made the fit, if that is known
     has_groups_or_bounds: bool = field(default=False, metadata={"static": True})
     has_events: bool = field(default=False, metadata={"static": True})  # so it needs no intercept
+    loss: str = field(default="", metadata={"static": True})  # `Datafit.name`, if that is known
+
+    def __post_init__(self) -> None:
+        if not self.loss and (self.squared_loss or self.has_events):  # all that older files say
+            object.__setattr__(self, "loss", "squared" if self.squared_loss else "cox")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
 
 register_fit = register_named(lambda fit: fit.intercept)
@@ -89,6 +107,8 @@ class Fit(Result, WarnsIfNarrowed):
     _names: Names = field(default=Names(), repr=False)
     _filling: Filling | None = field(default=None, repr=False)
     _part_names: ClassVar[tuple[str, ...]] = ()  # the fields that sum to `weights`, if any do
+    # Only a study's metrics get a fit that has the `CrossValidation` which it came from.
+    _tuned: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
         if self._names is None:

@@ -29,8 +29,8 @@ from jaxmtfl._data.tables.long import (
     task_numbers,
     used_rows,
 )
-from jaxmtfl._models.prediction import predict
 from jaxmtfl._objective.datafits.from_function import as_datafit, name_of
+from jaxmtfl._predictions.predict import predict
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Filling, Fit
@@ -218,18 +218,22 @@ class TaskEstimator(SelectorMixin, InputReader):
         return X[:, parts[0]], read_array("covariates", X[:, parts[1]]), *labels  # type: ignore[return-value]
 
     def _linear_response(self, X: Any) -> np.ndarray:
+        return self._linear_by_task(X)[0]
+
+    def _linear_by_task(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """The linear predictor, and for a long table each row's place among the tasks."""
         X, labels, index = self._read(X)
         numbers = None if labels is None else task_numbers(labels, self.tasks_)
         if is_worth_streaming([X]):
-            return self._streamed_response(X, numbers)
+            return self._streamed_response(X, numbers), numbers
         if self._filling is None:
             warn_of_missing_codes([X], self._names)
         else:
             X = filled_rows(X, numbers, self._filling, self._feature_places)
         self._require_finite(Rows(X, labels, index))
         if numbers is None:
-            return X @ self.coef_.T + self.intercept_
-        return predict_rows(X, numbers, self.coef_, self.intercept_)
+            return X @ self.coef_.T + self.intercept_, numbers
+        return predict_rows(X, numbers, self.coef_, self.intercept_), numbers
 
     def _streamed_response(self, X: Any, numbers: np.ndarray | None) -> np.ndarray:
         weights, intercept = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)

@@ -33,7 +33,8 @@ def measure(
     result: Any, data: Any, metrics: Sequence[Callable[..., Any]], by_stage: bool
 ) -> tuple[Any, list[Any]]:
     """The status, and each metric's value. After those come the sizes of y and of the weights."""
-    fit = held_fit(result)
+    if (fit := held_fit(result)) is not result:  # so that a metric can call `predict_interval`
+        object.__setattr__(fit := replace(fit), "_tuned", result)
 
     def of_stage(fields: dict[str, Any]) -> list[Any]:
         with using_jax():

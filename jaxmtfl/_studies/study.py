@@ -1,6 +1,5 @@
 """Running models over seeds, conditions and a grid of their parameters."""
 
-import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmtfl._backend.workers import read_n_jobs
 from jaxmtfl._docstrings import documented
 from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._results.failures import Status, warn, warn_of_failure, warn_of_failures
@@ -85,10 +85,7 @@ def study(
     """
     given = Specification.of(model, generate, metrics, conditions, grid, by_stage, options)
     seed_list = read_seeds(seeds)
-    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
-        raise ValueError(
-            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
-        )
+    n_jobs = read_n_jobs(n_jobs)
     # The chunks are placed by hand, so the axes must not show in the arrays' types.
     mesh = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
     with jax.set_mesh(None):
@@ -97,9 +94,9 @@ def study(
         outcomes = Outcomes(given, *stored) if stored else Outcomes.empty(given)
         route: Route
         if compiled:
-            route = CompiledRoute(given, len(seed_list), int(n_jobs), memory_budget, mesh)
+            route = CompiledRoute(given, len(seed_list), n_jobs, memory_budget, mesh)
         else:
-            route = UncompiledRoute(given, int(n_jobs), memory_budget, mesh)
+            route = UncompiledRoute(given, n_jobs, memory_budget, mesh)
         if store and not compiled and not _can_resume(given):
             raise ValueError(
                 "generate gives other data at each call with one key, so a checkpoint could not go "

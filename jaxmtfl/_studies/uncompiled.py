@@ -1,11 +1,10 @@
 """Replicates as plain calls, over joblib."""
 
-import functools
 import itertools
-import pickle
 import time
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmtfl._backend.dispatch import using_numpy
-from jaxmtfl._backend.threads import has_x64
+from jaxmtfl._backend.workers import Job
 from jaxmtfl._results.failures import Status, counting_failures
 from jaxmtfl._studies.chunks import bytes_of_draw, from_each_process, own_share
 from jaxmtfl._studies.outcomes import Finished, measure, tasks_of
@@ -40,79 +39,53 @@ class UncompiledRoute:
         size = max(from_each_process(n_workers, self.mesh)) * n_processes
         while chunk := _within(self.budget * n_processes, itertools.islice(jobs, size)):
             start, own = time.monotonic(), chunk[own_share(self.mesh)]
-            found = joblib.Parallel(self.n_jobs)(joblib.delayed(_Job.run)(job) for job in own)
+            found = joblib.Parallel(self.n_jobs)(joblib.delayed(Job.run)(job) for job in own)
             shares = from_each_process((found, time.monotonic() - start), self.mesh)
             yield [each for found, _ in shares for of_job in found for each in of_job]
             size = len(chunk) * (2 if max(seconds for _, seconds in shares) < _CHUNK_SECONDS else 1)
             size = max(size, n_processes)
 
-    def _jobs(self, seeds: np.ndarray, wanted: np.ndarray) -> Iterator["_Job"]:
+    def _jobs(self, seeds: np.ndarray, wanted: np.ndarray) -> Iterator[Job]:
         # The workers need no generator, so it need not pickle.
-        settings, for_workers = self.given.settings, replace(self.given, generate=tuple)
+        settings = self.given.settings
+        replicates = partial(_replicates, replace(self.given, generate=tuple))
         for row, condition in np.argwhere(wanted.any(axis=(2, 3))):
             places = np.insert(np.argwhere(wanted[row, condition]), [0, 0], [row, condition], 1)
-            job, key = _Job(for_workers, places), jax.random.key(seeds[row])
+            data, failure, key = None, None, jax.random.key(seeds[row])
             try:
-                job.data = self.given.generate(key, **settings[condition])
+                data = self.given.generate(key, **settings[condition])
             except Exception as error:
-                job.failure = _message(error)
-            yield job
+                failure = _message(error)
+            yield Job(replicates, (data, places, failure))
 
 
-@dataclass
-class _Job:
-    """The replicates of one draw."""
+def _replicates(
+    given: Specification, data: Any, places: np.ndarray, failure: str | None
+) -> list[Finished]:
+    """Those of one draw, unless the generator ended in a `failure`."""
+    if failure is not None:
+        return [_raised(places, failure)]
 
-    given: Specification
-    places: np.ndarray
-    data: Any = None
-    failure: str | None = None  # of the generator
-    is_wide: bool = field(default_factory=has_x64)
-
-    def run(self) -> list[Finished]:
-        if self.failure is not None:
-            return [_raised(self.places, self.failure)]
-        cells = self.given.cells
-        with jax.enable_x64(self.is_wide), counting_failures():
-            return [
-                self._replicate(place[None], place[2], cells[place[3]]) for place in self.places
-            ]
-
-    def _replicate(self, places: np.ndarray, model: int, cell: dict[str, Any]) -> Finished:
-        given = self.given
+    def replicate(place: np.ndarray) -> Finished:
         try:
-            result = given.models[model](tasks_of(self.data), **cell, **given.options)
+            result = given.models[place[2]](tasks_of(data), **cells[place[3]], **given.options)
             with using_numpy():
-                status, values = measure(result, self.data, given.metrics, given.by_stage)
+                status, values = measure(result, data, given.metrics, given.by_stage)
         except Exception as error:
-            return _raised(places, _message(error))
-        return Finished(places, status[None], [each[None] for each in values])
+            return _raised(place[None], _message(error))
+        return Finished(place[None], status[None], [each[None] for each in values])
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        rest = self.places, self.data, self.failure
-        return _unpickled, (cloudpickle.dumps(self.given), cloudpickle.dumps(rest), self.is_wide)
+    cells = given.cells
+    with counting_failures():
+        return list(map(replicate, places))
 
 
-def _unpickled(given: bytes, rest: bytes, is_wide: bool) -> _Job:
-    """In the caller's precision, or a new worker would narrow the arrays as it reads them."""
-    with jax.enable_x64(is_wide):
-        return _Job(_specification(given, is_wide), *pickle.loads(rest))
-
-
-@functools.lru_cache(maxsize=1)
-def _specification(given: bytes, is_wide: bool) -> Specification:
-    """Once for each worker, as JAX compiles again for a new copy of a function."""
-    return pickle.loads(given)
-
-
-def _within(budget: float, jobs: Iterator[_Job]) -> list[_Job]:
+def _within(budget: float, jobs: Iterator[Job]) -> list[Job]:
     """The first jobs, at least one, for as long as the next one is likely to fit the budget."""
     chunk, n_bytes = [], []
     for job in jobs:
         chunk.append(job)
-        n_bytes.append(bytes_of_draw(job.data))
+        n_bytes.append(bytes_of_draw(job.arguments[0]))
         if sum(n_bytes) + max(n_bytes) > budget:
             break
     return chunk

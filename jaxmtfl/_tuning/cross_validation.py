@@ -25,6 +25,7 @@ from jaxmtfl._models.progress import progress_bar
 from jaxmtfl._numerics import count, divide
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._objective.datafits.from_function import as_datafit
+from jaxmtfl._predictions.residuals import held_out_record, with_clusters
 from jaxmtfl._results.cross_validation import (
     CrossValidation,
     chosen_cell,
@@ -109,7 +110,7 @@ def cross_validate(
     """
     one_of("choose", choose, ("minimum", "one_standard_error"))
     axes = OrderedDict(() if grid is None else read_grid(grid))
-    splits = make_folds(tasks, n_folds, seed, groups, times, folds)
+    splits, groups, _ = make_folds(tasks, n_folds, seed, groups, times, folds)
     if len(splits) < (2 if folds is None else 1):
         raise ValueError("No task has two different samples, so there is nothing to hold out.")
     if len(splits) < 2 and choose != "minimum":
@@ -135,6 +136,8 @@ def cross_validate(
         plan = replace(plan, on_fit=bar.update) if is_hosted else plan
         result, status = bound.run(_tune, tasks, splits, axes, loss, plan)
     result = replace(result, fit=replace(to_device(result.fit), _names=tasks._names))
+    if result._held_out:
+        result = replace(result, _held_out=with_clusters(result._held_out, tasks, groups))
     if not is_traced(status):
         advice = "n_failed shows their cells, which are passed over."
         warn_of_failures(status, "in the folds", advice)
@@ -186,6 +189,7 @@ def _tune(
     fit = _refit(bound, tasks, chosen, worst)
     fold_errors = mean_over_tasks(scores.losses, weights)
     evenly = divide(is_used.astype(error.dtype), is_used.sum(dtype=error.dtype))
+    out_of_fold = xp.where(is_predicted, scores.out_of_fold[best], np.nan)
     result = CrossValidation(
         fit=fit,
         parameters={name: plain(value) for name, value in chosen.items()},
@@ -196,9 +200,10 @@ def _tune(
         error=xp.where(is_used.any(), error, np.nan),
         standard_error=standard_error,
         n_failed=n_failed,
-        out_of_fold=like_y(tasks, xp.where(is_predicted, scores.out_of_fold[best], np.nan)),
+        out_of_fold=like_y(tasks, out_of_fold),
         n_selected=mean_and_standard_error(scores.n_selected.astype(error.dtype), evenly)[0],
         null_error=xp.asarray(null @ shares),
+        _held_out=held_out_record(tasks, out_of_fold) if loss.of_residual else None,
     )
     is_whole_grid = plan.has_default_grid and len(axes[followed]) == N_LAMS
     if is_whole_grid and not (plan.standardizes or is_traced(fit)):

@@ -55,9 +55,17 @@ class Fold(NamedTuple):
     held_out: Any
 
 
+class Splits(NamedTuple):
+    """The folds, and the places of the labels that steered them, as `read_labels` gives those."""
+
+    folds: list[Fold]
+    groups: np.ndarray | None = None
+    times: np.ndarray | None = None
+
+
 def make_folds(
     tasks: Tasks, n_folds: int, seed: int, groups: Any = None, times: Any = None, folds: Any = None
-) -> list[Fold]:
+) -> Splits:
     """The folds that hold something out. Each leaves every task a row to train on."""
     require_tasks(tasks)
     require_rows(tasks, "Cross-validation")
@@ -68,10 +76,11 @@ def make_folds(
     is_known = not is_traced(tasks)
     samples = Samples.of(tasks) if is_known else Samples.of_shape(tasks)
     if groups is not None:
-        places = read_labels("groups", groups, given)[1]
-        numbers = assign_groups(places, tasks if is_known else None, samples, n_folds, seed)
+        groups = read_labels("groups", groups, given)[1]
+        numbers = assign_groups(groups, tasks if is_known else None, samples, n_folds, seed)
     elif times is not None:
-        numbers = assign_times(read_labels("times", times, given)[1], samples, n_folds)
+        times = read_labels("times", times, given)[1]
+        numbers = assign_times(times, samples, n_folds)
     elif folds is not None:
         numbers = check_numbers(*read_labels("folds", folds, given), samples)
     elif is_known:
@@ -79,12 +88,13 @@ def make_folds(
     else:
         hands = deal(max(tasks._packing.sizes), n_folds, seed)
         numbers = assign_traced_rows(tasks, hands, shuffler(tasks, seed))
-        return [Fold(numbers != own, numbers == own) for own in np.unique(hands).tolist()]
+        return Splits([Fold(numbers != own, numbers == own) for own in np.unique(hands).tolist()])
     used, trains = samples.weight > 0, np.not_equal if times is None else np.less
     distinct = np.unique(numbers[used & (numbers != NEVER)]).tolist()
     found = [Fold(trains(numbers, own) & used, (numbers == own) & used) for own in distinct]
     # The user's own folds stay as they are: one that empties a task fails, as it raises eagerly.
-    return found if is_known or folds is not None else _unless_emptying(found, tasks)
+    found = found if is_known or folds is not None else _unless_emptying(found, tasks)
+    return Splits(found, groups, times)
 
 
 @program

@@ -94,6 +94,11 @@ class Datafit:
     valid_targets: ClassVar[str] = ""
     """The sentence of the error for targets that it `rejects`."""
 
+    @property
+    def name(self) -> str:
+        """That of its function in `jaxmtfl.losses`, by which a fit remembers it."""
+        return type(self).__name__.lower() if self.is_built_in else "custom"
+
     def __call__(self, prediction: Array, target: Array) -> Array:
         """f, entry by entry. The offset is already in the prediction."""
         raise NotImplementedError

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxmtfl._backend.arrays import along, constant, running, segment_sums, xp
+from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.pytrees import register_by_class
 from jaxmtfl._objective.datafits.base import (
     NEGLIGIBLE_MARGIN,
@@ -80,6 +81,22 @@ class Cox(Datafit):
         sets = RiskSets(order, rank, last_tie, _log(deaths), _log(weight), events)
         return Targets(y, weight, offset, sets)
 
+    def inverse_link(self, prediction: Array) -> Array:
+        return xp.exp(prediction)  # the relative hazard
+
+    def log_cumulative_hazard(self, prediction: Array, targets: Targets, times: Array) -> Array:
+        """`(..., times)` the logarithm of Breslow's estimate of the cumulative baseline hazard.
+
+        That is `H(t) = Σ_{events i: t_i ≤ t} a_i / Σ_{k: t_k ≥ t_i} a_k exp p_k`.
+        """
+        sets, n_rows = targets.risk_sets, targets.y.shape[-1]
+        at_rows = _log_cumulative_hazard(sets, self._log_risks(prediction, targets)[1])
+        rising = -along(targets.y, sets.order).reshape(-1, n_rows)
+        n_later = each(lambda own: xp.searchsorted(own, -times), rising)
+        n_later = n_later.reshape(*targets.y.shape[:-1], len(times))
+        found = along(at_rows, xp.minimum(n_later, n_rows - 1))
+        return xp.where(n_later < n_rows, found, _LOG_OF_ZERO)
+
     def terms(self, prediction: Array, targets: Targets) -> Array:
         """Each row's share of the loss, which is 0 unless it is an event."""
         sets, log_at_risk = targets.risk_sets, self._log_risks(prediction, targets)[1]
@@ -140,10 +157,15 @@ class Cox(Datafit):
 
 def _expected_events(sets: RiskSets, log_risk: Array, log_at_risk: Array) -> Array:
     """By falling time, each row's risk times the cumulative baseline hazard."""
+    return xp.exp(log_risk + _log_cumulative_hazard(sets, log_at_risk))
+
+
+def _log_cumulative_hazard(sets: RiskSets, log_at_risk: Array) -> Array:
+    """By falling time, at each row's own."""
     log_hazard = xp.where(
         sets.log_deaths > _LOG_OF_ZERO, sets.log_deaths - log_at_risk, _LOG_OF_ZERO
     )
-    return xp.exp(log_risk + running("logsumexp", log_hazard, backwards=True))
+    return running("logsumexp", log_hazard, backwards=True)
 
 
 def _shifted(values: Array) -> Array:

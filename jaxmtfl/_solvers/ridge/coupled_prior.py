@@ -66,7 +66,7 @@ def coupled_ridge(
         tasks,
         point[:, :-1].T,
         point[:, -1],
-        Origin(penalty_factor, fit_intercept, problem.loss.is_quadratic),  # type: ignore[arg-type]
+        Origin(penalty_factor, fit_intercept, problem.loss.is_quadratic, loss=problem.loss.name),  # type: ignore[arg-type]
         optimality=optimality,
         status=Status.SOLVED if optimality <= tol else failure,
         n_steps=n_steps,

@@ -19,6 +19,7 @@ from jaxmtfl._models.multistage import lasso
 from jaxmtfl._models.options import Options, check_keywords
 from jaxmtfl._models.problem import Problem
 from jaxmtfl._models.progress import progress_bar
+from jaxmtfl._predictions.residuals import held_out_record, with_clusters
 from jaxmtfl._results.cross_validation import warn_of_intercept
 from jaxmtfl._results.failures import counting_failures, warn_of_failure
 from jaxmtfl._results.fit import Fit
@@ -77,7 +78,7 @@ def autofit(
             "give compiled=False."
         )
     tasks = in_memory(tasks, "autofit")
-    splits = make_folds(tasks, n_folds, seed, groups, times, folds)
+    splits, groups, _ = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(bucket.X.nbytes for bucket in tasks._buckets), "autofit")
     options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}
     objective = Problem.of(tasks, [], Options(**options, penalty_factor=penalty_factor)).objective
@@ -100,11 +101,15 @@ def autofit(
     lam: Any = candidates[0].parameters.get("lam")
     lam = None if lam is None else np.asarray(lam, tasks.dtype)
     fit = to_device(replace(fit, lam=lam, _origin=origin, _filling=tasks._filling))
+    out_of_fold, held_out = out_of_fold + taken_out, None
+    if objective.datafit.of_residual:
+        held_out = with_clusters(held_out_record(tasks, out_of_fold), tasks, groups)
     return AutoFit(
         **vars(replace(fit, _names=tasks._names)),
         candidates=tuple(candidates),
-        out_of_fold=like_y(tasks, out_of_fold + taken_out),
+        out_of_fold=like_y(tasks, out_of_fold),
         null_error=to_device(null_error),
+        _held_out=to_device(held_out),
     )
 
 

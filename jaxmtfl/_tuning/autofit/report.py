@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxmtfl._docstrings import with_documented_fields
 from jaxmtfl._results.cross_validation import beside_null
-from jaxmtfl._results.fit import Fit, register_fit
+from jaxmtfl._results.fit import Fit, HeldOut, register_fit
 from jaxmtfl._results.printing import in_lines, is_known
 from jaxmtfl._tuning.autofit.structures import selects_features
+
+_TASKS_SHOWN = 6
 
 
 @with_documented_fields
@@ -54,6 +56,7 @@ class AutoFit(Fit):
     null_error: Any = field(default=None, repr=False)
     """The candidates' error without features: that of each task's intercept alone, which for most
     losses predicts its mean. `None` if no row could be held out, and in older files."""
+    _held_out: HeldOut | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> Candidate:
@@ -95,11 +98,21 @@ class AutoFit(Fit):
         selected = np.argsort(-used.sum(axis=1), kind="stable")[: used.any(axis=1).sum()]
         lines += ["", f"{len(selected)} of {len(features)} features selected:"]
         for row in selected[:max_features]:
-            users = "all tasks" if used[row].all() else "tasks " + ", ".join(tasks[used[row]])
-            lines.append(f"  {features[row]}: {users}")
+            lines.append(f"  {features[row]}: {_users(tasks, used[row])}")
         if max_features is not None and len(selected) > max_features:
             lines.append(f"  and {len(selected) - max_features} more")
         return "\n".join(lines)
+
+
+def _users(tasks: np.ndarray, used: np.ndarray) -> str:
+    """The tasks that use a feature, by name if they or the others are few."""
+    if used.all():
+        return "all tasks"
+    if used.sum() <= _TASKS_SHOWN:
+        return "tasks " + ", ".join(tasks[used])
+    if (~used).sum() <= _TASKS_SHOWN:
+        return "all tasks but " + ", ".join(tasks[~used])
+    return f"{used.sum()} of {len(tasks)} tasks"
 
 
 def _sparse_alternative(candidates: Sequence[Candidate]) -> list[str]:

@@ -21,6 +21,7 @@ from jaxmtfl._tuning.autofit.training_set import Units, training_sets
 from jaxmtfl._tuning.fold_paths import FoldPath, can_keep_all
 from jaxmtfl._tuning.folds import Fold
 from jaxmtfl._tuning.scorer import Scorer, mean_and_standard_error
+from jaxmtfl._tuning.task_variances import task_variances
 
 if TYPE_CHECKING:
     from jaxmtfl._tuning.autofit.structures import Structure
@@ -31,8 +32,6 @@ _PASSES_A_FIT = 8  # over X, at the least
 _CLEARLY_WORSE = 1.05  # a trial this far behind its rival after two folds is given up
 # A held-out error needs about three digits, so iterative fits of folds stop early.
 _FOLD_LIMITS = {"tol": 3e-4, "max_steps": 1000}
-_FEW_ROWS = 10  # with fewer, a sample variance can be off by orders of magnitude
-_ONE_UNIT = 2.5  # tasks whose spreads are typically within this factor of their mean share a unit
 
 
 class Setting(NamedTuple):
@@ -224,34 +223,3 @@ class Validator:
         if self.loss.is_built_in and self.loss.is_steep:  # a count's variance is its mean
             return float(np.average(self.samples.y, weights=self.samples.weight)) / 2 or 1
         return 1 / 8 if self.loss.classifies else 1
-
-
-def task_variances(variances: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
-    """The sample variances, unless a task has so few rows that chance would let it outweigh all.
-
-    Tasks that share a unit then get their pooled variance. Otherwise the logarithms of the small
-    tasks' variances are drawn towards the mean of all, by empirical Bayes.
-    """
-    is_small, is_known = n_rows < _FEW_ROWS, n_rows >= 2
-    if not is_small.any() or is_known.sum() < 2:
-        return variances
-    from scipy.special import digamma, polygamma  # slow to import
-
-    # The logarithm of a χ² variable has a known bias and variance.
-    half = np.maximum(n_rows - 1, 1) / 2  # of the degrees of freedom
-    logs, noise = np.log(variances * (half + 0.5)) - digamma(half), polygamma(1, half)
-    # Its lower tail is long: two targets can agree to many digits.
-    logs = np.where(is_small, np.maximum(logs, np.quantile(logs[is_known], 0.1)), logs)
-    between = _variance_between(logs[is_known], 1 / noise[is_known])
-    if between < (2 * np.log(_ONE_UNIT)) ** 2:
-        return np.full_like(variances, np.average(variances, weights=n_rows))
-    precision = is_known / (between + noise)
-    mean = np.average(logs, weights=precision)
-    return np.where(is_small, np.exp(mean + between * precision * (logs - mean)), variances)
-
-
-def _variance_between(values: np.ndarray, precision: np.ndarray) -> float:
-    """DerSimonian and Laird's estimate of the variance that the values' noise does not explain."""
-    spread = precision @ np.square(values - np.average(values, weights=precision))
-    scale = precision.sum() - precision @ precision / precision.sum()
-    return max(spread - (len(values) - 1), 0) / scale

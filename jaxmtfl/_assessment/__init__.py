@@ -1,0 +1,1 @@
+"""Scoring models on rows that neither their fit nor their tuning has seen."""

@@ -1,0 +1,1 @@
+"""From a fit to new rows: predictions, survival curves and intervals."""
