@@ -11,6 +11,7 @@ nav:
       - models.md
       - tuning.md
       - autofit.md
+      - predictions.md
       - inclusion.md
       - tables.md
       - cohorts.md

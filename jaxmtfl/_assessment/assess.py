@@ -63,8 +63,8 @@ def assess(
 
     Examples:
         >>> import jaxmtfl as mtfl
-        >>> tasks, _ = mtfl.datasets.synthetic(0, n_tasks=4, n_features=40, noise=0.1)
-        >>> report = mtfl.assess(lambda tasks: mtfl.cross_validate(mtfl.l21, tasks), tasks)
+        >>> tasks, _ = mtfl.datasets.synthetic(0, n_tasks=4, n_samples=60, n_features=40)
+        >>> report = mtfl.assess(lambda tasks: mtfl.cross_validate(mtfl.lasso, tasks), tasks)
         >>> report.scores["r2"].shape, bool(report.overall["r2"] > 0.8)
         ((4,), True)
     """
