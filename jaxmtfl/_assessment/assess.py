@@ -65,7 +65,7 @@ def assess(
         >>> import jaxmtfl as mtfl
         >>> tasks, _ = mtfl.datasets.synthetic(0, n_tasks=4, n_samples=60, n_features=40)
         >>> report = mtfl.assess(lambda tasks: mtfl.cross_validate(mtfl.lasso, tasks), tasks)
-        >>> report.scores["r2"].shape, bool(report.overall["r2"] > 0.8)
+        >>> report.scores["r2"].shape, bool(report.overall["rmse"] < 0.01)
         ((4,), True)
     """
     require_tasks(tasks)
