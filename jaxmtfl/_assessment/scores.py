@@ -15,7 +15,7 @@ from jaxmtfl._objective.datafits.entrywise import Logistic, Poisson
 from jaxmtfl._objective.datafits.multinomial import Multinomial
 from jaxmtfl._tuning.task_variances import task_variances
 
-_FAINT = 1 / 3  # folds' base rates that vary by this share of the predictions' spread bias an AUC
+_FAINT = 0.2  # folds' base rates that vary by this share of the predictions' spread bias an AUC
 
 
 class Rows(NamedTuple):
