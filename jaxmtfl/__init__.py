@@ -28,8 +28,11 @@ from jaxmtfl._predictions.survival import predict_survival
 from jaxmtfl._results.cross_validation import CrossValidation
 from jaxmtfl._results.failures import ConvergenceWarning, Status
 from jaxmtfl._results.fit import DirtyFit, Fit, History, RobustFit
+from jaxmtfl._results.prior import Prior, TransferFit
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.study import study
+from jaxmtfl._transfer.learn_prior import learn_prior
+from jaxmtfl._transfer.transfer import transfer
 from jaxmtfl._tuning.autofit.autofit import autofit
 from jaxmtfl._tuning.autofit.report import AutoFit, Candidate
 from jaxmtfl._tuning.cross_validation import cross_validate
@@ -56,11 +59,13 @@ __all__ = [
     "Fit",
     "History",
     "Inclusion",
+    "Prior",
     "RobustFit",
     "Stability",
     "Status",
     "Study",
     "Tasks",
+    "TransferFit",
     "assess",
     "autofit",
     "cross_validate",
@@ -70,6 +75,7 @@ __all__ = [
     "l21",
     "lambda_max",
     "lasso",
+    "learn_prior",
     "load",
     "losses",
     "make_tasks",
@@ -91,6 +97,7 @@ __all__ = [
     "tasks_from_moments",
     "tasks_from_scores",
     "thresholds",
+    "transfer",
 ]
 
 

@@ -17,11 +17,12 @@ from jaxmtfl._data.tables.indicators import indicator_names
 from jaxmtfl._docstrings import documented, with_documented_fields
 from jaxmtfl._environment import needs_extra
 from jaxmtfl._predictions.intervals import calibration_of, half_widths
-from jaxmtfl._predictions.predict import link_for, task_places
+from jaxmtfl._predictions.predict import linear_model, link_for, require_fit, task_places
 from jaxmtfl._predictions.survival import log_baseline, survival
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import Names
+from jaxmtfl._results.prior import Prior, TransferFit
 
 with needs_extra("pandas"):
     import pandas as pd
@@ -73,15 +74,19 @@ class LabelledTasks:
 
     def weights(self, fit: Fit | CrossValidation) -> pd.DataFrame:
         """A fit's weights, with a row for each feature and a column for each task."""
-        weights = self._coefficients(fit)[0][: len(self.feature_names)]
+        weights = self._coefficients(require_fit(fit), self._names)[0][: len(self.feature_names)]
         return pd.DataFrame(weights, self.feature_names, self.task_names)
 
     def predict(
-        self, fit: Fit | CrossValidation, frame: Any, *, scale: Literal["link", "response"] = "link"
+        self,
+        fit: Fit | CrossValidation | Prior,
+        frame: Any,
+        *,
+        scale: Literal["link", "response"] = "link",
     ) -> pd.Series:
         """A prediction for each row of a long table, in its order. Columns are matched by name.
 
-        `scale` is that of `jaxmtfl.predict`.
+        `scale` is that of `jaxmtfl.predict`. With a `Prior`, the rows' tasks do not matter.
         """
         datafit, (linear, _, index) = link_for(held_fit(fit), scale), self._linear(fit, frame)
         with using_numpy():
@@ -109,26 +114,29 @@ class LabelledTasks:
             raise ValueError("These tasks do not know their rows. Build them with from_frame.")
         return pd.Series(self._rows.in_table_order(values), self._rows.index)
 
-    def _linear(self, fit: Fit | CrossValidation, frame: Any) -> tuple[Any, np.ndarray, pd.Index]:
+    def _linear(self, fit: Any, frame: Any) -> tuple[Any, np.ndarray, pd.Index]:
         """Each row's linear predictor, the place of its task, and its label."""
-        table, (weights, intercept) = require_table(frame), self._coefficients(fit)
-        labels = label_column(table, self.task_names.name)
-        places = task_numbers(labels, self.task_names)
-        names, filling = self._names, self.tasks._filling
+        table, names, filling = require_table(frame), self._names, self.tasks._filling
+        if isinstance(fit, Prior | TransferFit) and fit.feature_names:  # with the old tasks' levels
+            names, filling = replace(fit._names, tasks=names.tasks), fit._filling
+        (weights, intercept), index = self._coefficients(fit, names), row_labels(table)
+        places = np.zeros(len(index), int)
+        if not isinstance(fit, Prior):
+            places = task_numbers(label_column(table, self.task_names.name), self.task_names)
         table = with_levels(table, names.levels, names.covariate_levels, filling and filling.code)
-        columns = [*self.feature_names, *self._covariates]
-        X = feature_matrix(table, columns)
+        features = names.features or ()
+        X = feature_matrix(table, columns := [*features, *(names.covariates or ())])
         if filling is None:
             warn_of_missing_codes([X], columns)
         else:
-            X = filled_rows(X, places, filling, slice(len(self.feature_names)))
-        require_finite(X, columns, labels.index)
+            X = filled_rows(X, places % len(filling.means), filling, slice(len(features)))
+        require_finite(X, columns, index)
         values = predict_rows(X, places, weights.T, intercept)
         if self._offset is not None:
             offset = numbers(table, [self._offset], "offset")
-            require_finite(offset, [self._offset], labels.index)
+            require_finite(offset, [self._offset], index)
             values = values + offset[:, 0]
-        return values, places, labels.index
+        return values, places, index
 
     @property
     def _names(self) -> Names:
@@ -136,12 +144,12 @@ class LabelledTasks:
         names = table_names(self.feature_names, self.task_names, self._covariates)
         return replace(names, levels=known.levels, covariate_levels=known.covariate_levels)
 
-    def _coefficients(self, result: Fit | CrossValidation) -> tuple[np.ndarray, np.ndarray]:
-        fit, shape = held_fit(result), (len(self.feature_names), len(self.task_names))
+    def _coefficients(self, result: Any, names: Names) -> tuple[np.ndarray, np.ndarray]:
+        fit, n_covariates = linear_model(result), len(names.covariates or ())
+        shape = len(names.features or ()), 1 if isinstance(result, Prior) else len(self.task_names)
         if fit.weights.ndim == 2:
-            known = self._names, len(self._covariates), "the table"
-            weights, intercept = coefficients_for(fit, *known, trusted=True)
-            if weights.shape == (shape[0] + len(self._covariates), shape[1]):
+            weights, intercept = coefficients_for(fit, names, n_covariates, "the table", True)
+            if weights.shape == (shape[0] + n_covariates, shape[1]):
                 return np.array(weights), np.asarray(intercept)
         raise ValueError(f"fit has weights of shape {fit.weights.shape}, not {shape}.")
 

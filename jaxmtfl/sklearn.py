@@ -52,6 +52,8 @@ Args:
     loss: For a regressor `"squared"`, which is the default, `"huber"`, `"poisson"`, or a function.
         For a classifier `"logistic"`, which is the default, or `"multinomial"`.
     missing: The value that marks a gap in a feature, such as `np.nan`, as in `make_tasks`.
+    unseen_tasks: What a row gets whose task was not fitted: an `"error"`, or with `"prior"` the
+        prediction of `learn_prior` for a task with no rows.
 
 Attributes:
     coef_: `(m, d)` the weights. A regressor drops the first axis for a 1-D y.
@@ -86,6 +88,7 @@ class _Penalised(TaskEstimator):
         loss: Any = None,
         missing: float | None = None,
         standardize: bool = False,
+        unseen_tasks: str = "error",
     ) -> None:
         self.lam = lam
         self.model = model
@@ -97,6 +100,7 @@ class _Penalised(TaskEstimator):
         self.loss = loss
         self.missing = missing
         self.standardize = standardize
+        self.unseen_tasks = unseen_tasks
 
     def _fit_tasks(self, tasks: Tasks, loss: Any, **_: Any) -> Fit:
         one_of("model", self.model, _MODELS)
@@ -142,6 +146,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
         missing: float | None = None,
         standardize: bool = False,
         refine: bool = False,
+        unseen_tasks: str = "error",
     ) -> None:
         super().__init__(
             lam,
@@ -154,6 +159,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
             loss=loss,
             missing=missing,
             standardize=standardize,
+            unseen_tasks=unseen_tasks,
         )
         self.refine = refine
 
@@ -202,6 +208,7 @@ class _Automatic(TaskEstimator):
         n_folds: int = 5,
         seed: int = 0,
         progress: bool | None = None,
+        unseen_tasks: str = "error",
     ) -> None:
         self.fit_intercept = fit_intercept
         self.penalty_factor = penalty_factor
@@ -214,6 +221,7 @@ class _Automatic(TaskEstimator):
         self.n_folds = n_folds
         self.seed = seed
         self.progress = progress
+        self.unseen_tasks = unseen_tasks
 
     @property
     def penalty(self) -> str:
@@ -237,7 +245,12 @@ class _Automatic(TaskEstimator):
 
     def _fit_tasks(self, tasks: Tasks, loss: Any, **study: Any) -> Fit:
         options = self.get_params() | {"loss": loss}
-        del options["task_column"], options["covariates"], options["missing"]
+        del (
+            options["task_column"],
+            options["covariates"],
+            options["missing"],
+            options["unseen_tasks"],
+        )
         fit = autofit(tasks, **options, **study)
         has_residuals = fit._held_out is not None and fit.null_error is not None
         self._calibration = (
@@ -277,6 +290,8 @@ class MTFLAutoRegressor(TaskRegressor, _Automatic):
                 "Intervals need the squared or the Huber loss, and rows to hold out. If this "
                 "estimator had both, it is from an earlier release: fit it again."
             )
+        if numbers is not None and (numbers < 0).any():
+            raise ValueError("An unseen task has no interval. Give transfer a few of its rows.")
         widths = half_widths(Calibration(*self._calibration), coverage)
         widths = widths if numbers is None else widths[numbers]
         return linear - widths, linear + widths

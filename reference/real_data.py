@@ -84,6 +84,10 @@ def crime(folder=FOLDER):
     return _separate(X, y, [state == number for number in np.unique(state)])
 
 
+def beetle(folder=FOLDER):
+    return _shared(folder, "beetle")
+
+
 def pbc(folder=FOLDER):
     return _shared(folder, "pbc")
 

@@ -37,6 +37,8 @@ def write_files(folder):
         mtfl.inclusion(tasks),
         mtfl.cross_validate(mtfl.lasso, tasks, grid),
         mtfl.assess({"lasso": mtfl.lasso, "l21": mtfl.l21}, tasks, lam=0.01),
+        prior := mtfl.learn_prior(mtfl.lasso(tasks, 0.01), tasks),
+        mtfl.transfer(prior, tasks),
         mtfl.stability_selection(mtfl.lasso, tasks, 0.1, n_subsamples=4),
         mtfl.study(
             mtfl.lasso, lambda _: tasks, {"w": lambda fit, _: fit.weights[0, 0]}, seeds=2, grid=grid
@@ -117,6 +119,10 @@ def test_the_files_of_each_version_load(version, tmp_path):
         chances = mtfl.predict(loaded["Fit.logistic"], [[0, 0, 0], [9, 0, 0]], scale="response")
         assert_close(chances, [[0.5, 0.5], [1, 1]], 1e-3)
         assert loaded["Assessment"].summary()["value"][:2].min() > 0.99
+        assert_close(mtfl.predict(loaded["Prior"], np.eye(3)), TRUTH.mean(axis=1), 0.03)
+        new = mtfl.transfer(loaded["Prior"], mtfl.make_tasks(np.eye(3), [2.5, 0, 0]))
+        assert_close(new.weights[:, 0], [2.5, 0, 0], 0.05)
+        assert loaded["TransferFit"].old_task_names == ("north", "south")
 
 
 if __name__ == "__main__":

@@ -64,7 +64,9 @@ def test_quickstart():
     assert float(re.search(r"1e-04 +([\d.]+)", output)[1]) < lasso / 10
 
 
-@pytest.mark.parametrize("name", ["learn_penalties", "feature_extractor", "prune_network"])
+@pytest.mark.parametrize(
+    "name", ["learn_penalties", "feature_extractor", "meta_learning", "prune_network"]
+)
 def test_composition_examples_assert_their_outcome(name, example):
     if name == "prune_network":
         flax_nnx()

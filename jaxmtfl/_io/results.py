@@ -26,6 +26,7 @@ from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import DirtyFit, Filling, Fit, HeldOut, History, Origin, RobustFit
 from jaxmtfl._results.labelled import warn_of_narrowing
 from jaxmtfl._results.names import Names
+from jaxmtfl._results.prior import Prior, TransferFit
 from jaxmtfl._studies.results import Study
 from jaxmtfl._tuning.autofit.report import AutoFit, Candidate
 from jaxmtfl._tuning.stability import Stability
@@ -33,8 +34,8 @@ from jaxmtfl._tuning.stability import Stability
 VERSION = 6
 """Raise it whenever a stored field or kind changes. A field added later needs a default."""
 
-_FITS = Fit, RobustFit, DirtyFit, AutoFit
-RESULTS = (*_FITS, Inclusion, CrossValidation, Stability, Assessment, Study)
+_FITS = Fit, RobustFit, DirtyFit, AutoFit, TransferFit
+RESULTS = (*_FITS, Inclusion, CrossValidation, Stability, Assessment, Prior, Study)
 _PARTS = History, Origin, Names, Candidate, Filling, HeldOut
 KINDS = {kind.__name__: kind for kind in (*RESULTS, *_PARTS)}
 
@@ -48,7 +49,7 @@ def save(path: str | os.PathLike[str], fit: Any) -> None:
     Args:
         path: The file's name, used as it is.
         fit: Any fit or batch of fits, or the result of `cross_validate`, `inclusion`,
-            `stability_selection`, `assess` or `study`.
+            `stability_selection`, `assess`, `learn_prior` or `study`.
 
     Examples:
         >>> import jaxmtfl as mtfl

@@ -10,7 +10,7 @@ from jax.dtypes import canonicalize_dtype
 
 from jaxmtfl import losses
 from jaxmtfl._arguments import one_of, require_result
-from jaxmtfl._backend.dispatch import is_on_host, is_traced, to_host, using_numpy
+from jaxmtfl._backend.dispatch import is_on_host, is_traced, to_device, to_host, using_numpy
 from jaxmtfl._data.container import (
     Bucket,
     Tasks,
@@ -35,7 +35,8 @@ from jaxmtfl._numerics import highest_precision
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
 from jaxmtfl._results.fit import Fit
-from jaxmtfl._results.names import listed
+from jaxmtfl._results.names import FOR_NEW_TASKS, Names, listed
+from jaxmtfl._results.prior import AnyTask, Prior
 
 UNKNOWN_LOSS = "does not know its loss, as in a file of an earlier release; a new fit does"
 
@@ -83,12 +84,19 @@ class NewRows(NamedTuple):
         require_tasks(tasks)
         require_rows(tasks, "predict")
         packing, names = tasks._packing, tasks._names
+        if tasks.n_tasks != fit.weights.shape[1]:  # as many are paired by position, with a warning
+            _require_seen(names, names_of(fit), name)
         weights, intercept = coefficients_for(fit, names, packing.n_covariates, name)
+        if isinstance(fit, AnyTask):
+            first = np.zeros(tasks.n_tasks, int)
+            weights, intercept = weights[:, first], intercept[first]
         if (n_columns(tasks), tasks.n_tasks) != weights.shape:
             raise ValueError(
                 f"{name} has {tasks.n_tasks} tasks and {tasks.n_features} features, but the fit "
                 f"has {fit.weights.shape[1]} tasks and {fit.weights.shape[0]} features. Give the "
                 "tasks and columns that it was fitted on."
+                + f" {FOR_NEW_TASKS}"
+                * (tasks.n_tasks > weights.shape[1])
             )
         places = task_places(fit, tasks)
         if offset is not None:
@@ -115,7 +123,7 @@ class NewRows(NamedTuple):
 @documented()
 @highest_precision
 def predict(
-    fit: Linear | CrossValidation,
+    fit: Linear | CrossValidation | Prior,
     X: Any,
     offset: Any = None,
     *,
@@ -125,7 +133,8 @@ def predict(
     """Every task's predictions, by default the linear ones: `X_i w_i + Z_i c_i + b_i + offset_i`.
 
     Args:
-        fit: From any model, `refine`, `cross_validate`, `autofit` or `inclusion`.
+        fit: From any model, `refine`, `cross_validate`, `autofit`, `inclusion` or `transfer`. A
+            `Prior` predicts for a task with no rows, and gives `(n,)` for an `(n, d)` X.
         X: Features in any layout of `make_tasks`, or a `Tasks`. Where both X and the fit have
             names, columns and tasks are matched by them, and otherwise by position. If the fit's
             tasks had `missing`, gaps get their means; a `Tasks` has been filled already.
@@ -144,19 +153,29 @@ def predict(
         >>> mtfl.predict(mtfl.lasso(tasks, 0.5), [[2, 7]]).round(3).tolist()
         [[4.0, 6.0]]
     """
-    fit = require_fit(fit)
-    datafit = link_for(fit, scale)
-    rows = NewRows.of(fit, X, offset, covariates)
-    is_whole = rows.tasks._packing.layout == "shared" and len(rows.places) == fit.weights.shape[1]
-    if datafit.couples_tasks and not is_whole:
+    model = linear_model(fit)
+    datafit, rows = link_for(held_fit(fit), scale), NewRows.of(model, X, offset, covariates)
+    is_shared = rows.tasks._packing.layout == "shared"
+    if datafit.couples_tasks and not (is_shared and len(rows.places) == model.weights.shape[1]):
         raise ValueError("Class probabilities need all classes at once. Give one (n, d) matrix X.")
     with using_numpy(linear := rows.linear()):
         values = list(map(datafit.inverse_link, linear))
+    if isinstance(fit, Prior) and is_shared and not isinstance(X, Tasks):
+        return to_device(values[0][0, 0])
     return rows.laid_out(values)
+
+
+def linear_model(result: Any) -> Any:
+    """`require_fit`, or else the model that a prior has for a task with no rows."""
+    return result._any_task() if isinstance(result, Prior) else require_fit(result)
 
 
 def require_fit(result: Any) -> Any:
     """The fit that a result is or holds."""
+    if isinstance(result, Prior):
+        raise TypeError(
+            "A Prior serves only predict and transfer. Give a fit, as transfer returns."
+        )
     require_result("fit", result, "weights", "a model, cross_validate, autofit or inclusion")
     return held_fit(result)
 
@@ -171,6 +190,8 @@ def loss_of(fit: Any) -> str:
     """`Datafit.name`, or "" where the fit does not know it."""
     if hasattr(fit, "noise_std"):  # as from `inclusion`, whose noise is normal
         return "squared"
+    if isinstance(fit, Prior):
+        return fit.loss
     return fit._origin.loss if isinstance(fit, Fit) else ""
 
 
@@ -192,13 +213,19 @@ def datafit_named(name: str) -> Datafit:
     return getattr(losses, name).kind()
 
 
+def _require_seen(given: Names, fitted: Names, name: str) -> None:
+    if fitted.tasks and (unseen := [t for t in given.tasks or () if t not in fitted.tasks]):
+        raise ValueError(
+            f"{name} has the tasks {listed(unseen)}, which the fit has not seen. {FOR_NEW_TASKS}"
+        )
+
+
 def _unlabelled_tasks(X: Any, covariates: Any, fit: Linear, is_wide: bool) -> Tasks:
     known = names_of(fit)
     filling = getattr(fit, "_filling", None)
     gap = np.nan if filling is None else filling.code
     designs = read_designs(with_indicators("X", X, known.levels, gap)[0], known)
-    if known.tasks and (unseen := [t for t in designs.names.tasks or () if t not in known.tasks]):
-        raise ValueError(f"X has the tasks {listed(unseen)}, which the fit has not seen.")
+    _require_seen(designs.names, known, "X")
     dtype = floating_dtype(designs.arrays, fit.weights)
     designs, is_filled = _filled_as(fit, designs)
     n_copies = fit.weights.shape[1] if designs.layout == "shared" else 1

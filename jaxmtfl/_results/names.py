@@ -1,7 +1,7 @@
 """The names of features and tasks, and what all results say of their weights by them."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 Levels = tuple[tuple[Hashable, tuple[Any, ...]], ...]
 """Columns, each with its levels."""
 
+FOR_NEW_TASKS = (
+    "For a new task, call prior = learn_prior(fit, tasks). Then predict(prior, X) needs none of "
+    "its rows, and transfer(prior, new_tasks) learns from a few."
+)
+
 
 @dataclass(frozen=True)
 class Names:
@@ -30,6 +35,7 @@ class Names:
     levels: Levels = ()  # of the columns whose indicators are features
     covariate_levels: Levels = ()
     variants: str | None = None  # of genotypes, as `variants.described` gives them
+    old_tasks: tuple[Hashable, ...] | None = field(default=None, repr=False)  # behind a transfer
 
 
 class ModelName(str):

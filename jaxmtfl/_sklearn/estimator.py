@@ -14,6 +14,7 @@ from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from jaxmtfl import losses
+from jaxmtfl._arguments import one_of
 from jaxmtfl._backend.dispatch import using_numpy
 from jaxmtfl._data.checks import is_missing_label, warn_of_missing_codes
 from jaxmtfl._data.container import Tasks
@@ -34,7 +35,9 @@ from jaxmtfl._predictions.predict import predict
 from jaxmtfl._results.covariates import column_weights
 from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Filling, Fit
+from jaxmtfl._results.names import FOR_NEW_TASKS
 from jaxmtfl._sklearn.input_reader import InputReader, Rows, paired
+from jaxmtfl._transfer.learn_prior import learn_prior
 
 
 @dataclass
@@ -49,6 +52,8 @@ class TaskEstimator(SelectorMixin, InputReader):
 
     # These defaults also serve pickles that predate them.
     loss: Any = None
+    unseen_tasks = "error"
+    _for_unseen: tuple[np.ndarray, ...] = ()  # a row each of `coef_`, `intercept_` and the means
     _filling: Filling | None = None
     _covariate_places: Sequence[int] = ()  # among the columns beside the task's
     _fitted_loss = ""  # its name, if it is a built-in one
@@ -114,6 +119,7 @@ class TaskEstimator(SelectorMixin, InputReader):
         return tags
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, **study: Any) -> Self:
+        one_of("unseen_tasks", self.unseen_tasks, ("error", "prior"))
         study = {name: labels for name, labels in study.items() if labels is not None}
         y, sample_weight, *labelled = paired(X, y=y, sample_weight=sample_weight, **study)
         X, labels, index = self._read(X, y, fitting=True)
@@ -149,15 +155,25 @@ class TaskEstimator(SelectorMixin, InputReader):
                     name: rows.split_labels(name, values, used) for name, values in study.items()
                 }
             fit = jax.tree.map(np.array, self._fit_tasks(tasks, loss, **study))
+            wants_prior = self.unseen_tasks == "prior" and labels is not None
+            self._for_unseen = self._learn_for_unseen(fit, tasks) if wants_prior else ()
         self._keep(fit, rows, one_task=labels is None and y.ndim == 1)
         return self
 
     def _keep(self, fit: Any, rows: LongRows | None, one_task: bool) -> None:
         """Set the fitted attributes."""
-        order = np.argsort([*self._feature_places, *self._covariate_places])
-        self.coef_, self.intercept_ = column_weights(fit)[order].T, fit.intercept
+        self.coef_, self.intercept_ = self._as_coef(fit), fit.intercept
         self._filling = fit._filling
         self.converged_, self.status_ = bool(fit.converged), Status(int(fit.status)).name
+
+    def _as_coef(self, fit: Any) -> np.ndarray:
+        order = np.argsort([*self._feature_places, *self._covariate_places])
+        return column_weights(fit)[order].T
+
+    def _learn_for_unseen(self, fit: Fit, tasks: Tasks) -> tuple[np.ndarray, ...]:
+        prior = learn_prior(fit, tasks)
+        model, means = prior._any_task(), prior._centre[None, : tasks.n_features]
+        return tuple(map(np.array, (self._as_coef(model), model.intercept, means)))
 
     def _expected(self, linear: Any) -> Any:
         """The mean of y at `(n, ...)` linear predictions. A user's loss has no known link."""
@@ -223,23 +239,32 @@ class TaskEstimator(SelectorMixin, InputReader):
     def _linear_by_task(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
         """The linear predictor, and for a long table each row's place among the tasks."""
         X, labels, index = self._read(X)
-        numbers = None if labels is None else task_numbers(labels, self.tasks_)
+        coef, intercept, filling = self.coef_, self.intercept_, self._filling
+        if self._for_unseen:  # which become the last task, and have the number -1
+            coef, intercept = map(
+                np.concatenate, zip((coef, intercept), self._for_unseen, strict=False)
+            )
+            filling = filling and replace(
+                filling, means=np.vstack([filling.means, self._for_unseen[2]])
+            )
+        advice = None if self._for_unseen else f'Fit with unseen_tasks="prior". {FOR_NEW_TASKS}'
+        numbers = None if labels is None else task_numbers(labels, self.tasks_, advice)
         if is_worth_streaming([X]):
-            return self._streamed_response(X, numbers), numbers
-        if self._filling is None:
+            return self._streamed_response(X, numbers, _Linear(coef.T, intercept, filling)), numbers
+        if filling is None:
             warn_of_missing_codes([X], self._names)
         else:
-            X = filled_rows(X, numbers, self._filling, self._feature_places)
+            X = filled_rows(X, numbers, filling, self._feature_places)
         self._require_finite(Rows(X, labels, index))
         if numbers is None:
-            return X @ self.coef_.T + self.intercept_, numbers
-        return predict_rows(X, numbers, self.coef_, self.intercept_), numbers
+            return X @ coef.T + intercept, numbers
+        return predict_rows(X, numbers, coef, intercept), numbers
 
-    def _streamed_response(self, X: Any, numbers: np.ndarray | None) -> np.ndarray:
-        weights, intercept = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)
+    def _streamed_response(self, X: Any, numbers: np.ndarray | None, fit: _Linear) -> np.ndarray:
+        weights, intercept = fit.weights.reshape(len(fit.weights), -1), np.atleast_1d(fit.intercept)
 
         def response(X: Any, tasks: Any) -> np.ndarray:
-            filling = self._filling
+            filling = fit._filling
             if filling is not None:
                 means = np.full((1, len(weights)), np.nan)
                 means[:, self._feature_places] = filling.means[tasks][:1]

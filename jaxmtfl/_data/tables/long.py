@@ -15,7 +15,7 @@ from jaxmtfl._data.make_tasks import make_tasks
 from jaxmtfl._data.missing import is_used, read_code, stand_in_rows
 from jaxmtfl._data.streamed.derived_matrices import is_gap
 from jaxmtfl._data.values import plain
-from jaxmtfl._results.names import Names
+from jaxmtfl._results.names import FOR_NEW_TASKS, Names
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +77,17 @@ def table_names(features: Any, tasks: Any, covariates: Any = None) -> Names:
     return Names(features, tasks, covariates=covariates or None)
 
 
-def task_numbers(labels: pd.Series, tasks: Any) -> np.ndarray:
-    """Each row's place among `tasks`."""
+def task_numbers(
+    labels: pd.Series, tasks: Any, if_unseen: str | None = FOR_NEW_TASKS
+) -> np.ndarray:
+    """Each row's place among `tasks`. Another task is an error with that advice, or else -1."""
     _require_labels(labels, f"Column {labels.name!r} names no task")
     known = pd.Index(tasks, dtype=object, tupleize_cols=False)
     numbers = known.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
-    if (numbers < 0).any():
+    if if_unseen and (numbers < 0).any():
         raise ValueError(
             f"Column {labels.name!r} has the task {plain(labels.iloc[np.argmin(numbers)])!r}, "
-            "which the fit has not seen. Drop its rows, or fit again with them."
+            f"which the fit has not seen. {if_unseen}"
         )
     return numbers
 

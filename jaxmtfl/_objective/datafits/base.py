@@ -10,7 +10,7 @@ from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._data.checks import reject
 from jaxmtfl._data.container import Tasks, has_events, require_rows
 from jaxmtfl._data.make_tasks import task_labels
-from jaxmtfl._numerics import epsilon, root_mean_square
+from jaxmtfl._numerics import epsilon, root_mean_square, sqrt
 
 NEGLIGIBLE_MARGIN = 1e-4  # of the largest, in a test of separation
 
@@ -137,7 +137,7 @@ class Datafit:
     def curvature(self, prediction: Array, targets: Targets, damping: Any) -> Curvature:
         """Each task's whole Hessian; a bound on it, if the loss couples the tasks."""
         weights = self.hessian_weights(prediction, targets, damping)
-        return Curvature(weights.sum(axis=-1), xp.sqrt(weights))
+        return Curvature(weights.sum(axis=-1), sqrt(weights))
 
     def joint_curvature(self, prediction: Array, targets: Targets, damping: Any) -> Curvature:
         """The Hessian of all tasks, on `(..., k, m, n)` vectors. Only `couples_tasks` needs it."""

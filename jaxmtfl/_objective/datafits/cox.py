@@ -14,6 +14,7 @@ from jax import Array
 from jaxmtfl._backend.arrays import along, constant, running, segment_sums, xp
 from jaxmtfl._backend.batch import each
 from jaxmtfl._backend.pytrees import register_by_class
+from jaxmtfl._numerics import sqrt
 from jaxmtfl._objective.datafits.base import (
     NEGLIGIBLE_MARGIN,
     Curvature,
@@ -119,7 +120,7 @@ class Cox(Datafit):
         half_range = 0.7 * xp.log(xp.finfo(weights.dtype).max)
         risk = xp.exp(xp.maximum(log_risk - log_at_risk[..., -1:] + half_range, -half_range))
         at_risk = xp.cumsum(risk, axis=-1)
-        gain = xp.sqrt(weights * (_shifted(at_risk) / at_risk))
+        gain = sqrt(weights * (_shifted(at_risk) / at_risk))
         arrays = sets.order, sets.rank, risk, 1 / at_risk, gain
         mixing = _Deviations(*(values[..., None, :] for values in arrays))
         return Curvature(weights.sum(axis=-1), xp.ones_like(weights), mixing)

@@ -1,0 +1,1 @@
+"""A prior that is learned from old tasks, and the fit of a new task under it."""
