@@ -12,6 +12,7 @@ nav:
       - tuning.md
       - autofit.md
       - predictions.md
+      - transfer.md
       - inclusion.md
       - tables.md
       - cohorts.md

@@ -117,7 +117,7 @@ def by_laplace(
 
     Newton's method finds the mode. Only a last step from there is differentiated, which gives the
     mode's implicit derivative. Counts may vary φ times as much as Poisson's. Their loss is then
-    divided by φ, which costs `n log φ / 2` (Nelder and Pregibon, 1987).
+    divided by φ, which costs `log φ / 2` for each count above 0 (Nelder and Pregibon, 1987).
     """
     known = rows.offset[None] + level + settings["sign"] * rows.columns[None, :, -2]
     dispersion = settings.get("dispersion", xp.ones_like(known[:1, :1]))
@@ -156,7 +156,7 @@ def by_laplace(
     matrix = form.matrix(datafit.curvature(form.fitted(mode)[:, 0], targets, 0))
     found = -(objective(form, targets, mode) + xp.linalg.slogdet(matrix)[1] / 2)[:, None]
     perfect = rows.weight @ datafit.least(rows.y) / dispersion
-    found = found + perfect - rows.weight.sum() * xp.log(dispersion) / 2
+    found = found + perfect - xp.where(rows.y > 0, rows.weight, 0).sum() * xp.log(dispersion) / 2
     ones = xp.ones_like(found)
     shifts = settings["sign"] * ones, level * ones, 0 * ones
     outcome = end.is_solved[:, None], xp.full(ones.shape, end.n_steps)

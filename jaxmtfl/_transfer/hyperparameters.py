@@ -25,7 +25,9 @@ _RANGES = {
     "own_features": (0.1, 3),
     "strength": (3e-3, 2),
 }
-_MOST_NOISE, _DISPERSION, _LEVEL = 3, (1, 1000), (0.03, 30)
+# A large weight on one feature could explain a single large count, and explode on other rows.
+_OF_COUNTS = {"dispersion": (1, 1000), "own_features": (0.03, 0.5)}
+_MOST_NOISE, _LEVEL = 3, (0.03, 30)
 # Values with their first chances. The sign is that of the old tasks' mean weights.
 _SIGNS = {1.0: 0.7, 0.0: 0.2, -1.0: 0.1}
 _CROSSED = {
@@ -42,7 +44,7 @@ _SURPRISE = 0.15  # the chance of a task that is unlike all old ones
 def first_settings(loss: str, least_noise: float) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The settings, and their chances before anything is learned."""
     further = {"squared": {"noise": (least_noise, _MOST_NOISE)}}.get(loss, {"level": _LEVEL})
-    ranges = _RANGES | further | ({"dispersion": _DISPERSION} if loss == "poisson" else {})
+    ranges = _RANGES | further | (_OF_COUNTS if loss == "poisson" else {})
     steps = np.arange(1, 1 + (_N_POINTS if loss == "squared" else _N_LAPLACE_POINTS))[:, None]
     draws = iter((steps * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29]) % 1).T[..., None])
     found = {name: low * (high / low) ** next(draws) for name, (low, high) in ranges.items()}

@@ -120,8 +120,10 @@ class Cox(Datafit):
         half_range = 0.7 * xp.log(xp.finfo(weights.dtype).max)
         risk = xp.exp(xp.maximum(log_risk - log_at_risk[..., -1:] + half_range, -half_range))
         at_risk = xp.cumsum(risk, axis=-1)
-        gain = sqrt(weights * (_shifted(at_risk) / at_risk))
-        arrays = sets.order, sets.rank, risk, 1 / at_risk, gain
+        per_sum = constant(1 / at_risk)
+        per_sum = per_sum / (per_sum * at_risk)  # whose derivative does not square these large sums
+        gain = sqrt(weights * (_shifted(at_risk) * per_sum))
+        arrays = sets.order, sets.rank, risk, per_sum, gain
         mixing = _Deviations(*(values[..., None, :] for values in arrays))
         return Curvature(weights.sum(axis=-1), xp.ones_like(weights), mixing)
 
