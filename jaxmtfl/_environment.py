@@ -29,7 +29,8 @@ def require_own_process() -> None:
     if _first_process() != os.getpid():
         raise RuntimeError(
             "This process was forked from one that had used jaxmtfl, and JAX hangs after a fork. "
-            "Start workers with multiprocessing.get_context('spawn'), or with joblib."
+            "Start workers with multiprocessing.get_context('spawn'), or with joblib's "
+            "default back end, 'loky'."
         )
 
 
@@ -48,11 +49,14 @@ def format_bytes(size: float) -> str:
 
 
 @functools.cache
+def device_capacity() -> int:
+    """The bytes that the default device has."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or capacity()
+
+
+@functools.cache
 def capacity() -> int:
-    """The bytes that the default device has, or that the process's control groups allow."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
+    """The bytes that the host has, or that the process's control groups allow."""
     import psutil  # slow to import, and small problems never ask
 
     return min([psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self"))])
@@ -83,10 +87,10 @@ def _limits_above(group: PurePosixPath, root: str, mount_point: str, name: str) 
             yield int(Path(mount_point, folder, name).read_text())
 
 
-def require_memory(size: float, purpose: str) -> None:
-    """Raise unless `size` bytes could fit."""
-    if size > _ALWAYS_FITS and size > capacity():
+def require_memory(size: float, purpose: str, on_device: bool = False) -> None:
+    """Raise unless `size` bytes could fit the host's memory, or else the default device's."""
+    if size > _ALWAYS_FITS and size > (available := device_capacity() if on_device else capacity()):
         raise TooLargeError(
             f"{purpose} needs about {format_bytes(size)} of memory, and there is "
-            f"{format_bytes(capacity())}. Use float32, or fewer features, samples or tasks."
+            f"{format_bytes(available)}. Use float32, or fewer features, samples or tasks."
         )

@@ -37,6 +37,7 @@ with needs_extra("pandas"):
         require_finite,
         require_table,
         row_labels,
+        warn_of_unnamed,
         with_levels,
     )
     from jaxmtfl._data.tables.long import (
@@ -206,6 +207,7 @@ def from_frame(
     column_places(table, special)
     if features is None:
         features = [name for name in table.names if name not in special]
+        warn_of_unnamed(features)
     names = as_names(features)
     for role, columns in {"features": names, "covariates": adjusted}.items():
         if target in columns:

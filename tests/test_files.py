@@ -7,8 +7,10 @@ import io
 import json
 import os
 import pickle
+import tracemalloc
 import warnings
 import zipfile
+from functools import partial
 
 import jax
 import numpy as np
@@ -182,3 +184,52 @@ def test_float64_is_kept_or_there_is_a_warning(file, fit):
             assert jax.tree.leaves(load())[0].dtype == np.float64
             with jax.enable_x64(False):
                 pickle.loads(pickle.dumps(narrow))
+
+
+def _with_result(file, result):
+    rewrite(file, "jaxmtfl.json", lambda _: json.dumps({"version": 1, "result": result}))
+
+
+def _one_array_many_times(file):
+    rewrite(file, "weights.npy", lambda _: _as_member(np.zeros(10**6)))
+    _with_result(file, {"list": [{"numpy": "weights"}] * 2000})
+
+
+def _false_size(file, method):
+    with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+        archive.writestr("jaxmtfl.json", b" " * 10**8)
+        archive.infolist()[0].file_size = 100
+
+
+def _endless_header(file):
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("jaxmtfl.json", b"[" + b"[]," * 3_000_000 + b"[]]")
+
+
+def _as_member(array):
+    np.save(stream := io.BytesIO(), array)
+    return stream.getvalue()
+
+
+BOMBS = {
+    "repeats": _one_array_many_times,
+    "bzip2": partial(_false_size, method=zipfile.ZIP_BZIP2),
+    "deflate": partial(_false_size, method=zipfile.ZIP_DEFLATED),
+    "header": _endless_header,
+    "shapes": lambda file: rewrite(file, "intercept.npy", lambda _: _as_member(np.zeros(99))),
+    "hollow": lambda file: rewrite(file, "status.npy", lambda _: _as_member(np.zeros((0, 10**12)))),
+}
+
+
+@pytest.mark.parametrize("damage", BOMBS.values(), ids=BOMBS)
+def test_a_file_that_would_take_far_more_than_it_states_is_refused_in_little_memory(file, damage):
+    damage(file)
+    resume = partial(mtfl.study, float, lambda _: 1, {}, seeds=1, compiled=False, n_jobs=1)
+    tracemalloc.start()
+    try:
+        for read in mtfl.load, lambda file: resume(checkpoint=file):
+            with pytest.raises(ValueError, match="truncated or damaged"):
+                read(file)
+        assert tracemalloc.get_traced_memory()[1] < 5e7
+    finally:
+        tracemalloc.stop()

@@ -7,6 +7,7 @@ allele G, `cols=scoresums`, and `--read-freq` of `study.v1`.
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -220,3 +221,53 @@ def test_an_id_with_a_space_is_refused_by_its_line(write, key, suffix):
     ids = [f"id{k}" + " b" * (k == 2) for k in range(D if key == "sid" else N)]
     with pytest.raises(ValueError, match=rf"Line 3 of .*\.{suffix} is not 6 values"):
         write(**{key: ids})
+
+
+def _at_one_position(write, name, ids, alleles, **changes):
+    first, second = zip(*alleles, *[("A", "G")] * (D - len(alleles)), strict=True)
+    ids, positions = [*ids, *"stuvwxyz"[len(ids) :]], np.maximum(np.arange(D), 1)
+    return write(name, sid=ids, allele_1=first, allele_2=second, bp_position=positions, **changes)
+
+
+@pytest.mark.parametrize("ids", [["del", "ins"], [".", "."]], ids=str)
+def test_an_insertion_is_not_taken_for_the_deletion_beside_it(write, ids):
+    both = partial(_at_one_position, write, ids=ids, alleles=[("A", "AT"), ("AT", "A")])
+    fit = fit_of(X := both("both"))
+    assert_close(
+        mtfl.predict(fit, both("turned", columns=slice(None, None, -1))), mtfl.predict(fit, X)
+    )
+    for fitted in fit, fit_of(both("deletion", columns=np.arange(D) != 1)):
+        with pytest.raises(ValueError, match=r"lacks the variant.*an insertion beside a deletion"):
+            mtfl.predict(fitted, both("insertion", columns=slice(1, None)))
+
+
+def test_two_variants_never_share_a_column(write):
+    both = partial(_at_one_position, write, ids=["a", "b"], alleles=[])
+    with pytest.raises(ValueError, match="one variant for several of the fit: 'a', 'b'"):
+        mtfl.predict(fit_of(both("both")), both("one", columns=slice(1, None)))
+
+
+def test_other_padding_five_columns_and_negative_positions_are_read_as_by_plink(write, tmp_path):
+    write(rows=slice(57))
+    contents = np.fromfile(tmp_path / "a.bed", np.uint8)
+    contents[3:].reshape(D, -1)[:, -1] |= 0b10101000  # as EIGENSOFT's convertf pads
+    contents.tofile(tmp_path / "a.bed")
+    lines = map(str.split, (tmp_path / "a.bim").read_text().replace("101", "-101").splitlines())
+    (tmp_path / "a.bim").write_text("".join(" ".join(f[:2] + f[3:]) + "\n" for f in lines))
+    with pytest.warns(UserWarning, match="negative position are left out: 'rs1'"):
+        assert_close(read_plink(tmp_path / "a"), np.delete(COUNTS[:57], 1, axis=1))
+
+
+def test_without_families_the_iid_decides_and_other_families_are_named(write):
+    traits = pd.DataFrame({"FID": IDS, "IID": IDS, "y": Y}).iloc[ORDER]
+    assert_close(mtfl.make_tasks(write(), traits).y[:, 0], Y)
+    with pytest.raises(ValueError, match="another FID"):
+        mtfl.make_tasks(write("b", fid=IDS + 100), traits)
+
+
+def test_ids_and_text_may_be_string_views(write):
+    table = pl.DataFrame({"IID": IDS.astype(str), "sex": np.resize(["f", "m"], N)})[ORDER]
+    views = pa.table(
+        {name: pa.array(table[name].to_list(), pa.string_view()) for name in table.columns}
+    )
+    assert_close(mtfl.make_tasks(write(), Y, covariates=views).covariates[:, 1], np.arange(N) % 2)

@@ -219,3 +219,10 @@ def test_a_prox_that_gives_nan_fails():
     with pytest.warns(mtfl.ConvergenceWarning):
         fit = mtfl.penalized(TASKS, LAM, lambda V, t: jnp.sqrt(V - 1e9))
     assert not fit.converged
+
+
+def test_equal_columns_do_not_fill_a_traced_working_set():
+    problem = random_problem(214, (2, 70, 150), "dead columns", "float64", False, True, "huber")
+    traced, eager = problem.solve_under_jit("msmtfl_at"), problem.solve("msmtfl_at")
+    assert traced.converged
+    assert_close(mtfl.predict(traced, problem.X), mtfl.predict(eager, problem.X), 1e-4)

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from sklearn.linear_model import Lasso
 
 import jaxmtfl as mtfl
+from jaxmtfl._studies import compiled
 from jaxmtfl._studies.chunks import plan_chunks
 from tests.comparisons import assert_identical, reloaded
 from tests.problems import assert_close, output_of, python
@@ -129,14 +130,20 @@ def test_two_processes_that_share_no_folder(looped, compared, tmp_path):
             process.kill()
 
 
-def test_conditions_that_change_no_shape_share_a_program(compilations):
+def test_conditions_that_change_no_shape_share_a_program(compilations, monkeypatch):
     conditions = {"noise": [0, 0.5, 1], "columns": ["unit", "normal"], "correlation": [0.0, 0.5]}
     call = partial(mtfl.study, mtfl.lasso, generate, {"error": error}, seeds=2, lam=0.01)
-    generate(jax.random.key(0))
-    compilations.clear()
+    programs, lower = set(), compiled._run_chunk.lower
+
+    def noting(*inputs, **options):
+        programs.add((found := lower(*inputs, **options)).as_text())
+        return found
+
+    monkeypatch.setattr(compiled._run_chunk, "lower", noting)
     study = call(conditions=conditions)
+    compilations.clear()
     call(conditions=conditions | {"noise": [2.0]})
-    assert len(compilations) == 2
+    assert (len(programs), compilations) == (2, [])
     assert_close(study.values["error"], call(conditions=conditions, **PLAIN).values["error"], 1e-7)
 
 

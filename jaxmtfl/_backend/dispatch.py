@@ -18,6 +18,8 @@ from jaxmtfl._environment import require_own_process
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+_SHAPES_KEPT = 64
+_NOTHING = contextlib.nullcontext()
 _on_host = ContextVar("on_host", default=False)
 
 on_host = _on_host.get
@@ -92,13 +94,39 @@ def hosting() -> Iterator[None]:
         stack.enter_context(single_threaded_blas())
         stack.enter_context(compat.outside_transformations())
         if jax.default_backend() != "cpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            stack.enter_context(jax.default_device(_cpu()))
+            stack.enter_context(jax.default_matmul_precision("highest"))  # for what is not there
         yield
 
 
+def on_cpu(values: T) -> T:
+    """Concrete values where NumPy can read them, for a call that runs on the host alone."""
+    if is_on_host(values):
+        return values
+    with jax.default_device(_cpu()):
+        return to_device(jax.device_get(values))
+
+
 def program(function: F, static: tuple[str, ...] = ()) -> F:
-    """`jax.jit` of a `traceable` function, with `static_argnames=static`."""
-    return cast(F, jax.jit(traceable(function, static), static_argnames=static))
+    """`jax.jit` of a `traceable` function, with `static_argnames=static`.
+
+    JAX keeps a program for every shape, and each holds memory maps, of which a process may have
+    only so many. So each set of shapes gets a `jit` of its own, and only the latest are kept.
+    """
+
+    @functools.lru_cache(_SHAPES_KEPT)
+    def jitted(shapes: tuple[Any, ...]) -> Any:
+        return jax.jit(traceable(function, static), static_argnames=static)
+
+    def for_inputs(*inputs: Any) -> Any:
+        return jitted(tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(inputs)))
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return for_inputs(args)(*args, **kwargs)
+
+    call.lower = lambda *args, **kwargs: for_inputs(args).lower(*args, **kwargs)  # type: ignore[attr-defined]
+    return cast(F, call)
 
 
 def traceable(function: F, static: tuple[str, ...] = ()) -> F:
@@ -111,8 +139,7 @@ def traceable(function: F, static: tuple[str, ...] = ()) -> F:
 
         def on(inputs: dict[str, Any]) -> Any:
             call.arguments.update(inputs)
-            # A GPU does not use full precision by default.
-            with jax.default_matmul_precision("highest"), using_jax(), varying_like(inputs):
+            with using_jax(), varying_like(inputs):
                 return function(*call.args, **call.kwargs)
 
         inputs = {name: value for name, value in call.arguments.items() if name not in static}
@@ -149,10 +176,24 @@ def dispatched(
 def _using(numpy: bool) -> Iterator[None]:
     token = _on_host.set(numpy)
     try:
-        with np.errstate(all="ignore"):  # like JAX
+        # NumPy is as quiet as JAX. A GPU does not use full precision by default.
+        with (
+            np.errstate(all="ignore"),
+            _NOTHING if numpy else jax.default_matmul_precision("highest"),
+        ):
             yield
     finally:
         _on_host.reset(token)
+
+
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        raise RuntimeError(
+            "This call runs on the CPU, which JAX was told not to use. Add it to JAX_PLATFORMS, as "
+            "in JAX_PLATFORMS=cuda,cpu."
+        ) from error
 
 
 def _are_numpy(leaves: list[Any]) -> bool:

@@ -9,8 +9,8 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
@@ -61,12 +61,33 @@ def in_shares(function: Callable[[slice], T], size: int, n_entries: int) -> Sequ
     return [function(first), *(future.result() for future in futures)]
 
 
+def in_threads(
+    jobs: Sequence[Callable[[], T]], n_threads: int
+) -> Generator[tuple[int, T], None, None]:
+    """Each job's number and result, as it ends.
+
+    An error or Ctrl-C waits for those that have begun, as the interpreter would abort if it ended
+    with a thread inside XLA.
+    """
+    if n_threads == 1:
+        yield from enumerate(job() for job in jobs)
+        return
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        numbers = {pool.submit(as_the_caller(job)): at for at, job in enumerate(jobs)}
+        yield from ((numbers.pop(done), done.result()) for done in as_completed(numbers))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def as_the_caller(job: Callable[[], T]) -> Callable[[], T]:
-    """A job for another thread, with this one's context and precision."""
+    """A job for another thread, with this one's context, precision and limit on BLAS."""
     context, is_wide = contextvars.copy_context(), has_x64()
 
     def run() -> T:
-        with jax.enable_x64(is_wide):
+        with jax.enable_x64(is_wide), ExitStack() as limits:
+            if context.get(_limits) is not None:  # with OpenMP, a limit holds for one thread
+                limits.enter_context(_blas("scipy.linalg" in sys.modules).limit(limits=1))
             return context.run(job)
 
     return run

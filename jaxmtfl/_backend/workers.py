@@ -1,6 +1,7 @@
-"""Calls that joblib may send to another process, where they keep the caller's precision."""
+"""Calls that joblib may send to another process, to run on the CPU in the caller's precision."""
 
 import functools
+import multiprocessing
 import numbers
 import pickle
 from collections.abc import Callable
@@ -29,7 +30,7 @@ class Job:
         import cloudpickle
 
         parts = map(cloudpickle.dumps, (self.function, self.arguments))
-        return _unpickled, (*parts, self.is_wide)
+        return _unpickled, (*parts, self.is_wide, jax.default_backend() != "cpu")
 
 
 def read_n_jobs(n_jobs: Any) -> int:
@@ -41,8 +42,10 @@ def read_n_jobs(n_jobs: Any) -> int:
     return int(n_jobs)
 
 
-def _unpickled(function: bytes, arguments: bytes, is_wide: bool) -> Job:
+def _unpickled(function: bytes, arguments: bytes, is_wide: bool, has_accelerator: bool) -> Job:
     """In the caller's precision, or a new worker would narrow the arrays as it reads them."""
+    if has_accelerator and multiprocessing.parent_process():  # each would take most of its memory
+        jax.config.update("jax_platforms", "cpu")
     with jax.enable_x64(is_wide):
         return Job(_function(function, is_wide), pickle.loads(arguments), is_wide)
 

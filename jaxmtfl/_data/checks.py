@@ -11,6 +11,7 @@ from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._data.input_arrays import task_title
 from jaxmtfl._data.packing import Packing
+from jaxmtfl._data.streamed.derived_matrices import like_code
 from jaxmtfl._data.streamed.design import Streamed
 from jaxmtfl._data.streamed.matrices import is_sparse
 from jaxmtfl._data.values import plain
@@ -47,6 +48,9 @@ def check_features(stacks: Sequence[Any], packing: Packing, names: Names, name: 
             mend = "Impute the value or drop the row."
             mend += " make_tasks fills it with missing=np.nan." * bool(
                 name == "X" and value != value
+            )
+            mend += " If yours is finite, it overflows: rescale the column." * bool(
+                np.isinf(value) and stack.dtype != np.float64
             )
             raise ValueError(
                 f"{name} of {owner} has {value} (as {stack.dtype}) in row {row}, column "
@@ -153,7 +157,7 @@ def coded_as_nan(name: str, values: Any, code: Any, by_column: bool = True) -> A
 
     def unmarked(array: Any) -> Any:
         with using_numpy(array, code):
-            is_gap = is_missing_label(array.astype(code.dtype), code)
+            is_gap = is_missing_label(like_code(array, code), code)
             return xp.where(is_gap, np.nan, array) if is_traced(is_gap) or is_gap.any() else array
 
     values = values if code is None else jax.tree.map(unmarked, values)

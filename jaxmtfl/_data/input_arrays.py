@@ -26,7 +26,13 @@ from jaxmtfl._data.name_match import (
 from jaxmtfl._data.packing import Layout
 from jaxmtfl._data.streamed.design import require_eager
 from jaxmtfl._data.streamed.matrices import is_sparse
-from jaxmtfl._data.tables.frames import Table, as_numpy, is_dict, is_labelled
+from jaxmtfl._data.tables.frames import (
+    Table,
+    as_numpy,
+    is_dict,
+    is_labelled,
+    require_rows_and_columns,
+)
 from jaxmtfl._data.values import plain, real_numbers
 from jaxmtfl._environment import require_memory, require_own_process
 from jaxmtfl._results.names import Names, listed
@@ -88,6 +94,7 @@ def read_designs(
         return _read_design_list(name, list(X.values()), tuple(map(plain, X)), wanted, stream)
     if is_sequence(X) and len(X) > 0 and _is_matrix(next(iter(X))):
         return _read_design_list(name, list(X), None, wanted, stream)
+    require_rows_and_columns(name, X)
     stream = _streams([X], stream)
     array, names = _read_design(name, X, wanted, stream)
     if array.ndim not in (2, 3):

@@ -32,6 +32,7 @@ from jaxmtfl._data.missing import filled, harmless_rows, harmless_samples, learn
 from jaxmtfl._data.name_match import in_order, indexes_of, warn_of_index_order
 from jaxmtfl._data.packing import Packing
 from jaxmtfl._data.rounding import keeping_order, near_zero
+from jaxmtfl._data.spellings import warn_of_twins
 from jaxmtfl._data.streamed.design import Streamed, StreamedDesign
 from jaxmtfl._data.streamed.matrices import as_matrix
 from jaxmtfl._data.tables.frames import is_dict
@@ -116,6 +117,10 @@ def build_tasks(
     layout, sizes, n_features = designs.layout, designs.sizes, designs.n_features
     task_names = designs.names.tasks or read_task_names(y, layout)
     names = replace(designs.names, tasks=task_names, levels=levels)
+    names = replace(
+        names, has_offset=offset is not None and not (np.isscalar(offset) and offset == 0)
+    )
+    warn_of_twins((task_names or ()) if is_new else (), "The list of tasks")
     check_not_empty(sizes, n_features, designs.names)
     targets = read_per_sample("y", y, layout, sizes, names.tasks)
     parts, names, n_covariates = with_covariates(designs._replace(names=names), covariates)
@@ -135,7 +140,7 @@ def build_tasks(
 
     origins = filling = None
     if not designs.streamed:
-        require_memory(sum(sizes) * n_features * dtype.itemsize, "X")
+        require_memory(sum(sizes) * n_features * dtype.itemsize, "X", on_device=True)
     code = read_code(np.nan) if designs.has_genotypes else code
     parts = [
         harmless_rows(own, buckets, packing, code if own is parts[0] else None) for own in parts

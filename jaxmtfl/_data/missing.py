@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmtfl._backend.arrays import xp
+from jaxmtfl._backend.arrays import widened, xp
 from jaxmtfl._backend.dispatch import is_traced, using_numpy
 from jaxmtfl._data.container import Bucket
 from jaxmtfl._data.input_arrays import Designs, read_array
@@ -27,7 +27,7 @@ def read_code(missing: Any) -> Any:
 def learn_filling(X: Designs, code: Any, weights: Sequence[Any], dtype: Any) -> Filling:
     """Each design's means under its rows' weights. A column without a value takes the others'."""
     with using_numpy(None if X.streamed else X.arrays, weights):
-        pairs = zip(X.arrays, weights, strict=True)
+        pairs: Any = zip(X.arrays, (widened(own.astype(dtype)) for own in weights), strict=True)
         sums = known_sums if X.streamed else _dense_sums
         totals, counts = xp.stack([sums(own, code, weight) for own, weight in pairs], axis=1)
         pooled = divide(totals.sum(axis=0), counts.sum(axis=0))[None]

@@ -115,9 +115,16 @@ def warn_of_index_order(indexes: Mapping[str, Any]) -> None:
     for (first_name, first), (name, index) in product(pairs[:1], pairs[1:]):
         if len(index) != len(first) or index.equals(first):
             continue
-        if set(index) == set(first) and list(index) != list(first):
+        shared = set(index) & set(first)
+        # Row numbers overlap with those of any shuffled subset, so there all must be the same.
+        are_ids = all(list(own) != list(range(len(own))) for own in (index, first))
+        is_alike = set(index) == set(first) or (are_ids and 2 * len(shared) > len(set(first)))
+        if is_alike and any(
+            a != b and not shared.isdisjoint((a, b)) for a, b in zip(index, first, strict=True)
+        ):
+            same = "the same" if set(index) == set(first) else "mostly the same"
             warn(
-                f"The index of {name} has the same labels as that of {first_name}, in another "
+                f"The index of {name} has {same} labels as that of {first_name}, in another "
                 f"order. Rows are paired by position: to pair them by label, reindex {name}."
             )
 

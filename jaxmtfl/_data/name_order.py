@@ -11,7 +11,7 @@ from jaxmtfl._backend.dispatch import to_host, using_numpy
 from jaxmtfl._data.genetics.variants import pair_variants
 from jaxmtfl._data.name_match import Labels, are_disjoint, comparable, match
 from jaxmtfl._data.tables.frames import is_labelled
-from jaxmtfl._data.tables.indicators import indicator_names, require_known
+from jaxmtfl._data.tables.indicators import indicator_names, is_declaration, known_levels
 from jaxmtfl._data.values import plain
 from jaxmtfl._results.covariates import on_all_columns, require_same_covariates
 from jaxmtfl._results.failures import warn
@@ -70,10 +70,10 @@ def _on_levels(
     columns: Labels | None, weights: Any, fitted: Levels, given: Levels
 ) -> tuple[Any, Any]:
     """Less the indicators of those fitted levels that the new rows do not have."""
-    unused = set()
+    unused, by_column = set(), dict(fitted)
     for column, levels in given if columns else ():
-        if (known := dict(fitted).get(column)) is not None:
-            require_known(column, levels, known)
+        if (known := by_column.get(column)) is not None and not is_declaration(column):
+            known_levels(column, levels, by_column)
             absent = tuple(level for level in known if level not in levels)
             unused |= {*indicator_names([column], ((column, absent),))}
     if not (columns and unused):

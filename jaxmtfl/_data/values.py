@@ -7,7 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmtfl._data.spellings import disguise_of, spells_number
 from jaxmtfl._results.failures import warn
+from jaxmtfl._results.names import listed
 
 
 def real_numbers(array: Any, name: str, column: str = "", parse_text: bool = True) -> Any:
@@ -19,7 +21,7 @@ def real_numbers(array: Any, name: str, column: str = "", parse_text: bool = Tru
         column: The `repr` of its column, if that argument is a table.
         parse_text: Read objects like `"007"` as numbers, with a warning, or else refuse them.
     """
-    held = str(array.dtype)
+    held, text = str(array.dtype), set[type]()
     if array.dtype == object:
         kinds = set(map(type, array.flat)) - set(_missing_kinds())
         text = {kind for kind in kinds if issubclass(kind, str | bytes)}
@@ -35,6 +37,12 @@ def real_numbers(array: Any, name: str, column: str = "", parse_text: bool = Tru
         jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)
     ):
         return array
+    if held == "text" and text:
+        values = dict.fromkeys(own for own in array.flat if not is_missing(own))
+        if disguise := disguise_of(values):
+            raise ValueError(f"{f'Column {column}' if column else name} holds {disguise}")
+        words = [own for own in values if not spells_number(own)]
+        held += f" such as {listed(words, 2)}" * (0 < 2 * len(words) < len(values))
     if column:
         raise ValueError(
             f"Column {column} holds {held}, but {name} must hold real numbers. Encode it, or "

@@ -7,6 +7,7 @@ import os
 import secrets
 import shutil
 import stat
+import time
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
@@ -21,6 +22,8 @@ from jaxmtfl._environment import require_memory
 
 _HEADER = "jaxmtfl.json"
 _MAX_DEFLATION = 1032  # the most that zip's method can shrink anything
+_FEW_ITEMS, _ITEMS_A_BYTE = 2**20, 10  # real headers have up to two
+_PAUSES = 0.01, 0.1, 0.3, 1, 3, 10  # seconds
 
 
 def write_archive(path: Path, header: Any, arrays: Mapping[str, np.ndarray]) -> None:
@@ -44,7 +47,7 @@ def read_archive(
         with damage():
             archive = zipfile.ZipFile(file)
             header = _read_header(archive, os.fstat(file.fileno()).st_size)
-        yield header, partial(_read_member, archive)
+        yield header, partial(_read_member, archive, set(archive.namelist()))
 
 
 @contextmanager
@@ -68,18 +71,35 @@ def _read_header(archive: zipfile.ZipFile, file_size: int) -> Any:
     if _HEADER not in archive.namelist():
         raise ValueError(f"it lacks {_HEADER}")
     require_memory(claimed, "The file")
-    return json.loads(archive.read(_HEADER))
+    text = _contents(archive, _HEADER)
+    # Each item becomes an object, which is some thirty times as large as its text can be.
+    if (n_items := sum(map(text.count, b",[{"))) > _FEW_ITEMS + _ITEMS_A_BYTE * file_size:
+        raise ValueError(f"it lists {n_items:,} items in {file_size:,} bytes")
+    return json.loads(text)
 
 
-def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _contents(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than the stated size is unpacked, which `zipfile` ensures only for zip's method."""
+    member = archive.getinfo(name)
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is packed by another method")
+    with archive.open(member) as stream:
+        return stream.read(member.file_size + 1)  # which tests the checksum
+
+
+def _read_member(archive: zipfile.ZipFile, unread: set[str], name: str) -> np.ndarray:
     """One array. Memory is taken for the bytes that are there, whatever shape is claimed."""
-    contents = archive.read(f"{name}.npy")  # which tests the checksum
+    if f"{name}.npy" not in unread:
+        raise ValueError(f"it lacks {name}, or names it twice")
+    unread.remove(f"{name}.npy")
+    contents = _contents(archive, f"{name}.npy")
     stream = io.BytesIO(contents)
     npy.read_magic(stream)
     shape, fortran_order, dtype = npy.read_array_header_1_0(stream)
     if dtype.kind not in "biuf":
         raise ValueError(f"{name} holds {dtype}, not numbers")
-    if math.prod(shape) * dtype.itemsize != len(contents) - stream.tell():
+    is_hollow = 0 in shape and math.prod(filter(None, shape)) > _FEW_ITEMS
+    if is_hollow or math.prod(shape) * dtype.itemsize != len(contents) - stream.tell():
         raise ValueError(f"{name} claims the shape {shape}, but has {len(contents):,} bytes")
     flat = np.frombuffer(contents, dtype, offset=stream.tell()).astype(dtype.newbyteorder("="))
     return flat.reshape(shape, order="F" if fortran_order else "C")
@@ -99,7 +119,7 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        _rename(draft, target)
     except OSError as error:
         if error.filename == str(draft):
             error.filename = str(path)
@@ -108,3 +128,16 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
         if draft.exists():
             draft.chmod(stat.S_IWRITE)  # Windows deletes no read-only file
             draft.unlink()
+
+
+def _rename(draft: Path, target: Path) -> None:
+    """Windows refuses that for as long as a reader has the target open."""
+    for pause in _PAUSES:
+        try:
+            draft.replace(target)
+            return
+        except PermissionError:
+            if not (target.exists() and target.stat().st_mode & stat.S_IWRITE):
+                raise
+            time.sleep(pause)
+    draft.replace(target)

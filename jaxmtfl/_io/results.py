@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import fields
+from enum import Enum
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from jaxmtfl._docstrings import documented
 from jaxmtfl._environment import require_own_process
 from jaxmtfl._inclusion.result import Inclusion
 from jaxmtfl._io.archive import blaming, read_archive, write_archive
+from jaxmtfl._io.shapes import disagreement
 from jaxmtfl._results.cross_validation import CrossValidation
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import DirtyFit, Filling, Fit, HeldOut, History, Origin, RobustFit
@@ -36,6 +38,7 @@ VERSION = 6
 
 _FITS = Fit, RobustFit, DirtyFit, AutoFit, TransferFit
 RESULTS = (*_FITS, Inclusion, CrossValidation, Stability, Assessment, Prior, Study)
+_LABELS = {"names", "conditions", "models", "errors", "key"}  # where any object may stand
 _PARTS = History, Origin, Names, Candidate, Filling, HeldOut
 KINDS = {kind.__name__: kind for kind in (*RESULTS, *_PARTS)}
 
@@ -63,6 +66,8 @@ def save(path: str | os.PathLike[str], fit: Any) -> None:
         )
     if is_traced(fit):
         raise ValueError("fit is traced. Return it from the transformed function, then save it.")
+    if fault := disagreement(fit):
+        warn(f"{path} will not load, as {fault}. NumPy can read its arrays.")
     description, arrays = encode(fit)
     write_archive(Path(path).expanduser(), {"version": VERSION, "result": description}, arrays)
 
@@ -108,6 +113,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             result = decode(header["result"], read)
             if type(result) not in RESULTS:
                 raise ValueError("it holds no result")
+            if fault := disagreement(result):
+                raise ValueError(fault)
     if any(narrowed):
         warn_of_narrowing(str(path))
     return result
@@ -152,6 +159,8 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
     as_strings = set()
 
     def describe(value: Any, *place: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "OUT" and "conditions" in place:
+            value = value.tolist()
         if isinstance(value, jax.Array | np.ndarray):
             name = ".".join(map(str, place))
             arrays[name] = np.asarray(value)
@@ -167,7 +176,11 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
             return {"tuple" if isinstance(value, tuple) else "list": items}
         if isinstance(value, dict):
             pairs = enumerate(value.items())
-            return {"dict": [[describe(k, *place), describe(v, *place, i)] for i, (k, v) in pairs]}
+            return {
+                "dict": [
+                    [describe(k, *place, "key"), describe(v, *place, i)] for i, (k, v) in pairs
+                ]
+            }
         if isinstance(value, np.generic) and value.dtype.kind in "biuf":
             value = value.item()
         if value is None or isinstance(value, str | int):
@@ -177,15 +190,20 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
         for tag, (kind, _) in _AS_TEXT.items():
             if isinstance(value, kind) and str(value) != "NaT":
                 return {tag: str(value)}
-        if "names" not in place:
+        if _LABELS.isdisjoint(place):
             raise TypeError(f"{'.'.join(map(str, place))} is {value!r}, which cannot be stored.")
         as_strings.add(type(value).__name__)
-        return str(value)
+        return str(value) if "names" in place else _name_of(value)
 
     description = describe(result)
     if as_strings:
         warn(f"Names of type {', '.join(sorted(as_strings))} are saved as text, and load as text.")
     return description, arrays
+
+
+def _name_of(label: Any) -> str:
+    """That of a function or of a member of an enum, and the text of anything else."""
+    return str(label.name if isinstance(label, Enum) else getattr(label, "__name__", label))
 
 
 def decode(description: Any, read: Callable[[str, bool], Any]) -> Any:

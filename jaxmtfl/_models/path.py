@@ -172,7 +172,7 @@ def _require_memory_for(problem: Problem, tasks: Tasks) -> None:
     )
     n_entries = n_copies * sum(bucket.X.size for bucket in tasks._buckets)
     n_entries += n_matrices * tasks.n_features * tasks.n_tasks
-    require_memory(n_entries * tasks.dtype.itemsize, "This fit")
+    require_memory(n_entries * tasks.dtype.itemsize, "This fit", not is_on_host(tasks))
 
 
 def _needs_program(problem: Problem, *values: Any) -> bool:

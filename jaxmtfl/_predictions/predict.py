@@ -34,6 +34,7 @@ from jaxmtfl._docstrings import documented
 from jaxmtfl._numerics import highest_precision
 from jaxmtfl._objective.datafits.base import Datafit
 from jaxmtfl._results.cross_validation import CrossValidation, held_fit
+from jaxmtfl._results.failures import warn
 from jaxmtfl._results.fit import Fit
 from jaxmtfl._results.names import FOR_NEW_TASKS, Names, listed
 from jaxmtfl._results.prior import AnyTask, Prior
@@ -99,6 +100,11 @@ class NewRows(NamedTuple):
                 * (tasks.n_tasks > weights.shape[1])
             )
         places = task_places(fit, tasks)
+        if offset is None and tasks._buckets[0].offset is None and names_of(fit).has_offset:
+            warn(
+                f"The fit had an offset, but {name} comes without one, so 0 is taken. Give "
+                "offset=, or offset=0 to say that you mean that."
+            )
         if offset is not None:
             names = replace(names, tasks=names.tasks or names_of(fit).tasks)
             offsets = pack_offset(offset, packing, canonicalize_dtype(tasks.dtype), names)

@@ -55,7 +55,8 @@ MESSAGES = {
     "is in float32, use float64.",
     Status.STEP_LIMIT: "The step limit was reached. Raise max_steps or tol, or standardise the "
     "features.",
-    Status.INVALID_INPUT: "An input was invalid: NaN or inf in X, inf in y, a label that the loss "
+    Status.INVALID_INPUT: "An input was invalid: NaN or inf in X, values so large that their sums "
+    "overflow, inf in y, a label that the loss "
     "does not take, a negative parameter or sample weight, bounds that exclude 0, sums that no "
     "rows have, or a task without samples.",
     Status.RAISED: "The replicate raised an error. The study's errors have its message.",

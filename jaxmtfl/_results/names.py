@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     import pandas
 
 Levels = tuple[tuple[Hashable, tuple[Any, ...]], ...]
-"""Columns, each with its levels."""
+"""Columns, each with its levels. An entry for `(column, "declared")` has the categories of its type
+that no row had, which have no indicator."""
 
 FOR_NEW_TASKS = (
     "For a new task, call prior = learn_prior(fit, tasks). Then predict(prior, X) needs none of "
@@ -36,6 +37,7 @@ class Names:
     covariate_levels: Levels = ()
     variants: str | None = None  # of genotypes, as `variants.described` gives them
     old_tasks: tuple[Hashable, ...] | None = field(default=None, repr=False)  # behind a transfer
+    has_offset: bool = field(default=False, repr=False)  # so that `predict` can miss it
 
 
 class ModelName(str):

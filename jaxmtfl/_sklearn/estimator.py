@@ -1,6 +1,5 @@
 """What the scikit-learn estimators share: fitting, predicting and selecting."""
 
-import inspect
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
-from sklearn.feature_selection import RFE, SelectorMixin
+from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
@@ -37,6 +36,7 @@ from jaxmtfl._results.failures import Status
 from jaxmtfl._results.fit import Filling, Fit
 from jaxmtfl._results.names import FOR_NEW_TASKS
 from jaxmtfl._sklearn.input_reader import InputReader, Rows, paired
+from jaxmtfl._sklearn.selectors import refuse_misreading
 from jaxmtfl._transfer.learn_prior import learn_prior
 
 
@@ -64,7 +64,7 @@ class TaskEstimator(SelectorMixin, InputReader):
         """`(m, d)` the weights, without any for the task column."""
         if "coef_" not in vars(self):
             raise AttributeError("coef_ is set by fit.")
-        refuse_misreading(self.task_column, self.covariates, self._columns)
+        refuse_misreading(self, n_frames=3)
         return vars(self)["coef_"]
 
     @coef_.setter
@@ -123,6 +123,7 @@ class TaskEstimator(SelectorMixin, InputReader):
         study = {name: labels for name, labels in study.items() if labels is not None}
         y, sample_weight, *labelled = paired(X, y=y, sample_weight=sample_weight, **study)
         X, labels, index = self._read(X, y, fitting=True)
+        refuse_misreading(self, n_frames=9)
         self._target_names = read_task_names(y, "shared") if labels is None else None
         y = np.asarray(self._targets(y), _working_dtype(X))
         weight = self._weights(sample_weight, X.shape[0])
@@ -282,33 +283,3 @@ class TaskEstimator(SelectorMixin, InputReader):
 
 def _working_dtype(X: Any) -> type:
     return np.float32 if X.dtype == np.float32 else np.float64
-
-
-def refuse_misreading(
-    task_column: Any, covariates: Any, columns: Sequence[Hashable] | None
-) -> None:
-    """Raise if the caller of the `coef_` property is a selector that would mistake the columns.
-
-    scikit-learn's `RFE` and `SelectFromModel` take `coef_` to have an entry for each column of X.
-    They offer an estimator no way to say otherwise, so it has to notice who is asking.
-    """
-    if task_column is None and covariates is None:
-        return
-    frames = [inspect.currentframe()]
-    for _ in range(3):  # the property, its reader, and the reader's caller
-        frames.append(frames[-1] and frames[-1].f_back)
-    reader, owner = frames[2:]
-    if not (
-        reader and owner and reader.f_globals["__name__"].startswith("sklearn.feature_selection")
-    ):
-        return
-    advice = "The estimator selects features itself: use its get_support or transform."
-    if task_column not in (None, -1, columns[-1] if columns else -1):
-        raise ValueError(
-            "coef_ has no entry for the task column, so this selector would take each weight for "
-            f"another column's. Put that column last, with task_column=-1. {advice}"
-        )
-    if covariates is not None and isinstance(owner.f_locals.get("self"), RFE):
-        raise ValueError(
-            f"RFE drops columns, so the covariates would not keep their places. {advice}"
-        )

@@ -19,13 +19,14 @@ from jaxmtfl._data.tables.columns import (
     as_names,
     column_places,
     feature_matrix,
+    instead_of,
     label_column,
     levels_of,
     require_finite,
     row_labels,
     with_levels,
 )
-from jaxmtfl._data.tables.frames import Table
+from jaxmtfl._data.tables.frames import Table, require_rows_and_columns
 from jaxmtfl._data.tables.indicators import indicator_names
 from jaxmtfl._results.names import Levels, Names
 
@@ -89,6 +90,7 @@ class InputReader(BaseEstimator):
 
     def _read(self, X: Any, y: Any = "no_validation", fitting: bool = False) -> Rows:
         """The features in the order of the fit, and each row's task."""
+        require_rows_and_columns("X", X)
         table = Table.of(X)
         if fitting:
             self._columns = None if table is None else list(table.names)
@@ -163,7 +165,10 @@ def _place(column: Any, columns: Sequence[Hashable], role: str) -> int:
         return columns.index(column)
     if isinstance(column, int | np.integer) and -len(columns) <= column < len(columns):
         return int(column) % len(columns)
-    raise ValueError(f"X lacks the {role} {column!r}. Give its name, or its position.")
+    raise ValueError(
+        f"X lacks the {role} {column!r}. Give its name, or its position. "
+        f"{instead_of(column, columns)}"
+    )
 
 
 def _would_be_misread(X: Any) -> bool:

@@ -69,11 +69,18 @@ def working_set_size(block: Block, n_kept: Array, n_violating: Array) -> Array:
     return n_kept + 8 + xp.minimum(n_violating, spare + n_kept // 4)
 
 
-def working_set_options(n_rows: int, n_columns: int, within_rank: bool) -> tuple[int, ...]:
-    """The sizes that a trace compiles for one task, whose support may stay within its rank."""
+def working_set_options(
+    n_rows: int, n_columns: int, within_rank: bool, is_quadratic: bool = True
+) -> tuple[int, ...]:
+    """The sizes that a trace compiles for one task, whose support may stay within its rank.
+
+    With another loss than the squared, a shortened step joins two supports. Equal columns can then
+    both stay active, so a few more than the rank must fit.
+    """
     if on_host() or n_columns <= _MAX_GRAM_FEATURES:
         return (n_columns,)
-    largest = 8 * math.ceil((n_rows + 2) / 8) if within_rank else max(n_rows + 2, _ALWAYS_GRAM)
+    spare = 2 if is_quadratic else 10 + n_rows // 16
+    largest = 8 * math.ceil((n_rows + spare) / 8) if within_rank else max(n_rows + 2, _ALWAYS_GRAM)
     sizes = _geometric(_MAX_UNTHREADED, min(largest, n_columns), 1.7, 3)
     sizes = (_SMALLEST_SET, *sizes) if 2 * sizes[0] > 3 * _SMALLEST_SET else sizes
     return sizes if within_rank or sizes[-1] == n_columns else (*sizes, n_columns)

@@ -1,9 +1,8 @@
 """Replicates as compiled programs: one for each model and each shape of the data."""
 
 import math
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,26 +14,15 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jaxmtfl._arguments import as_pytree
-from jaxmtfl._backend import compat
 from jaxmtfl._backend.batch import runs_wide, take, update_where
 from jaxmtfl._backend.dispatch import program
 from jaxmtfl._backend.snapshots import snapshot
-from jaxmtfl._backend.threads import as_the_caller, single_threaded_blas
-from jaxmtfl._data.container import Tasks
+from jaxmtfl._backend.threads import in_threads, single_threaded_blas
 from jaxmtfl._models.bound_model import BoundModel
-from jaxmtfl._results.failures import warn
 from jaxmtfl._studies.chunks import Plan, fetch, place, plan_chunks, spread
 from jaxmtfl._studies.outcomes import Finished, measure, tasks_of
 from jaxmtfl._studies.specification import Specification
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Fixed:
-    """What is compiled in. The snapshot tells it apart, so the values need no hash."""
-
-    by_stage: bool
-    keywords: dict[str, Any] = field(compare=False)  # of the generator
+from jaxmtfl._studies.tracing import CompiledIn, group_conditions, require_pure, tracing
 
 
 class _Program(NamedTuple):
@@ -66,8 +54,8 @@ class CompiledRoute:
         n_devices = 1 if mesh is None else mesh.size
         plan = partial(plan_chunks, n_seeds, len(given.cells), n_devices, n_workers, budget)
         self.programs = [
-            self._program(model, fixed, conditions, data, plan)
-            for fixed, conditions, data in _by_shape(given, n_seeds)
+            self._program(model, CompiledIn(fixed, given.by_stage), conditions, data, plan)
+            for fixed, conditions, data in group_conditions(given, n_seeds, budget)
             for model in range(len(given.models))
         ]
         self.n_workers = min(each.plan.n_workers for each in self.programs)
@@ -83,17 +71,18 @@ class CompiledRoute:
             _run_chunk.lower(*self._inputs(each, *chunks[0][1:]), mesh=self.mesh)  # type: ignore[attr-defined]
             for each, chunks in work
         ]
-        ready = list(self._in_threads([each.compile for each in lowered], "generator"))
+        ready = dict(in_threads([each.compile for each in lowered], self.n_workers))
         jobs = [
-            partial(self._run, executable, each, *chunk)
-            for executable, (each, chunks) in zip(ready, work, strict=True)
+            partial(self._run, ready[number], each, *chunk)
+            for number, (each, chunks) in enumerate(work)
             for chunk in chunks
         ]
-        with single_threaded_blas():  # XLA's Cholesky is SciPy's, whose idle threads would spin
-            yield from self._in_threads(jobs, "generator_unordered")
+        # XLA's Cholesky is SciPy's, whose idle threads would spin.
+        with single_threaded_blas(), closing(in_threads(jobs, self.n_workers)) as running:
+            yield from (finished for _, finished in running)
 
     def _program(
-        self, model: int, fixed: _Fixed, conditions: dict, data: Any, plan: Callable[..., Plan]
+        self, model: int, fixed: CompiledIn, conditions: dict, data: Any, plan: Callable[..., Plan]
     ) -> _Program:
         given, least = self.given, {name: values.min() for name, values in self.cells.items()}
 
@@ -106,6 +95,7 @@ class CompiledRoute:
         with tracing("A model or a metric"):
             result, shapes = jax.eval_shape(first_fit, jax.eval_shape(jax.random.key, 0))
         own = plan(data, result)
+        require_pure(lambda key: first_fit(key)[1], "A model or a metric gives other numbers")
         metrics = [as_pytree("metric", metric) for metric in given.metrics]
         bound = BoundModel.of(given.models[model], given.options).as_pytree()
         run_item = Partial(_run_item, bound, Partial(given.generate), metrics, fixed)
@@ -141,44 +131,6 @@ class CompiledRoute:
         results, is_real = fetch(executable(*self._inputs(own, keywords, items))), items[1]
         return [Finished(places[is_real], *jax.tree.map(lambda a: a[is_real], results))]
 
-    def _in_threads(self, jobs: Sequence[Callable[[], Any]], return_as: str) -> Iterator[Any]:
-        import joblib
-
-        run = joblib.Parallel(self.n_workers, backend="threading", return_as=return_as)
-        return run([joblib.delayed(as_the_caller(job))() for job in jobs])
-
-
-def _by_shape(given: Specification, n_seeds: int) -> Iterator[tuple[_Fixed, dict, Any]]:
-    """The conditions that can share a program, with the shapes of their data."""
-    generate, settings, key = given.generate, given.settings, jax.eval_shape(jax.random.key, 0)
-    with tracing("generate"):
-        # Every condition is drawn while it is concrete, so that a bad one raises.
-        shapes = [jax.eval_shape(partial(generate, **setting), key) for setting in settings]
-    if not all(isinstance(tasks_of(data), Tasks) for data in shapes):
-        raise ValueError(
-            "generate must return tasks, or a tuple that begins with them. For other data, give "
-            "compiled=False."
-        )
-    require_pure(partial(generate, **settings[0]))
-    if n_seeds > 1 and ignores_key(partial(generate, **settings[0])):
-        warn(
-            "generate does not use its key, so every seed gets the same data. Draw with "
-            "jax.random, or give compiled=False and seed NumPy from jax.random.key_data(key)."
-        )
-    traced = {
-        name: np.array(values).tolist()  # all of one type
-        for name, values in given.conditions.items()
-        if not changes_shapes(generate, settings[0], name, values)
-    }
-    found: dict[tuple[int, ...], tuple[_Fixed, dict, Any]] = {}
-    for number, position in enumerate(np.ndindex(*map(len, given.conditions.values()))):
-        index = dict(zip(given.conditions, position, strict=True))
-        fixed = {name: value for name, value in settings[number].items() if name not in traced}
-        entry = _Fixed(given.by_stage, fixed), dict[int, Any](), shapes[number]
-        entry = found.setdefault(tuple(index[name] for name in fixed), entry)
-        entry[1][number] = {name: values[index[name]] for name, values in traced.items()}
-    return iter(found.values())
-
 
 @partial(program, static=("mesh",))
 def _run_chunk(run_item: Partial, keywords: dict[str, Any], items: tuple, mesh: Mesh | None) -> Any:
@@ -197,7 +149,7 @@ def _run_item(
     model: BoundModel,
     generate: Callable[..., Any],
     metrics: list[Callable[..., Any]],
-    fixed: _Fixed,
+    fixed: CompiledIn,
     keywords: dict[str, Any],
     item: tuple[Array, Array, dict[str, Array]],
 ) -> tuple[Array, list[Array]]:
@@ -209,80 +161,3 @@ def _run_item(
         return measure(model(tasks_of(data), **cell), data, metrics, fixed.by_stage)
 
     return jax.vmap(run_cell, axis_size=len(is_real))(cells)
-
-
-@contextmanager
-def tracing(subject: str) -> Iterator[None]:
-    """Say what to do if a function needs the values that a trace hides."""
-    try:
-        yield
-    except (TypeError, ValueError, IndexError) as error:
-        kinds = jax.errors.JAXTypeError | jax.errors.JAXIndexError
-        is_from_jax = any(isinstance(own, kinds) for own in (error, error.__cause__))
-        if not (is_from_jax or "Tracer" in str(error)):
-            raise
-        raise ValueError(
-            f"{subject} cannot be compiled, as it needs concrete values, like NumPy and "
-            "scikit-learn do. Give study compiled=False."
-        ) from error
-
-
-def require_pure(draw: Callable[..., Any]) -> None:
-    """Raise if a generator has a random state of its own, which a program would freeze."""
-    key = jax.eval_shape(jax.random.key, 0)
-    has_one_trace = compat.trace(draw, key).fingerprint == compat.trace(draw, key).fingerprint
-    if not has_one_trace and not repeats(draw):
-        raise ValueError(
-            "generate gives other data at each call with one key, as it does if it draws from "
-            "NumPy. Compiled, it would give every seed the same draw. Draw with jax.random from "
-            "the key, or give study compiled=False."
-        )
-
-
-def repeats(draw: Callable[..., Any]) -> bool:
-    """Whether two calls with one key give the same arrays."""
-    first, second = (jax.tree.leaves(draw(jax.random.key(0))) for _ in range(2))
-    return len(first) == len(second) and all(map(_are_equal, first, second))
-
-
-def ignores_key(draw: Callable[..., Any]) -> bool:
-    """Whether nothing that it returns depends on the key."""
-    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0)))
-    try:
-        jax.eval_shape(jax.vmap(draw, out_axes=None), keys)
-    except Exception:  # an output varies, or the function has no rule for `vmap`
-        return False
-    return True
-
-
-def changes_shapes(
-    generate: Callable[..., Any], setting: Mapping[str, Any], name: str, values: list[Any]
-) -> bool:
-    """Whether a condition has to be compiled in, as the generator cannot take it traced."""
-    if not all(type(value) in (int, float) for value in values):
-        return True
-
-    def draw(key: Any, value: Any) -> Any:
-        return generate(key, **{**setting, name: value})
-
-    key = jax.eval_shape(jax.random.key, 0)
-    try:
-        traced = jax.eval_shape(draw, key, np.array(values)[0].item())
-    except Exception:  # it passed while it was concrete
-        return True
-    return any(
-        _form(jax.eval_shape(partial(draw, value=value), key)) != _form(traced) for value in values
-    )
-
-
-def _form(shapes: Any) -> Any:
-    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)]
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    if not hasattr(first, "__array__") and not np.isscalar(first):
-        return True  # there is no telling
-    if jax.dtypes.issubdtype(getattr(first, "dtype", float), jax.dtypes.prng_key):
-        first, second = map(jax.random.key_data, (first, second))
-    first, second = np.asarray(first), np.asarray(second)
-    return np.array_equal(first, second, equal_nan=first.dtype.kind == "f")

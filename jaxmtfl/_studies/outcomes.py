@@ -60,7 +60,9 @@ def _as_numbers(value: Any) -> Any:
     if value is not None and not isinstance(value, str | dict):
         array = xp.asarray(value)
         if array.dtype.kind not in "OUSc":
-            return array
+            # NumPy knows bfloat16 and its like only as bytes.
+            is_foreign = array.dtype.kind == "V" or array.dtype.name.startswith("float8")
+            return array.astype("float32") if is_foreign else array
     raise ValueError(f"A metric must give a real number or an array of them, not {value!r}.")
 
 
@@ -109,6 +111,11 @@ class Outcomes:
         self.status = _extended(self.status, 0, n_new, constant_values=PENDING)
         self.values = {k: _extended(array, 0, n_new) for k, array in self.values.items()}
         return np.array([rows[seed] for seed in seeds])
+
+    def forget_errors(self, rows: np.ndarray) -> None:
+        """Let the replicates of these rows that raised be pending again."""
+        self.status[rows] = np.where(self.status[rows] == Status.RAISED, PENDING, self.status[rows])
+        self.messages = {k: v for k, v in self.messages.items() if self.status[k] != PENDING}
 
     def record(self, chunk: Iterable[Finished]) -> None:
         """Write them into the table. The status comes last, so that an interrupt loses nothing."""

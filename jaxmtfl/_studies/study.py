@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
@@ -17,10 +17,11 @@ from jaxmtfl._results.failures import Status, warn, warn_of_failure, warn_of_fai
 from jaxmtfl._results.printing import counted
 from jaxmtfl._studies.checkpoint import Checkpoint
 from jaxmtfl._studies.chunks import by_first_process, own_share
-from jaxmtfl._studies.compiled import CompiledRoute, repeats
+from jaxmtfl._studies.compiled import CompiledRoute
 from jaxmtfl._studies.outcomes import PENDING, Outcomes
 from jaxmtfl._studies.results import Study
 from jaxmtfl._studies.specification import Function, Specification, read_seeds
+from jaxmtfl._studies.tracing import repeats
 from jaxmtfl._studies.uncompiled import UncompiledRoute
 
 Route = CompiledRoute | UncompiledRoute
@@ -88,9 +89,9 @@ def study(
     n_jobs = read_n_jobs(n_jobs)
     # The chunks are placed by hand, so the axes must not show in the arrays' types.
     mesh = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
-    with jax.set_mesh(None):
+    with jax.set_mesh(None), ExitStack() as locks:
         store = None if checkpoint is None else Checkpoint(checkpoint, given)
-        stored = store and by_first_process(store.read, mesh)
+        stored = store and by_first_process(partial(store.open, locks), mesh)
         outcomes = Outcomes(given, *stored) if stored else Outcomes.empty(given)
         route: Route
         if compiled:
@@ -115,8 +116,9 @@ def study(
 def _complete(
     route: Route, outcomes: Outcomes, seeds: np.ndarray, store: Checkpoint | None, show: bool | None
 ) -> None:
-    """Run what these seeds still lack."""
+    """Run what these seeds still lack, and again what raised, as its cause may have been mended."""
     rows = outcomes.rows_for(seeds)
+    outcomes.forget_errors(rows)
     wanted = np.zeros_like(outcomes.status, bool)
     wanted[rows] = outcomes.status[rows] == PENDING
     chunks = closing(route.run(outcomes.seeds, wanted))
@@ -142,10 +144,13 @@ def _repeat(route: Route, like: Outcomes, wanted: np.ndarray) -> Outcomes:
 
 
 def _can_resume(given: Specification) -> bool:
-    try:
-        return repeats(partial(given.generate, **given.settings[0]))
-    except Exception:  # which its replicates will report
-        return True
+    def is_repeatable(setting: dict[str, Any]) -> bool:
+        try:
+            return repeats(partial(given.generate, **setting))
+        except Exception:  # which its replicates will report
+            return True
+
+    return all(map(is_repeatable, given.settings))
 
 
 def _warn_of_gaps(result: Study) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Generator, Iterator
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -39,11 +40,27 @@ class UncompiledRoute:
         size = max(from_each_process(n_workers, self.mesh)) * n_processes
         while chunk := _within(self.budget * n_processes, itertools.islice(jobs, size)):
             start, own = time.monotonic(), chunk[own_share(self.mesh)]
-            found = joblib.Parallel(self.n_jobs)(joblib.delayed(Job.run)(job) for job in own)
+            found = self._finished(own)
             shares = from_each_process((found, time.monotonic() - start), self.mesh)
-            yield [each for found, _ in shares for of_job in found for each in of_job]
+            yield [each for found, _ in shares for each in found]
             size = len(chunk) * (2 if max(seconds for _, seconds in shares) < _CHUNK_SECONDS else 1)
             size = max(size, n_processes)
+
+    def _finished(self, jobs: list[Job]) -> list[Finished]:
+        """If a worker dies, its work is halved until the replicate that kills it is alone."""
+        import joblib
+
+        try:
+            return [
+                *itertools.chain(*joblib.Parallel(self.n_jobs)(map(joblib.delayed(Job.run), jobs)))
+            ]
+        except BrokenExecutor as error:
+            if len(jobs) == 1:
+                data, places, failure = jobs[0].arguments
+                if len(places) == 1:
+                    return [_raised(places, _message(error))]
+                jobs = [replace(jobs[0], arguments=(data, own[None], failure)) for own in places]
+        return self._finished(jobs[: len(jobs) // 2]) + self._finished(jobs[len(jobs) // 2 :])
 
     def _jobs(self, seeds: np.ndarray, wanted: np.ndarray) -> Iterator[Job]:
         # The workers need no generator, so it need not pickle.

@@ -73,7 +73,12 @@ def transfer(prior: Prior, tasks: Tasks) -> TransferFit:
         warn_of_failure(f"transfer did not converge. {fit.message}")
 
     names = prior._names if prior.feature_names or prior.covariate_names else tasks._names
-    names = replace(names, tasks=tasks.task_names, old_tasks=prior.task_names)
+    names = replace(
+        names,
+        tasks=tasks.task_names,
+        old_tasks=prior.task_names,
+        has_offset=tasks._names.has_offset,
+    )
     means, filling = (
         to_host(prior._centre)[None, : len(fit.weights)],
         tasks._filling or prior._filling,

@@ -18,6 +18,7 @@ from jaxmtfl._data.genetics.sample_ids import FAM, by_id
 from jaxmtfl._data.missing import is_used, stand_in_rows
 from jaxmtfl._data.name_match import in_order, indexes_of, series_as_dict, warn_of_index_order
 from jaxmtfl._data.samples import Samples, flat, unflat
+from jaxmtfl._data.spellings import warn_of_twins
 from jaxmtfl._data.tables.frames import Table, as_numpy
 from jaxmtfl._data.values import is_missing
 from jaxmtfl._tuning.fold_assignment import (
@@ -141,6 +142,8 @@ def read_labels(name: str, labels: Any, tasks: Tasks) -> tuple[np.ndarray, np.nd
         for task, (part, used) in enumerate(zip(parts, _used_rows(tasks), strict=True))
     ]
     distinct, places = _number(name, vectors)
+    if name == "groups" and distinct.dtype == object:
+        warn_of_twins((label for label in distinct if isinstance(label, str)), name)
     if packing.layout == "shared":
         return distinct, np.tile(places, tasks.n_tasks)
     return distinct, flat(packing.pad(np.split(places, np.cumsum(packing.sizes)[:-1]), int))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmtfl._backend.arrays import xp
 from jaxmtfl._backend.batch import take
-from jaxmtfl._backend.dispatch import for_caller, is_traced
+from jaxmtfl._backend.dispatch import for_caller, is_on_host, is_traced
 from jaxmtfl._backend.loops import scan
 from jaxmtfl._data.container import Tasks, require_tasks
 from jaxmtfl._docstrings import documented
@@ -47,7 +47,9 @@ def path(model: ModelFunction, tasks: Tasks, lams: ArrayLike | None = None, **op
     require_tasks(tasks)
     lams = None if lams is None else read_lams("lams", lams, tasks)
     n_rows = (N_LAMS if lams is None else len(lams)) * (tasks.n_tasks + 2)
-    require_memory(2 * n_rows * tasks.n_features * tasks.dtype.itemsize, "This path")
+    require_memory(
+        2 * n_rows * tasks.n_features * tasks.dtype.itemsize, "This path", not is_on_host(tasks)
+    )
     bound = BoundModel.for_tuning(model, options)
     if not runs_on_host(tasks, lams):
         bound.check(tasks, 1.0 if lams is None else lams[0])

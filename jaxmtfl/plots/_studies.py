@@ -115,6 +115,7 @@ def _setting(name: str, value: Any) -> str:
     """An entry of a legend."""
     if name == "model":
         return as_text(value)
+    name = as_text(name)
     return (
         f"{name} = {value:.2g}"
         if isinstance(value, float | np.floating)

@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxmtfl._data.genetics import plink_files
 from jaxmtfl._data.genetics.plink_files import BedFile
-from jaxmtfl._data.genetics.variants import described, pair_variants
+from jaxmtfl._data.genetics.variants import described, pair_variants, spelled_id
 from jaxmtfl._docstrings import documented
 from jaxmtfl._environment import require_memory
+from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Names, listed
 
 _BY_ROW = "samples", "families", "_rows"
@@ -65,7 +66,7 @@ class Genotypes:
         families, samples = plink_files.read_fam(plink_files.sibling(bed, "fam")).T
         table = plink_files.read_bim(plink_files.sibling(bed, "bim"))
         for row in np.flatnonzero(table[:, 0] == "."):
-            table[row, 0] = ":".join(map(str, [*table[row, 1:3], *sorted(table[row, 3:])]))
+            table[row, 0] = spelled_id(*table[row, 1:])
         file = BedFile.open(bed, (len(samples), len(table)))
         plink_files.check_last_samples(bed, *file.shape)
         return cls(
@@ -224,7 +225,10 @@ def read_plink(prefix: Prefix | Iterable[Prefix]) -> Genotypes:
     prefixes = [prefix] if isinstance(prefix, str | os.PathLike) else list(prefix)
     if not prefixes:
         raise ValueError("prefix lists no file set. Give at least one.")
-    return side_by_side([Genotypes.open(_bed_of(own)) for own in prefixes])
+    X = side_by_side([Genotypes.open(_bed_of(own)) for own in prefixes])
+    if left_out := X.variants[X.positions < 0].tolist():
+        warn(f"As in PLINK, variants with a negative position are left out: {listed(left_out)}.")
+    return X[:, X.positions >= 0] if left_out else X
 
 
 def _bed_of(prefix: Prefix) -> Path:

@@ -81,23 +81,32 @@ def read_fam(file: Path) -> np.ndarray:
 def read_bim(file: Path) -> np.ndarray:
     """`(variants, 5)` the id, the chromosome, the position, the counted allele and the other."""
     lines = _read_lines(file)
-    _require_width(file, lines, _N_COLUMNS)
-    table = np.array(list(lines.values()), object)[:, [1, 0, 3, 4, 5]]
+    # The distance in centimorgans, the third of six values, may be left out.
+    is_short = all(len(fields) == _N_COLUMNS - 1 for fields in lines.values())
+    _require_width(file, lines, _N_COLUMNS - is_short)
+    table = np.array(list(lines.values()), object)[:, [1, 0, -3, -2, -1]]
     for row, number in enumerate(lines):
         try:
             table[row, 2] = int(float(table[row, 2]))  # R writes 100000 as 1e+05
         except (ValueError, OverflowError):
             raise ValueError(
-                f"Line {number} of {file} has {table[row, 2]!r} for its position, the fourth value."
+                f"Line {number} of {file} has {table[row, 2]!r} for its position, which comes "
+                "before the two alleles."
             ) from None
     return table
 
 
 def check_last_samples(bed: Path, n_samples: int, n_variants: int) -> None:
-    """A byte holds four samples, so the size hides a difference of up to three. Padding is 0."""
+    """A byte holds four samples, so the size hides a difference of up to three.
+
+    PLINK pads with 0 and other programs do not, but their padding is the same in every variant.
+    """
     width, fam = -(-n_samples // 4), sibling(bed, "fam")
     last_bytes = np.memmap(bed, np.uint8, "r", 3, (n_variants, width))[:, -1]
-    seen = int(np.bitwise_or.reduce(last_bytes[:: max(n_variants // _N_INSPECTED, 1)]))
+    last_bytes = np.array(last_bytes[:: max(n_variants // _N_INSPECTED, 1)], int)
+    n_bits = 2 * (n_samples - 4 * (width - 1))
+    padding = last_bytes[0] >> n_bits << n_bits
+    seen = int(np.bitwise_or.reduce(last_bytes ^ padding))
     n_held = 4 * (width - 1) + (seen.bit_length() + 1) // 2
     fault = f"{fam} lists {n_samples:,} samples, but {bed} seems to hold {n_held:,}. "
     if n_held > n_samples:

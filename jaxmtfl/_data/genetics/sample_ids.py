@@ -18,6 +18,8 @@ from jaxmtfl._results.names import listed
 FAM = "the .fam file"
 """The key of a task's `sample_ids` among its row indexes."""
 
+_NO_FAMILY = {0, "0", None}  # plink2 writes 0
+
 Ids = Sequence[tuple[str, str]]
 
 
@@ -59,6 +61,17 @@ def by_id(name: str, value: Any, ids: Ids, is_whole_file: bool = False) -> Any:
     if not levels:
         return value
     own, wanted = _keys(levels, ids)
+    if len(levels) == 2 and any({key[0] for key in keys} <= _NO_FAMILY for keys in (own, wanted)):
+        own, wanted = _keys(levels[1:], ids)
+    elif (
+        len(levels) == 2
+        and set(own).isdisjoint(wanted)
+        and not {k[1] for k in own}.isdisjoint(k[1] for k in wanted)
+    ):
+        raise ValueError(
+            f"{name} has IIDs of X, but with another FID, such as {levels[0][0]!r} and not "
+            f"{ids[0][0]!r}. Correct the FID, or leave it out to match by IID alone."
+        )
     shared, n_fewer = set(own) & set(wanted), min(len(set(own)), len(set(wanted)))
     # Numbers without a name may only count the rows, as after a shuffle or a filter.
     may_count = not is_declared and value.index.names == [None] and all(map(_is_number, levels[0]))

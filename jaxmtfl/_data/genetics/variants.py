@@ -1,6 +1,6 @@
 """Finding the variants of one file in another, by their ids, their positions and their alleles."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -30,6 +30,11 @@ class _Variant(NamedTuple):
             else (_CHROMOSOMES.get(chromosome, chromosome), self.position)
         )
 
+    @property
+    def is_indel(self) -> bool:
+        """Whether its alleles differ in length. Swapped, they may then be another variant."""
+        return len(self.counted) != len(self.other)
+
     def orientation(self, found: "_Variant") -> int:
         """1 if `found` counts the same allele, -1 if the other one, and 0 if the pairs differ."""
         same, swapped = (
@@ -37,6 +42,11 @@ class _Variant(NamedTuple):
             for a, b in ((found.counted, found.other), (found.other, found.counted))
         )
         return 0 if max(same, swapped) < 0 else 1 if same >= swapped else -1
+
+
+def spelled_id(chromosome: Any, position: Any, *alleles: str) -> str:
+    """The id of a variant that has none."""
+    return ":".join(map(str, [chromosome, position, *sorted(alleles)]))
 
 
 def described(variants: Iterable[tuple[Any, ...]]) -> str:
@@ -64,12 +74,23 @@ def pair_variants(
     def find(name: Hashable, own: _Variant) -> int:
         named, here = by_id[name], by_locus[own.locus]
         for candidates in ([at for at in named if at in here], named, here):
-            fitting = [at for at in candidates if own.orientation(theirs[at])]
+            # An id that spells the position and the alleles says no more than they do.
+            may_swap = not own.is_indel or (
+                candidates is not here and str(name).upper() != spelled_id(*own)
+            )
+            signs = (1, -1) if may_swap else (1,)
+            fitting = [at for at in candidates if own.orientation(theirs[at]) in signs]
             if len(fitting) > 1:
                 raise ValueError(f"{holder} has the variant {name!r} more than once. Keep one.")
             if fitting:
                 return fitting[0]
         other = theirs[(named or here)[0]]
+        if any(own.orientation(theirs[at]) for at in here):
+            raise ValueError(
+                f"{holder} lacks the variant {name!r} of {wanter}. It has its alleles in the other "
+                "order there, but so has an insertion beside a deletion. If it is the same "
+                "variant, give it one id in both."
+            )
         raise ValueError(
             f"The variant {name!r} has the alleles {own.counted} and {own.other} in {wanter}, but "
             f"{other.counted} and {other.other} in {holder}. Bring both to one strand, or leave "
@@ -77,6 +98,11 @@ def pair_variants(
         )
 
     places = [find(*pair) for pair in pairs]
+    uses = Counter(places)
+    if shared := [name for name, place in zip(ids, places, strict=True) if uses[place] > 1]:
+        raise ValueError(
+            f"{holder} has one variant for several of {wanter}: {listed(shared)}. Add the others."
+        )
     partners = [theirs[place] for place in places]
     is_swapped = np.array(list(map(_Variant.orientation, ours, partners))) < 0
     loci = (

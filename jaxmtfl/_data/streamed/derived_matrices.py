@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 
 from jaxmtfl._backend.threads import in_shares, single_threaded_blas
 from jaxmtfl._data.streamed.matrices import DenseMatrix, Matrix, SparseMatrix, is_sparse
@@ -96,10 +97,16 @@ class FilledMatrix(DenseMatrix):
         return filled
 
 
+def like_code(values: Any, code: Any) -> Any:
+    """In the dtype of the code of a gap, as far as JAX has that for its arrays."""
+    is_numpy = isinstance(values, np.ndarray)
+    return values.astype(code.dtype if is_numpy else canonicalize_dtype(code.dtype))
+
+
 def is_gap(values: Any, code: Any) -> Any:
     """Which entries are missing."""
     if not isinstance(values, np.ndarray) or not isinstance(code, np.ndarray | np.generic):
-        return (values != values) & (code != code) | (values.astype(code.dtype) == code)
+        return (values != values) & (code != code) | (like_code(values, code) == code)
     if np.isnan(code):
         return values != values
     # A whole number is compared in the array's own dtype, which is quicker.

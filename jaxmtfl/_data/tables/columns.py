@@ -1,5 +1,7 @@
 """A table's columns by name, with errors that name the column and the row."""
 
+import difflib
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -12,6 +14,7 @@ from jaxmtfl._arguments import unmasked
 from jaxmtfl._data.tables.frames import Table, as_series
 from jaxmtfl._data.tables.indicators import encoded, find_levels
 from jaxmtfl._data.values import plain
+from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Levels, listed
 
 
@@ -35,11 +38,41 @@ def column_places(table: Table, names: Iterable[Hashable]) -> list[int]:
     if unfit := [name for name in names if not isinstance(name, Hashable)]:
         raise ValueError(f"{unfit[0]!r} is not the name of a column. Give one name.")
     if missing := [name for name in names if not counts[name]]:
-        raise ValueError(f"The table lacks the column {listed(missing)}. Add it.")
+        raise ValueError(
+            f"The table lacks the column {listed(missing)}. {instead_of(missing[0], table.names)}"
+        )
     if repeated := [name for name in names if counts[name] > 1]:
         raise ValueError(f"The table has several columns named {repeated[0]!r}. Rename them.")
     place = {name: at for at, name in enumerate(table.names)}
     return [place[name] for name in names]
+
+
+def instead_of(wanted: Hashable, names: Sequence[Hashable]) -> str:
+    """What a table has in place of a column, and the likely cause."""
+    texts, target = [str(name) for name in names], str(wanted).strip().casefold()
+    plain_names = {text.strip().casefold(): text for text in texts}
+    seen = f"It has {listed([text[:60] for text in texts])}."
+    if marks := [
+        mark
+        for mark in ";\t|, "
+        for own in plain_names
+        if target in own.split(mark) and own.count(mark) > 1
+    ]:
+        return f"{seen} If it is from a file, read that with sep={marks[0]!r}."
+    if near := difflib.get_close_matches(target, plain_names, 1, 0.75):
+        return f"{seen} The nearest is {plain_names[near[0]]!r}: give that name, or rename it."
+    if len(texts) < 2 or 2 * sum(text.startswith("Unnamed: ") for text in texts) >= len(texts):
+        return f"{seen} If it is from a file with lines above the header, give skiprows=."
+    return f"{seen} Add it."
+
+
+def warn_of_unnamed(features: Iterable[Hashable]) -> None:
+    """Warn of columns that `read_csv` found without a header."""
+    if unnamed := [name for name in features if re.fullmatch(r"Unnamed: \d+", str(name))]:
+        warn(
+            f"The columns {listed(unnamed)} had no header, and are taken as features. If the first "
+            "holds the rows' numbers, read the file with index_col=0. Drop any empty ones."
+        )
 
 
 def row_labels(table: Table) -> pd.Index:
@@ -66,7 +99,7 @@ def require_finite(
 ) -> None:
     """Raise for the first value that is not finite, among the entries that the mask `counts`."""
     for row, column in np.argwhere(~np.isfinite(X) & counts):
-        value = "NaN" if np.isnan(X[row, column]) else X[row, column]
+        value = "NaN" if np.isnan(X[row, column]) else str(X[row, column])
         raise ValueError(
             f"Column {plain(names[column])!r} has {value} in row {plain(index[row])!r}. Impute the "
             "value or drop the row." + " missing=np.nan fills a feature's gaps." * (value == "NaN")

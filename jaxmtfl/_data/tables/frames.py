@@ -42,7 +42,9 @@ class Table:
             kept = [at for at, name in enumerate(value.column_names) if not _INDEX.fullmatch(name)]
             value = value.select(kept)
             names, index = value.column_names, None
-            value = arrow.table(value.columns, names=list(map(str, range(len(names)))))
+            value = arrow.table(
+                list(map(_without_views, value.columns)), names=list(map(str, range(len(names))))
+            )
         elif nw.dependencies.is_pandas_like_dataframe(value):
             names, index = list(value.columns), value.index
             value = value.copy(deep=False)
@@ -76,17 +78,18 @@ class Table:
 
     def with_blocks(self, blocks: Mapping[int, tuple[Sequence[Hashable], np.ndarray]]) -> "Table":
         """With each of some columns replaced by several, given as their names and a matrix."""
-        nw, names, keys, added = _narwhals(), list[Hashable](), [], []
+        nw, names, keys, added = _narwhals(), list[Hashable](), [], dict[str, Any]()
         for place, (name, key) in enumerate(zip(self.names, self.frame.columns, strict=True)):
             own, values = blocks.get(place, ([name], None))
             own_keys = [key] if values is None else [f"{key}#{at}" for at in range(len(own))]
-            for own_key, column in zip(own_keys, () if values is None else values.T, strict=False):
-                added.append(
-                    nw.new_series(own_key, column.copy(), backend=self.frame.implementation)
-                )
+            if values is not None:
+                added |= zip(own_keys, np.ascontiguousarray(values.T), strict=True)
             names += own
             keys += own_keys
-        frame = self.frame.with_columns(added) if added else self.frame
+        frame = self.frame
+        if added:  # in one step, as pandas takes time for each column that is there already
+            new = nw.from_dict(added, backend=frame.implementation)
+            frame = nw.concat([nw.maybe_reset_index(frame), new], how="horizontal")
         return Table(tuple(names), frame[:, keys], self.index)
 
     def at_rows(self, rows: np.ndarray) -> "Table":
@@ -150,6 +153,8 @@ def as_series(value: Any) -> Any:
     nw, arrow = _narwhals(), sys.modules.get("pyarrow")
     if arrow and isinstance(value, arrow.Array):
         value = arrow.chunked_array([value])
+    if arrow and isinstance(value, arrow.ChunkedArray):
+        value = _without_views(value)
     series = nw.from_native(value, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None
 
@@ -158,6 +163,34 @@ def as_numpy(value: Any) -> np.ndarray:
     """A Series of any library, or anything else that NumPy reads."""
     series = as_series(value)
     return np.asarray(value) if series is None else _values(series)
+
+
+def categories_of(series: Any) -> list[Any]:
+    """Those that its type declares. The plain kind of polars has all that the process has met."""
+    is_open = series.implementation.is_polars() and series.dtype == _narwhals().Categorical
+    return [] if is_open else series.cat.get_categories().to_list()
+
+
+def require_rows_and_columns(name: str, value: Any) -> None:
+    """Raise for a Series of single values, as one row of a table is."""
+    if is_labelled(value) and value.ndim == 1 and len(value) and np.ndim(value.iloc[0]) == 0:
+        raise ValueError(
+            f"{name} is a Series, but must be a table. For one row give frame.iloc[[0]], and for "
+            "one column frame[[name]], with two pairs of brackets."
+        )
+
+
+def _without_views(column: Any) -> Any:
+    """An Arrow column. Most of Arrow's functions lack the `string_view` that polars gives."""
+    arrow = sys.modules["pyarrow"]
+    kind = column.type.value_type if arrow.types.is_dictionary(column.type) else column.type
+    if kind != arrow.string_view():
+        return column
+    if kind == column.type:
+        return column.cast(arrow.large_string())
+    return column.cast(
+        arrow.dictionary(column.type.index_type, arrow.large_string(), column.type.ordered)
+    )
 
 
 def _narwhals() -> Any:

@@ -1,19 +1,20 @@
 """A table's text and categorical columns as indicators: a column of 0 and 1 for each level."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from datetime import date, time, timedelta
 from typing import Any
 
 import numpy as np
 
 from jaxmtfl._data.input_arrays import is_sequence
-from jaxmtfl._data.tables.frames import Table, as_series, is_dict
+from jaxmtfl._data.spellings import FEW_LEVELS, disguise_of, finder, spells_number, warn_of_twins
+from jaxmtfl._data.tables.frames import Table, as_series, categories_of, is_dict
 from jaxmtfl._data.values import is_missing, plain
 from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import Levels, listed
 
-_FEW_LEVELS = 10  # text with more, and with most values different, is taken for ids
+_DECLARED = "declared"  # see `Levels`
 
 
 def with_indicators(
@@ -46,47 +47,64 @@ def find_levels(
 ) -> Levels:
     """Each of these columns that needs indicators, with the levels that any of the tables has."""
     values: dict[Hashable, list[Any]] = {}
-    categorical = set()
+    declared: dict[Hashable, list[Any]] = {}  # of the categorical columns
     for table in tables:
         for place, is_categorical in table.non_numeric_columns():
             if columns is None or table.names[place] in columns:
-                values.setdefault(table.names[place], []).extend(table.column(place).to_list())
-                categorical |= {table.names[place]} if is_categorical else set()
-    found = []
+                series = table.column(place)
+                values.setdefault(table.names[place], []).extend(series.to_list())
+                if is_categorical:
+                    declared.setdefault(table.names[place], []).extend(categories_of(series))
+    found: list[Any] = []
     for column, own in values.items():
         kinds = set(map(type, own))
         has_times = any(issubclass(kind, date | time | timedelta) for kind in kinds)
-        if not has_times and (
-            column in categorical or any(issubclass(kind, str) for kind in kinds)
-        ):
-            counts = Counter(level for level in map(_as_level, own) if level is not None)
-            if _needs_indicators(column, counts, column in categorical, are_covariates, parse_text):
-                found.append((column, tuple(sorted(counts, key=lambda v: (isinstance(v, str), v)))))
+        if has_times or not (column in declared or any(issubclass(kind, str) for kind in kinds)):
+            continue
+        counts = _count_levels(own)
+        if _needs_indicators(column, counts, column in declared, are_covariates, parse_text):
+            warn_of_twins(counts, f"Column {column!r}")
+            found.append((column, tuple(sorted(counts, key=lambda v: (isinstance(v, str), v)))))
+            if unused := [v for v in map(_as_level, declared.get(column, ())) if v not in counts]:
+                found.append(((column, _DECLARED), tuple(dict.fromkeys(unused))))
     return tuple(found)
 
 
 def encoded(table: Table, levels: Levels, gap: Any = np.nan) -> Table:
     """With indicators in the place of these columns. A missing value has `gap` in all of them."""
-    blocks = {}
+    blocks, by_column = {}, dict(levels)
     for place, column in enumerate(table.names):
-        if (own := dict(levels).get(column)) is not None:
+        if (own := by_column.get(column)) is not None:
             values = list(map(_as_level, table.column(place).to_list()))
-            require_known(column, values, own)
-            number = {level: at for at, level in enumerate(own)}
-            numbers = np.array([number.get(value, -1) for value in values], int)[:, None]
+            meant = known_levels(column, values, by_column)
+            number = {level: at for at, level in enumerate(own)} | {None: -1}
+            numbers = np.array([number.get(meant[value], len(own)) for value in values], int)[
+                :, None
+            ]
             block = (numbers == np.arange(len(own))).astype(np.uint8)
             block = np.where(numbers < 0, float(gap), block) if (numbers < 0).any() else block
-            blocks[place] = indicator_names([column], levels), block
+            blocks[place] = indicator_names([column], ((column, own),)), block
     return table.with_blocks(blocks)
 
 
-def require_known(column: Hashable, values: Iterable[Any], levels: Sequence[Any]) -> None:
-    """Raise if a column has a level that a fit has not seen."""
-    if new := list(dict.fromkeys(values).keys() - {None, *levels}):
+def known_levels(
+    column: Hashable, values: Iterable[Any], levels: Mapping[Any, Any]
+) -> dict[Any, Any]:
+    """The level that each value is. Raises for one that a fit has neither seen nor been told of."""
+    known = {None, *levels[column], *levels.get((column, _DECLARED), ())}
+    find = finder(known)
+    meant = {value: find(value) for value in dict.fromkeys(values)}
+    if new := [value for value, level in meant.items() if level not in known]:
         raise ValueError(
             f"Column {column!r} has the level {listed(sorted(new, key=str))}, which the fit has "
-            f"not seen. It knows {listed(levels)}. Drop those rows, or fit again with them."
+            f"not seen. It knows {listed(levels[column])}. Drop those rows, or fit again with them."
         )
+    return meant
+
+
+def is_declaration(key: Hashable) -> bool:
+    """Whether an entry of `Levels` has a column's unused categories."""
+    return isinstance(key, tuple) and key[1:] == (_DECLARED,)
 
 
 def indicator_names(columns: Iterable[Hashable], levels: Levels) -> list[Hashable]:
@@ -110,6 +128,18 @@ def _with_series(items: list[Any], tables: list[Any], levels: Levels | None) -> 
     ]
 
 
+def _count_levels(values: Iterable[Any]) -> Counter:
+    """Where one file was read as text and another as numbers, 1 counts as "1"."""
+    counts, merged = (
+        Counter(level for level in map(_as_level, values) if level is not None),
+        Counter[Any](),
+    )
+    find = finder(level for level in counts if isinstance(level, str))
+    for level, count in counts.items():
+        merged[find(level)] += count
+    return merged
+
+
 def _as_level(value: Any) -> Any:
     """In a type that a file keeps; `None` for a gap."""
     if is_missing(value) or (isinstance(value, str) and not value):
@@ -120,7 +150,7 @@ def _as_level(value: Any) -> Any:
 def _needs_indicators(
     column: Hashable, counts: Counter, is_categorical: bool, is_covariate: bool, parse_text: bool
 ) -> bool:
-    words = [level for level in counts if not _spells_number(level)]
+    words = [level for level in counts if not spells_number(level)]
     if is_categorical and not any(isinstance(level, str) for level in counts) and not is_covariate:
         warn(
             f"Column {column!r} is categorical, but its levels are numbers, so it is read as one "
@@ -129,22 +159,21 @@ def _needs_indicators(
         return False
     if is_categorical:
         return bool(counts) and (bool(words) or is_covariate or not parse_text)
-    if words and 2 * len(words) < len(counts):
+    has_strays = 2 * len(words) < len(counts)
+    are_ids = len(counts) > max(FEW_LEVELS, counts.total() / 2)
+    if disguise := disguise_of(counts):
+        message = f"Column {column!r} holds {disguise} If they are levels, make it categorical."
+        if has_strays or are_ids:
+            raise ValueError(message)
+        warn(f"{message} For now, each of its {len(counts)} values gets an indicator.")
+    if words and has_strays:
         raise ValueError(
             f"Column {column!r} holds numbers, but also the text {listed(words)}. Put NaN where a "
             "value is missing. If all are levels, make the column categorical."
         )
-    if words and len(counts) > max(_FEW_LEVELS, counts.total() / 2):
+    if words and are_ids:
         raise ValueError(
             f"Column {column!r} holds text with {len(counts)} values in {counts.total()} rows, as "
             "ids do. Leave it out, or make it categorical to get an indicator for each."
         )
     return bool(words)
-
-
-def _spells_number(level: Any) -> bool:
-    try:
-        float(level)
-    except ValueError:
-        return False
-    return True

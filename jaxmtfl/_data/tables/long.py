@@ -13,8 +13,10 @@ from jaxmtfl._data.container import Tasks, with_row_indexes
 from jaxmtfl._data.input_arrays import read_array
 from jaxmtfl._data.make_tasks import make_tasks
 from jaxmtfl._data.missing import is_used, read_code, stand_in_rows
+from jaxmtfl._data.spellings import FEW_LEVELS, finder, warn_of_twins
 from jaxmtfl._data.streamed.derived_matrices import is_gap
 from jaxmtfl._data.values import plain
+from jaxmtfl._results.failures import warn
 from jaxmtfl._results.names import FOR_NEW_TASKS, Names
 
 
@@ -31,6 +33,12 @@ class LongRows:
         """The tasks come sorted, or in the order of their categories, whatever that of the rows."""
         labels = _labelled(labels, used, f"Column {labels.name!r} names no task")
         tasks = pd.Index(_sorted(labels.drop_duplicates()), name=labels.name, tupleize_cols=False)
+        warn_of_twins(map(plain, tasks), f"Column {labels.name!r}")
+        if len(tasks) > max(FEW_LEVELS, 0.8 * len(labels)):
+            warn(
+                f"Column {labels.name!r} gives {len(tasks)} tasks on {len(labels)} rows, so it may "
+                "not be the column of the tasks. Mind that a transformer can move the columns."
+            )
         numbers = task_numbers(labels, tasks)
         order, ends = np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
         return cls(tasks, np.split(order, ends), labels.index)
@@ -53,6 +61,7 @@ class LongRows:
         given = {"X": X, "y": y, "sample_weight": weight, "offset": offset}
         given |= {"covariates": covariates, "event": event}
         parts: Any = {k: [a[r] for r in self.rows] for k, a in given.items() if a is not None}
+        names = replace(names, has_offset=offset is not None)
         tasks = replace(make_tasks(**parts, missing=missing), _names=names)
         return with_row_indexes(tasks, [{"the table": self.index[rows]} for rows in self.rows])
 
@@ -84,6 +93,9 @@ def task_numbers(
     _require_labels(labels, f"Column {labels.name!r} names no task")
     known = pd.Index(tasks, dtype=object, tupleize_cols=False)
     numbers = known.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
+    if (numbers < 0).any():
+        meant = list(map(finder(map(plain, known)), labels[numbers < 0]))
+        numbers[numbers < 0] = known.get_indexer(pd.Index(meant, dtype=object, tupleize_cols=False))
     if if_unseen and (numbers < 0).any():
         raise ValueError(
             f"Column {labels.name!r} has the task {plain(labels.iloc[np.argmin(numbers)])!r}, "

@@ -78,7 +78,10 @@ def solver(prepared: Prepared, objective: Objective, limits: Limits) -> Solver:
                 part is None for part in (tasks.ridge, tasks.guard, *tasks.penalty[1:])
             )
             sizes = select.working_set_options(
-                tasks.targets.y.shape[1], tasks.per_norm.shape[1], within_rank
+                tasks.targets.y.shape[1],
+                tasks.per_norm.shape[1],
+                within_rank,
+                tasks.datafit.is_quadratic,
             )
             check, improve = (
                 partial(_check, block, tasks, aims),

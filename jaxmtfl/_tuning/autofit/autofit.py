@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmtfl import losses
-from jaxmtfl._backend.dispatch import hosting, is_traced, to_device
-from jaxmtfl._data.container import Tasks, require_tasks
+from jaxmtfl._backend.dispatch import hosting, is_traced, on_cpu, to_device
+from jaxmtfl._data.container import Tasks, require_tasks, with_row_indexes
 from jaxmtfl._data.samples import Samples, like_y, on_one_design, with_samples
 from jaxmtfl._data.streamed.dense_subset import in_memory
 from jaxmtfl._docstrings import documented
@@ -77,7 +77,7 @@ def autofit(
             "autofit runs on the host. Under jit, vmap or grad, call cross_validate. In a study, "
             "give compiled=False."
         )
-    tasks = in_memory(tasks, "autofit")
+    tasks = with_row_indexes(on_cpu(tasks := in_memory(tasks, "autofit")), tasks._row_indexes)
     splits, groups, _ = make_folds(tasks, n_folds, seed, groups, times, folds)
     require_memory(4 * sum(bucket.X.nbytes for bucket in tasks._buckets), "autofit")
     options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}
