@@ -94,7 +94,6 @@ def _plain_form(label: Any) -> Any:
     if not isinstance(label, str):
         return str(label).removesuffix(".0") if isinstance(label, Real) else label
     text = unicodedata.normalize("NFKC", label)
-    text = "".join(sign for sign in text if unicodedata.category(sign) != "Cf")  # of no width
-    text = " ".join(text.split()).removesuffix(".")
+    text = "".join(filter(str.isprintable, " ".join(text.split()))).removesuffix(".")
     text = re.sub(r"^(\d+)\.0$", r"\1", text)
     return text if _GENOTYPE.fullmatch(text) else text.casefold()
