@@ -177,10 +177,10 @@ def test_it_is_never_much_worse_than_the_task_alone(twist):
     assert ours < (1.15 if twist == "unrelated" else 1) * min(alone)
 
 
-def test_the_units_of_the_columns_and_of_y_do_not_matter():
+def test_the_units_of_the_columns_of_y_and_of_the_old_weights_do_not_matter():
     old, (X, y, _) = _old("squared"), _rows("squared", 10, 9)
     fit, scale = mtfl.l21(old, 0.02, fit_intercept=True), np.geomspace(1e-6, 1e6, D)
-    scaled = mtfl.make_tasks([x * scale[None] for x in old.X], [1e-5 * own for own in old.y])
+    scaled = mtfl.make_tasks([x * scale[None] for x in old.X], [1e-5 * own for own in old.y], 1000)
     rescaled = replace(
         fit, weights=1e-5 * fit.weights / scale[:, None], intercept=1e-5 * fit.intercept
     )

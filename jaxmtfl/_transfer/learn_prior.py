@@ -109,14 +109,11 @@ class _Learner:
         for task in players:
             others = np.arange(len(self.old)) != task
             prior = self._prior(models[:, others], units[others], settings, first)
-            X, origin, used, samples = self.old[task]
-            for _ in range(_N_DRAWS // len(players) if len(used) > _N_ROWS else 1):
-                some = rng.permutation(len(used))[:_N_ROWS]
-                rows = NewTask.of(
-                    prior, X[used[some]] + (origin - prior._centre), *samples[:, some]
-                ).rows
+            own = self.old[task]
+            for _ in range(_N_DRAWS // len(players) if len(own.used) > _N_ROWS else 1):
+                rows = NewTask.of(prior, *own.draw(_N_ROWS, prior._centre, rng)).rows
                 found = posteriors(prior, rows, settings)[1].log_likelihood
-                log_likelihoods.append(found - rows.weight.sum() * np.log(prior._unit))
+                log_likelihoods.append(found - len(rows.y) * np.log(prior._unit))
         chances, evidence = learn_chances(settings, first, np.array(log_likelihoods), len(players))
         prior = self._prior(models, units, settings, chances)
         return replace(prior, part_shares=part_shares(prior, settings, prior._chances)), evidence

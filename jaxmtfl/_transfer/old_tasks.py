@@ -1,7 +1,7 @@
 """The old tasks' rows, and what a prior keeps of them: the columns' statistics and y's unit."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,12 @@ class OldTask(NamedTuple):
     origin: np.ndarray
     used: np.ndarray  # the rows with weight
     samples: np.ndarray  # (4, used rows): y, weight, offset and event
+
+    def draw(self, most: int, centre: Any, rng: np.random.Generator) -> tuple[Any, ...]:
+        """Some rows less the centre, and their samples. Weights act only on the chance of a row."""
+        some = np.argsort(rng.exponential(1 / self.samples[1]))[:most]
+        y, _, offset, event = self.samples[:, some]
+        return self.X[self.used[some]] + (self.origin - centre), y, np.ones_like(y), offset, event
 
     def variance(self, weights: np.ndarray | None = None) -> float:
         """That of y less the offset, and less what any weights predict."""

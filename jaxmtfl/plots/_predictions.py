@@ -50,7 +50,7 @@ def assessment(report: Assessment, ax: Axes | None = None, *, score: str | None 
     require_result("report", report, "_estimates", "assess")
     score = next(iter(report.scores)) if score is None else score
     one_of("score", score, report.scores)
-    labels, models = shortened(task_labels(report)), report.models or [None]
+    labels, models = shortened(task_labels(report)), report.models or ["model"]
     values, errors = report._estimates[score][:2, :, : len(labels)].copy()
     heights = np.arange(len(labels)) + 0.3 * (np.arange(len(labels)) > 0)
     if are_many := len(labels) > 1 + MAX_TICKS:
@@ -64,7 +64,7 @@ def assessment(report: Assessment, ax: Axes | None = None, *, score: str | None 
             * (~np.isnan(errors[number]) | (not are_many))
         )
         style: Any = {"fmt": MARKERS[number % len(MARKERS)], "markersize": 2.5 if are_many else 5}
-        style |= {"color": COLOURS[number % len(COLOURS)], "label": as_text(model or "model")}
+        style |= {"color": COLOURS[number % len(COLOURS)], "label": as_text(model)}
         ax.errorbar(values[number], heights + shift, xerr=errors[number], linewidth=1, **style)
     ax.plot(values[-1], heights, "|", color="0.5", ms=3 if are_many else 14, label="no features")
     if len(labels) > 1:
