@@ -62,8 +62,11 @@ def test_a_compiled_study_is_the_plain_loop(conditions, is_wide):
 
 
 def test_integers_keep_their_negative_powers():
-    found = mtfl.study(targets, draw, SPREAD, seeds=2, conditions={"k": [0, 1, 2]}).mean("spread")
-    assert_close(found / found[0], [1, 0.1, 0.01])
+    def noise(key, k):
+        return mtfl.make_tasks(jnp.ones((6, 1)), jax.random.normal(key, (6,)) * 10**-k)
+
+    found = mtfl.study(targets, noise, SPREAD, seeds=2, conditions={"k": [0, 1, 2]}).mean("spread")
+    np.testing.assert_allclose(found / found[0], [1, 0.1, 0.01], rtol=1e-5)
 
 
 @pytest.mark.parametrize("culprit", ["generate", "model", "metric"])
