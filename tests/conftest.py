@@ -107,6 +107,11 @@ def preparations(monkeypatch):
     return calls
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("on_host") and jax.default_backend() != "cpu":
+        pytest.skip("eager calls run in NumPy only where the data lie on the CPU")
+
+
 def pytest_collection_finish():
     """Tracing makes so many objects that the garbage collector would take a tenth of the time."""
     gc.freeze()

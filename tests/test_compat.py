@@ -164,6 +164,7 @@ def test_only_a_users_own_derivative_rules_are_noted():
     assert found == [True, True, False, False]
 
 
+@pytest.mark.on_host
 def test_a_trace_that_cannot_be_read_is_compiled_anew(monkeypatch, compilations):
     def fit():
         return mtfl.lasso(TASKS, LAM, loss=loss)

@@ -63,6 +63,7 @@ for seed, lam in [(9, 1e-4), *((seed, 0.01) for seed in range(20))]:
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.on_host
 def test_an_eager_call_compiles_nothing(call, shape, compilations):
     X, y, _ = draw(0, *SHAPES[shape], noise=1.0)
     tasks = mtfl.make_tasks(X, y > 0 if "logistic" in call else y)
@@ -82,6 +83,7 @@ def test_the_count_of_compilations_can_rise(compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.on_host
 def test_a_users_loss_is_compiled_once_for_all_shapes_and_parameters(compilations):
     def scaled_squares(prediction, target, scale):
         return scale * (prediction - target) ** 2
@@ -95,6 +97,7 @@ def test_a_users_loss_is_compiled_once_for_all_shapes_and_parameters(compilation
 
 
 @pytest.mark.parametrize("model", ["msmtfl_at", "l21"])
+@pytest.mark.on_host
 def test_an_eager_gradient_solves_on_the_host(model, solvers):
     tasks = mtfl.make_tasks(*draw()[:2])
     jax.clear_caches()

@@ -282,6 +282,7 @@ def test_each_set_of_n3finemapping_holds_a_true_column(data_folder):
     assert all(used[members].any() for members in sets)
 
 
+@pytest.mark.on_host
 def test_an_eager_call_compiles_nothing(compilations):
     X, Y, _ = problem(n=47, d=13)
     assert "Credible" in repr(fit(X, Y))

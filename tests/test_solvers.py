@@ -85,6 +85,7 @@ NEWTON = {"prox_newton", "active_set"}
         ("l21", 30, {"bounds": (0, 1)}, {"fista"}, {"fista", "semismooth"}),
     ],
 )
+@pytest.mark.on_host
 def test_which_solvers_run(model, n_rows, options, eager, traced, solvers):
     tasks = mtfl.make_tasks(X[:, :n_rows], (Y > 0 if "loss" in options else Y)[:, :n_rows])
     fit = partial(getattr(mtfl, model), **options)

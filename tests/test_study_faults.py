@@ -3,6 +3,7 @@
 import _thread
 import enum
 import os
+import signal
 import time
 from functools import partial
 from pathlib import Path
@@ -164,7 +165,10 @@ def test_a_replicate_that_kills_its_worker_fails_alone():
     np.testing.assert_array_equal(found.values["x"], [[0, 0], [1, np.nan], [2, 2]])
 
 
-def test_an_interrupt_waits_for_the_running_threads_and_starts_no_more():
+def test_an_interrupt_waits_for_the_running_threads_and_starts_no_more(request):
+    # A test run in the background ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, handler))
     started, ended = [], []
 
     def job(number):

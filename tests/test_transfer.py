@@ -154,7 +154,8 @@ def test_one_class_no_counts_no_events_and_a_constant_get_finite_answers(loss, n
         lower, upper = mtfl.predict_interval(fit, tasks, X)
         assert ((lower < -0.1) & (upper > 0.1)).all()
     elif loss != "cox":
-        assert mtfl.predict(fit, X).mean() < mtfl.predict(_prior(loss), X).mean()
+        of_ones = mtfl.transfer(_prior(loss), mtfl.make_tasks(X, np.ones(n)))
+        assert mtfl.predict(fit, X).mean() < mtfl.predict(of_ones, X).mean() - 0.1
 
 
 @pytest.mark.parametrize("twist", ["alike", "unrelated", "opposite", "units", "far level"])
