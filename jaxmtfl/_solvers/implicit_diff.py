@@ -64,8 +64,7 @@ def differentiable(
 @partial(differentiable.defjvp, symbolic_zeros=True)
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     tasks, objective, solution, _ = primals
-    # Only what really varies is differentiated: a gradient in λ has no terms of the size of X.
-    varied = [None if is_symbolic_zero(t) else t for t in jax.tree.leaves(tangents[:2])]
+    varied = _varied(tangents[:2])
     answer = differentiable(*primals)
     on_host = None
     if objective.is_lasso and is_on_host(primals) and not is_staging():  # little to compile
@@ -90,16 +89,10 @@ def _tangent(
     varied: list[Any],
     on_host: tuple[Prepared, Objective] | None,
 ) -> Answer:
-    leaves, structure = jax.tree.flatten((tasks, objective))
-
     def jvp(function: Callable[[Prepared, Objective], Any]) -> Any:
-        def of_varied(values: list[Any]) -> Any:
-            mixed = [old if new is None else new for old, new in zip(leaves, values, strict=True)]
-            tasks, objective = jax.tree.unflatten(structure, mixed)
-            return function(*_prepare(tasks, objective, solution))
-
-        at = [None if t is None else leaf for leaf, t in zip(leaves, varied, strict=True)]
-        return jax.jvp(of_varied, (at,), (varied,))[1]
+        return _jvp(
+            lambda own: function(*_prepare(own[0], own[1], solution)), (tasks, objective), varied
+        )
 
     if objective.is_lasso:
         tasks_vary = any(t is not None for t in varied[: len(jax.tree.leaves(tasks))])
@@ -144,34 +137,64 @@ def _lasso_tangent(
 def _fixed_point(solution: Solution, prepared: Prepared, objective: Objective) -> Answer:
     """The optimum as the point that a proximal gradient step leaves where it is."""
     problem = Composite.of(prepared, objective, solution.separated, solution.point)
-    optimum, steps = problem.unknowns(solution.point), problem.steps
-
-    def residual(x: Unknowns) -> Unknowns:
-        return minus(x, problem.prox(gradient_step(x, problem.gradient(x), steps), steps))
-
-    def tangent_solve(linearised: Callable[[Unknowns], Unknowns], target: Unknowns) -> Unknowns:
-        # The step's Jacobian is not symmetric. With J that of the prox, which is 0 off the
-        # support, the tangent is `target + J v`, and the system for v is symmetric. The first term
-        # moves the weights that a bound holds.
-        before_prox = gradient_step(optimum, problem.gradient(optimum), steps)
-        _, prox_jacobian = jax.linearize(lambda x: problem.prox(x, steps), before_prox)
-        root = jax.tree.map(jnp.sqrt, steps)
-
-        # One vector, as JAX cannot transpose a solve whose target has a leaf that is known to be 0.
-        flat, unravel = ravel_pytree(jax.tree.map(divide, minus(target, linearised(target)), root))
-
-        def expand(v: Array) -> Unknowns:
-            return prox_jacobian(jax.tree.map(jnp.multiply, unravel(v), root))
-
-        def system(v: Array) -> Array:
-            return ravel_pytree(jax.tree.map(divide, linearised(expand(v)), root))[0]
-
-        # Not declared symmetric: J is frozen, so the system's own derivative is not.
-        v = jax.lax.custom_linear_solve(system, flat, _solve_finite, _solve_finite)
-        return jax.tree.map(jnp.add, target, expand(v))
-
-    root = jax.lax.custom_root(residual, optimum, lambda _, x: x, tangent_solve)
+    root = _root(problem, problem.unknowns(solution.point))
     return Answer.of(prepared, objective, objective.identified(problem.point(root)))
+
+
+# This is `jax.lax.custom_root`, which JAX 0.11.2 cannot transpose once it is vmapped.
+@jax.custom_jvp
+def _root(problem: Composite, optimum: Unknowns) -> Unknowns:
+    return optimum
+
+
+@partial(_root.defjvp, symbolic_zeros=True)
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
+    problem, optimum = primals[0], _root(*primals)
+    change = _jvp(lambda own: _residual(own, optimum), problem, _varied(tangents[0]))
+    _, linearised = jax.linearize(partial(_residual, problem), optimum)
+    target, steps = jax.tree.map(jnp.negative, change), problem.steps
+
+    # The step's Jacobian is not symmetric. With J that of the prox, which is 0 off the support, the
+    # tangent is `target + J v`, and the system for v is symmetric. The first term moves the weights
+    # that a bound holds.
+    before_prox = gradient_step(optimum, problem.gradient(optimum), steps)
+    _, prox_jacobian = jax.linearize(lambda x: problem.prox(x, steps), before_prox)
+    root = jax.tree.map(jnp.sqrt, steps)
+
+    # One vector, as JAX cannot transpose a solve whose target has a leaf that is known to be 0.
+    flat, unravel = ravel_pytree(jax.tree.map(divide, minus(target, linearised(target)), root))
+
+    def expand(v: Array) -> Unknowns:
+        return prox_jacobian(jax.tree.map(jnp.multiply, unravel(v), root))
+
+    def system(v: Array) -> Array:
+        return ravel_pytree(jax.tree.map(divide, linearised(expand(v)), root))[0]
+
+    # Not declared symmetric: J is frozen, so the system's own derivative is not.
+    v = jax.lax.custom_linear_solve(system, flat, _solve_finite, _solve_finite)
+    return optimum, jax.tree.map(jnp.add, target, expand(v))
+
+
+def _residual(problem: Composite, x: Unknowns) -> Unknowns:
+    steps = problem.steps
+    return minus(x, problem.prox(gradient_step(x, problem.gradient(x), steps), steps))
+
+
+def _varied(tangents: Any) -> list[Any]:
+    """Their leaves, with None for those that are known to be 0."""
+    return [None if is_symbolic_zero(t) else t for t in jax.tree.leaves(tangents)]
+
+
+def _jvp(function: Callable[[Any], Any], inputs: Any, varied: list[Any]) -> Any:
+    """Only what really varies is differentiated: a gradient in λ has no terms of the size of X."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def of_varied(values: list[Any]) -> Any:
+        mixed = [old if new is None else new for old, new in zip(leaves, values, strict=True)]
+        return function(jax.tree.unflatten(structure, mixed))
+
+    at = [None if t is None else leaf for leaf, t in zip(leaves, varied, strict=True)]
+    return jax.jvp(of_varied, (at,), (varied,))[1]
 
 
 def _solve_finite(system: Callable[[Array], Array], target: Array) -> Array:
