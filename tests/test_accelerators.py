@@ -19,7 +19,7 @@ from benchmarks import accelerator
 from jaxmtfl import _environment
 from jaxmtfl._backend import dispatch, threads, workers
 from jaxmtfl._solvers import implicit_diff
-from tests.problems import ROOT, draw
+from tests.problems import ROOT, draw, output_of, python
 
 
 @pytest.fixture
@@ -35,6 +35,26 @@ def test_without_a_cpu_the_error_says_how_to_add_it(gpu, monkeypatch):
     monkeypatch.setattr(jax, "local_devices", no_cpu)
     with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
         mtfl.autofit(tasks)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_autofit_keeps_its_own_tasks_on_the_cpu(loss):
+    script = f"""
+import jax, numpy as np, jaxmtfl as mtfl
+from jaxmtfl._tuning.autofit import trials
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_default_device", jax.devices()[1])  # which stands for a GPU
+jax.default_backend, original = lambda: "gpu", trials.training_sets
+def watched(tasks, *others):
+    print(max(device.id for leaf in jax.tree.leaves(tasks) for device in leaf.devices()))
+    return original(tasks, *others)
+trials.training_sets = watched
+X = np.random.default_rng(0).normal(size=(20, 2))
+with jax.default_device(jax.devices()[0]):
+    tasks = mtfl.make_tasks(np.stack([X, X]), X.T > 0)
+mtfl.autofit(tasks, loss=mtfl.losses.{loss})
+"""
+    assert output_of(python("-c", script)).split() == ["0"]
 
 
 def test_workers_stay_off_the_gpu(gpu, monkeypatch):
@@ -86,6 +106,7 @@ def test_each_worker_thread_holds_its_own_blas(monkeypatch):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it counts Linux's memory maps")
+@pytest.mark.on_host
 def test_gradients_at_ever_new_shapes_keep_a_bounded_number_of_maps(monkeypatch):
     monkeypatch.setattr(dispatch, "_SHAPES_KEPT", 2)
     monkeypatch.setattr(

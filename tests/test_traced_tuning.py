@@ -18,6 +18,7 @@ X, Y, _ = draw(m=M, n=N, d=D, noise=1.0)
 TASKS = mtfl.make_tasks(X, Y)
 GRID = {"lam": [0.03, 0.3, 0.1]}
 FOLDS = np.tile(np.arange(N) % 3, (M, 1))
+STOPS_EARLY = jax.default_backend() == "cpu"  # an eager call on an accelerator fits the whole grid
 
 
 def assert_same_tuning(traced, eager, tol=1e-6):
@@ -42,7 +43,8 @@ def test_the_default_grid_and_folds_with_standardised_features(dtype):
     options = {"standardize": True, "fit_intercept": True, "choose": "one_standard_error"}
     tune = partial(mtfl.cross_validate, mtfl.msmtfl_at, **options)
     traced, eager = jax.jit(tune)(tasks), tune(tasks)
-    assert len(eager.error) < len(traced.error) == 30
+    assert len(traced.error) == 30
+    assert (len(eager.error) < 30) == STOPS_EARLY
     assert_same_tuning(traced, eager, 1e-6 if dtype == "float64" else 1e-4)
     assert repr(traced).splitlines()[1] == repr(eager).splitlines()[1]
 
@@ -58,7 +60,7 @@ def test_each_member_of_a_batch_is_tuned_by_itself(transform):
     members = (X, Y), (X * np.r_[np.ones(D - 1), 1000], Y), (X, np.full_like(Y, np.inf))
     batch = transform(tune)(tuple(map(np.stack, zip(*members, strict=True))))
     eager = list(map(tune, members[:2]))
-    assert len(eager[0].error) < len(eager[1].error)
+    assert (len(eager[0].error) < len(eager[1].error)) == STOPS_EARLY
     assert eager[1].error.min() < 0.5 * eager[1].error[0]
     for member, expected in enumerate(eager):
         assert_same_tuning(jax.tree.map(lambda leaf, at=member: leaf[at], batch), expected)

@@ -83,11 +83,11 @@ def autofit(
     options: dict[str, Any] = {"loss": loss, "fit_intercept": bool(fit_intercept)}
     objective = Problem.of(tasks, [], Options(**options, penalty_factor=penalty_factor)).objective
     options["penalty_factor"] = np.asarray(objective.penalty_factor)[: tasks.n_features]
-    inner, taken_out = on_one_design(tasks), np.zeros(())
-    if objective.datafit.is_quadratic:
-        inner, taken_out = _less_offset(inner)
 
     with progress_bar(None, "autofit", " trials", progress) as bar, counting_failures(), hosting():
+        inner, taken_out = on_one_design(tasks), np.zeros(())
+        if objective.datafit.is_quadratic:
+            inner, taken_out = _less_offset(inner)
         validator = Validator(inner, splits, objective.datafit, options, bar)
         trials = search_models(validator, bool(sparse))
         fit, candidates, out_of_fold = (_blend if blend else _winner)(validator, trials)
