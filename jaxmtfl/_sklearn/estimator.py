@@ -242,12 +242,9 @@ class TaskEstimator(SelectorMixin, InputReader):
         X, labels, index = self._read(X)
         coef, intercept, filling = self.coef_, self.intercept_, self._filling
         if self._for_unseen:  # which become the last task, and have the number -1
-            coef, intercept = map(
-                np.concatenate, zip((coef, intercept), self._for_unseen, strict=False)
-            )
-            filling = filling and replace(
-                filling, means=np.vstack([filling.means, self._for_unseen[2]])
-            )
+            its_coef, its_intercept, its_means = self._for_unseen
+            coef, intercept = np.vstack([coef, its_coef]), np.append(intercept, its_intercept)
+            filling = filling and replace(filling, means=np.vstack([filling.means, its_means]))
         advice = None if self._for_unseen else f'Fit with unseen_tasks="prior". {FOR_NEW_TASKS}'
         numbers = None if labels is None else task_numbers(labels, self.tasks_, advice)
         if is_worth_streaming([X]):

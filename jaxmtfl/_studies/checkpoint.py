@@ -141,10 +141,8 @@ def _differences(first: Outcomes, second: Outcomes, chosen: np.ndarray) -> set[H
     n_metrics = len(first.specification.metrics)
     for condition, model in np.ndindex(chosen.shape[1:3]):
         place = slice(None), condition, model
-        own, failed = (
-            chosen[place],
-            [each.status[place] >= FIRST_FAILURE for each in (first, second)],
-        )
+        own = chosen[place]
+        failed = [each.status[place] >= FIRST_FAILURE for each in (first, second)]
         if (failed[0] != failed[1])[own].any():
             found.add((condition, model, "status"))
         own = own & ~failed[0] & ~failed[1]

@@ -130,10 +130,8 @@ def _with_series(items: list[Any], tables: list[Any], levels: Levels | None) -> 
 
 def _count_levels(values: Iterable[Any]) -> Counter:
     """Where one file was read as text and another as numbers, 1 counts as "1"."""
-    counts, merged = (
-        Counter(level for level in map(_as_level, values) if level is not None),
-        Counter[Any](),
-    )
+    counts = Counter(level for level in map(_as_level, values) if level is not None)
+    merged = Counter[Any]()
     find = finder(level for level in counts if isinstance(level, str))
     for level, count in counts.items():
         merged[find(level)] += count
