@@ -1,4 +1,4 @@
-"""What a careful user of glmnet and scikit-learn would predict with, each tuned on five folds."""
+"""What a careful user of glmnet, scikit-learn, lme4 and ptLasso would predict with."""
 
 from functools import partial
 
@@ -8,6 +8,8 @@ from sklearn.linear_model import MultiTaskLasso, RidgeCV
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 
+from benchmarks.pretrained_lasso import pretrained_predictions
+from benchmarks.random_intercept import random_intercept
 from benchmarks.splits import row_losses
 
 L1_SHARES = {"ridge": [0.0], "Lasso": [1.0], "elastic net": [0.1, 0.5, 0.9]}
@@ -15,22 +17,38 @@ N_FOLDS = 5
 PATIENCE = 5  # a path, whose end is slow, may stop after so many λ without a gain
 
 
-def baseline_predictions(split):
-    """Yield each baseline's name and its test predictions, one array a task."""
+def baseline_predictions(split, adelie):
+    """Yield each baseline's name, its variant and its test predictions, one array a task."""
+    tasks = list(zip(split.X, split.y, split.X_test, strict=True))
+    stacked = [*map(np.concatenate, (split.X, split.y, split.X_test))]
+    by_task = partial(np.split, indices_or_sections=np.cumsum([*map(len, split.y_test)])[:-1])
     for scale in ("raw", "standardised"):
         run = partial(_run, split, scale == "standardised")
         for name, l1_shares in L1_SHARES.items():
-            closed_form = name == "ridge" and not split.is_logistic
-            model = _ridge if closed_form else partial(_glmnet, l1_shares, split.is_logistic)
-            each = zip(split.X, split.y, split.X_test, strict=True)
-            yield f"{name} per task, {scale}", [run(model, *task) for task in each]
+            net = partial(_glmnet, l1_shares, split.is_logistic)
+            model = _ridge if name == "ridge" and not split.is_logistic else net
+            yield f"{name} for each task", scale, [run(model, *task) for task in tasks]
             if not split.is_shared:
-                pooled = run(model, *map(np.concatenate, (split.X, split.y, split.X_test)))
-                ends = np.cumsum([len(y) for y in split.y_test])
-                yield f"pooled {name}, {scale}", np.split(pooled, ends[:-1])
+                yield f"pooled {name}, one intercept", scale, by_task(run(model, *stacked))
+                with_levels = partial(_with_an_intercept_a_task, split, net)
+                yield f"pooled {name}", scale, by_task(run(with_levels, *stacked))
         if split.is_shared and not split.is_logistic:
             joint = run(_multi_task_lasso, split.X[0], np.column_stack(split.y), split.X_test[0])
-            yield f"multi-task Lasso, {scale}", list(joint.T)
+            yield "multi-task Lasso", scale, list(joint.T)
+    if not split.is_shared:
+        if mixed := random_intercept(split.X, split.y, split.is_logistic):
+            yield "lme4", "", [mixed.predict(*task) for task in tasks]
+        for variant, predicted in pretrained_predictions(adelie, split).items():
+            yield "ptLasso", variant, by_task(predicted)
+
+
+def _with_an_intercept_a_task(split, net, X, y, X_test, folds):
+    """Each task but the largest gets an indicator, which has no penalty."""
+    sizes = [*map(len, split.y)]
+    indicators = np.delete(np.eye(len(sizes)), np.argmax(sizes), axis=1)
+    X = np.hstack([X, indicators.repeat(sizes, axis=0)])
+    X_test = np.hstack([X_test, indicators.repeat([*map(len, split.y_test)], axis=0)])
+    return net(X, y, X_test, folds, n_free=indicators.shape[1])
 
 
 def _run(split, standardise, model, X, y, X_test):
@@ -52,16 +70,22 @@ def _ridge(X, y, X_test, folds):
     return RidgeCV(alphas=np.geomspace(1e-8, 1e6, 57)).fit(X, y).predict(X_test)
 
 
-def _glmnet(l1_shares, is_logistic, X, y, X_test, folds):
+def _glmnet(l1_shares, is_logistic, X, y, X_test, folds, n_free=0):
+    factors = np.r_[np.ones(X.shape[1] - n_free), np.zeros(n_free)]
+
     def path(l1_share, lams, X, y, X_new):
         if np.ptp(y) == 0 or not np.ptp(X, axis=0).any():  # which glmnet refuses
             return np.full((len(X_new), len(lams)), y.mean())
         kind = LogitNet if is_logistic else ElasticNet
-        model = kind(alpha=l1_share, lambda_path=lams, standardize=False, n_splits=0).fit(X, y)
+        model = kind(alpha=l1_share, lambda_path=lams, standardize=False, n_splits=0)
+        model.fit(X, y, relative_penalties=factors)
         found = X_new @ model.coef_path_.reshape(X.shape[1], -1) + model.intercept_path_.ravel()
         return np.pad(found, [(0, 0), (0, len(lams) - found.shape[1])], mode="edge")
 
-    largest, trials = max(np.abs((y - y.mean()) @ X).max() / len(y), 1e-12), []
+    free = np.column_stack([np.ones(len(y)), X[:, factors == 0]])
+    residuals = y - free @ np.linalg.lstsq(free, y)[0]
+    # glmnet rescales the factors to a mean of 1.
+    largest, trials = max(np.abs(residuals @ X).max() / len(y) * factors.mean(), 1e-12), []
     for l1_share in l1_shares:
         depth = 1e-6 if l1_share == 0 else 1e-2 if X.shape[1] > len(X) else 1e-4
         # glmnet raises if it cannot solve the first λ, so that one selects nothing in any fold.

@@ -18,7 +18,7 @@ class Case(NamedTuple):
 
     The model `"net"` is a path with an intercept, and a ridge of `ridge_share` times λ. The model
     `"problem"` is the Lasso path of a `Problem`, whose fields the case holds as a dict.
-    `"blocks"` is an `l21` path with an intercept, and `"stages"` one of the README's `msmtfl_at`.
+    `"blocks"` is an `l21` path with an intercept, and `"stages"` one of the recommended stages.
     """
 
     draws: list

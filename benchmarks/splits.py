@@ -1,5 +1,6 @@
 """Training and test rows of the real data sets, and the score of predictions on them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ REGRESSION = {
 SMALL_TASKS = {"crime": 0.2, "pbc": 0.25, "grav": 0.7}
 CLASSIFICATION = {"crc": 0.7, "mhc": 0.3}
 TRAIN_FRACTIONS = REGRESSION | CLASSIFICATION | SMALL_TASKS
+RECOMMENDED = partial(mtfl.msmtfl_at, row_norm="l2", released_factor=0.65)  # for real data
 _LEAST_ROWS = 2  # of a task, for training
 
 

@@ -1,10 +1,10 @@
-"""A new task from 5, 15 and 50 rows: `transfer` beside four baselines.
+"""A new task from 5, 15 and 50 rows: `transfer` beside six baselines.
 
 python -m benchmarks.transfer [--sets hiv unrelated] [--develop]
 python -m benchmarks.transfer --speed
 
-Each line has our test error, and that over each baseline's. `best` is the best of the first three,
-each in the variant that is best on the test rows; `plain` is the best of them in one fixed variant.
+Each line has our test error, and that over each baseline's. A baseline counts in the variant that
+is best on the test rows, and `best` is the best of all but the refit. It needs `Rscript` with lme4.
 """
 
 import argparse
@@ -22,7 +22,6 @@ from benchmarks.transfer_baselines import Baselines
 
 N_DRAWS = {5: 48, 15: 48, 50: 16}  # of new rows, over all new tasks of a set; half for other losses
 N_REFITS = 2  # for each case and size, as they are slow
-PLAIN = [("alone", "ridge, scaled"), ("mean", "own level"), ("pretrained", "tuned")]
 OURS, REFIT, COVERED = ("ours", ""), ("refit", ""), ("covered", "")
 
 
@@ -92,8 +91,9 @@ def _measured(prior, baselines, predicted, train, test):
 
 def ratios(draws):
     means = draws.mean().to_dict()
-    best = {method: min(v for k, v in means.items() if k[0] == method) for method, _ in PLAIN}
-    best |= {"best": min(best.values()), "plain": min(means[key] for key in PLAIN)}
+    methods = dict.fromkeys(key[0] for key in means if key not in (OURS, REFIT, COVERED))
+    best = {method: min(v for k, v in means.items() if k[0] == method) for method in methods}
+    best["best"] = min(best.values())
     found = {"error": means[OURS]} | {method: means[OURS] / own for method, own in best.items()}
     if REFIT in means:
         found["refit"] = draws[OURS][draws[REFIT].notna()].mean() / means[REFIT]

@@ -9,6 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import RidgeCV
 
 import jaxmtfl as mtfl
+from benchmarks.random_intercept import random_intercept
 
 _SHARES = 0, 0.25, 0.5, 0.75  # α of the pretrained Lasso; 1 is the Lasso alone
 _N_LAMS = 12
@@ -28,7 +29,10 @@ class Baselines:
         )
         self.mean = np.asarray(fit.weights, float).mean(axis=1)
         self.level = float(np.mean(np.asarray(fit.intercept)))
-        self.pooled = self._pooled_lasso(case)
+        self.pooled, self.mixed = self._pooled_lasso(case), None
+        if case.open_rows is None and case.loss in ("squared", "logistic"):
+            X, y, _ = zip(*case.old, strict=True)
+            self.mixed = random_intercept(X, y, case.loss == "logistic")
 
     def predictions(self, train, X):
         alone = {"mean": self._penalised(train, X, 0, 0, None)}
@@ -45,9 +49,11 @@ class Baselines:
             pretrained[share] = self._penalised(
                 train, X, (1 - share) * self.pooled, factor, "lasso"
             )
-        return {
+        mixed = {"lme4": {"": self.mixed.predict(train.X, train.y, X)}} if self.mixed else {}
+        return mixed | {
             "alone": {name: found[0] for name, found in alone.items()},
             "mean": {"old level": X @ self.mean + self.level, "own level": own_level[0]},
+            "pooled": {"": self._penalised(train, X, self.pooled, 0, None)[0]},
             "pretrained": {"tuned": min(pretrained.values(), key=lambda found: found[1])[0]}
             | {share: found[0] for share, found in pretrained.items()},
         }

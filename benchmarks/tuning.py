@@ -15,7 +15,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxmtfl as mtfl
-from benchmarks.adaptive import RECOMMENDED
 from benchmarks.cases import CASES
 from benchmarks.measuring import (
     RELEASE,
@@ -28,7 +27,7 @@ from benchmarks.measuring import (
 )
 from benchmarks.peer_process import fastest, search_peer
 from benchmarks.peers import PEERS, is_adelie
-from benchmarks.splits import REGRESSION, TRAIN_FRACTIONS, split
+from benchmarks.splits import RECOMMENDED, REGRESSION, TRAIN_FRACTIONS, split
 from reference import real_data
 
 N_FOLDS, FIRST_SEED = 5, 1000
@@ -171,7 +170,7 @@ def time_autofit(release, options):
 
 
 def _with_l2_rows(name):
-    """The README's call on a regression set, or else `l21` or `autofit` with the set's own loss."""
+    """`msmtfl_at` as recommended, or else `l21` or `autofit` with the set's own loss."""
     function, name = name.split(", ")
     options = {"fit_intercept": True, "standardize": True}
     if name == "ovarian":
@@ -193,7 +192,7 @@ def _with_l2_rows(name):
 
 
 def time_l2_rows(release, options):
-    names = [f"README, {name}" for name in REGRESSION]
+    names = [f"msmtfl_at, {name}" for name in REGRESSION]
     names += [
         f"{call}, {name}" for call in ("l21", "autofit") for name in ("ovarian", "mhc", "crc")
     ]
@@ -211,8 +210,8 @@ def time_l2_rows(release, options):
             f"{narrow:.2f} s; features {now[0]} and {old[0]}, KKT {now[1]:.0e} and {old[1]:.0e}",
             flush=True,
         )
-    of_readme = [ratio for name, ratio in ratios.items() if name.startswith("README")]
-    print(f"README, geometric mean of the ratios: {np.exp(np.log(of_readme).mean()):.3f}")
+    of_stages = [ratio for name, ratio in ratios.items() if name.startswith("msmtfl_at")]
+    print(f"msmtfl_at, geometric mean of the ratios: {np.exp(np.log(of_stages).mean()):.3f}")
 
 
 def _test_errors(name, n_splits):
