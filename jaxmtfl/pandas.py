@@ -74,7 +74,17 @@ class LabelledTasks:
     _covariates: tuple[Hashable, ...] = field(default=(), repr=False)
 
     def weights(self, fit: Fit | CrossValidation) -> pd.DataFrame:
-        """A fit's weights, with a row for each feature and a column for each task."""
+        """A fit's weights, with a row for each feature and a column for each task.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
+            >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
+            >>> table = from_frame(frame, task="site", target="y")
+            >>> table.weights(mtfl.lasso(table.tasks, 0.01)).round(2)
+            site  north  south
+            dose    2.0    3.0
+        """
         weights = self._coefficients(require_fit(fit), self._names)[0][: len(self.feature_names)]
         return pd.DataFrame(weights, self.feature_names, self.task_names)
 
@@ -88,6 +98,14 @@ class LabelledTasks:
         """A prediction for each row of a long table, in its order. Columns are matched by name.
 
         `scale` is that of `jaxmtfl.predict`. With a `Prior`, the rows' tasks do not matter.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
+            >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
+            >>> table = from_frame(frame, task="site", target="y")
+            >>> table.predict(mtfl.lasso(table.tasks, 0.01), frame.tail(2)).round().to_dict()
+            {18: 36.0, 19: 57.0}
         """
         datafit, (linear, _, index) = link_for(held_fit(fit), scale), self._linear(fit, frame)
         with using_numpy():
@@ -96,21 +114,53 @@ class LabelledTasks:
     def predict_interval(
         self, fit: Fit | CrossValidation, frame: Any, coverage: float = 0.9
     ) -> pd.DataFrame:
-        """`jaxmtfl.predict_interval` for each row of a long table, as `lower` and `upper`."""
+        """`jaxmtfl.predict_interval` for each row of a long table, as `lower` and `upper`.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
+            >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
+            >>> table = from_frame(frame, task="site", target="y")
+            >>> tuned = mtfl.cross_validate(mtfl.lasso, table.tasks, {"lam": [5, 50]})
+            >>> table.predict_interval(tuned, frame.tail(2)).round()
+                lower  upper
+            18   34.0   36.0
+            19   55.0   57.0
+        """
         widths = np.asarray(half_widths(calibration_of(fit, self.tasks), coverage))
         linear, places, index = self._linear(fit, frame)
         ends = {"lower": linear - widths[places], "upper": linear + widths[places]}
         return pd.DataFrame(ends, index)
 
     def predict_survival(self, fit: Fit | CrossValidation, frame: Any, times: Any) -> pd.DataFrame:
-        """`jaxmtfl.predict_survival` for each row of a long table, with a column for each time."""
+        """`jaxmtfl.predict_survival` for each row of a long table, with a column for each time.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> frame = pd.DataFrame({"site": "north", "dose": [0, 1, 0, 1], "days": [1, 2, 3, 4]})
+            >>> table = from_frame(frame.assign(died=1), task="site", target="days", event="died")
+            >>> fit = mtfl.lasso(table.tasks, 0.01, loss=mtfl.losses.cox)
+            >>> table.predict_survival(fit, frame.head(2), [1, 3]).round(2)
+            time     1     3
+            0     0.70  0.20
+            1     0.86  0.51
+        """
         baseline = np.asarray(log_baseline(fit, self.tasks, times := np.atleast_1d(times)))
         linear, places, index = self._linear(fit, frame)
         baseline = baseline[task_places(held_fit(fit), self.tasks)][places]
         return pd.DataFrame(survival(linear, baseline, float), index, pd.Index(times, name="time"))
 
     def by_row(self, values: Any) -> pd.Series:
-        """Values laid out like `tasks.y`, such as `out_of_fold`, in the table's order and index."""
+        """Values laid out like `tasks.y`, such as `out_of_fold`, in the table's order and index.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
+            >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
+            >>> table = from_frame(frame, task="site", target="y")
+            >>> table.by_row(table.tasks.y).tolist() == frame["y"].tolist()
+            True
+        """
         if self._rows is None:
             raise ValueError("These tasks do not know their rows. Build them with from_frame.")
         return pd.Series(self._rows.in_table_order(values), self._rows.index)

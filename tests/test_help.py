@@ -39,6 +39,13 @@ def test_help_describes_each_field(name):
     assert [n for n in fields if f"  {n}: " not in _shown(PUBLIC[name])] == []
 
 
+@pytest.mark.parametrize("name", [name for name in RESULTS if name not in CALLS])
+def test_each_method_of_a_result_has_an_example(name):
+    methods = inspect.getmembers(PUBLIC[name], inspect.isfunction)
+    public = {n: method.__doc__ for n, method in methods if not n.startswith("_")}
+    assert [n for n, text in public.items() if f".{n}(" not in text.partition("Examples:")[2]] == []
+
+
 def test_the_defaults_that_help_shows_are_those_in_use():
     tasks, signature = mtfl.make_tasks(*draw()[:2]), inspect.signature(mtfl.msmtfl_at)
     shown = {n: p.default for n, p in signature.parameters.items() if p.default is not p.empty}

@@ -68,6 +68,19 @@ class Assessment(Named):
         - with named models, the `difference` from the first model on the same rows, and
           `difference_standard_error`;
         - `n_samples`, the rows that were scored, and `n_failed`.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
+            >>> X = pd.DataFrame({"dose": range(20), "age": [1, -1, -1, 1] * 5})
+            >>> Y = pd.DataFrame({"pain": -2 * X["dose"], "sleep": X["dose"]})
+            >>> tasks = mtfl.make_tasks(X, Y)
+            >>> table = mtfl.assess(mtfl.lasso, tasks, lam=0.1).summary()
+            >>> table.query("score == 'r2'")[["task", "value"]].round(2)
+                    task  value
+            0  all tasks    1.0
+            2       pain    1.0
+            4      sleep    1.0
         """
         with needs_extra("pandas"):
             import pandas
@@ -87,6 +100,15 @@ class Assessment(Named):
         """`selection_frequency` by name, with a column a model, and the most frequent first.
 
         It has the features that were ever selected. Needs pandas.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
+            >>> X = pd.DataFrame({"dose": range(20), "age": [1, -1, -1, 1] * 5})
+            >>> Y = pd.DataFrame({"pain": -2 * X["dose"], "sleep": X["dose"]})
+            >>> tasks = mtfl.make_tasks(X, Y)
+            >>> mtfl.assess(mtfl.lasso, tasks, lam=0.1).to_frame()["selection_frequency"].to_dict()
+            {'dose': 1.0}
         """
         shares = np.atleast_2d(self.selection_frequency).T
         rows = nonzero_rows(shares)

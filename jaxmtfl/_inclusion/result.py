@@ -80,6 +80,16 @@ class Inclusion(Result, WarnsIfNarrowed):
         That share is the Bayesian false discovery rate. The indices are in ascending order.
         Features with the same probability are taken or left together, and one below 0.05 is
         never taken.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> rng = np.random.default_rng(0)
+            >>> X = rng.normal(size=(60, 12))
+            >>> X[:, 5] = X[:, 4]  # no data can tell these two apart
+            >>> Y = X[:, [1]] - X[:, [4]] + rng.normal(size=(60, 3))
+            >>> found = mtfl.inclusion(mtfl.make_tasks(X, Y))
+            >>> found.select(fdr=0.1), found.select(fdr=0.35)
+            (array([1]), array([1, 4, 5]))
         """
         fdr = fraction("fdr", fdr)
         self._require_one("select")
@@ -93,6 +103,16 @@ class Inclusion(Result, WarnsIfNarrowed):
 
         A set is in ascending order, and the list is ordered by first feature. A set with two
         features that are correlated less than 0.5 says little, and is left out.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> rng = np.random.default_rng(0)
+            >>> X = rng.normal(size=(60, 12))
+            >>> X[:, 5] = X[:, 4]  # no data can tell these two apart
+            >>> Y = X[:, [1]] - X[:, [4]] + rng.normal(size=(60, 3))
+            >>> found = mtfl.inclusion(mtfl.make_tasks(X, Y))
+            >>> found.sets(coverage=0.95)
+            [array([1]), array([4, 5])]
         """
         coverage = fraction("coverage", coverage)
         self._require_one("sets")
@@ -109,6 +129,20 @@ class Inclusion(Result, WarnsIfNarrowed):
 
         Two further columns give their `probability`, and the place in `sets(coverage)` of their
         first `set`, if they have one. Needs pandas.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> rng = np.random.default_rng(0)
+            >>> X = rng.normal(size=(60, 12))
+            >>> X[:, 5] = X[:, 4]  # no data can tell these two apart
+            >>> Y = X[:, [1]] - X[:, [4]] + rng.normal(size=(60, 3))
+            >>> found = mtfl.inclusion(mtfl.make_tasks(X, Y))
+            >>> found.to_frame()[["probability", "set"]].round(1)
+            task     probability  set
+            feature
+            1                1.0    0
+            4                0.5    1
+            5                0.5    1
         """
         sets, first_set = self.sets(coverage), np.full(len(self.features), np.nan)
         for number, members in reversed(list(enumerate(sets))):
@@ -127,6 +161,21 @@ class Inclusion(Result, WarnsIfNarrowed):
             coverage: As in `sets`.
             fdr: As in `select`.
             max_lines: The length to which each of the two lists is cut; `None` shows all.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> rng = np.random.default_rng(0)
+            >>> X = rng.normal(size=(60, 12))
+            >>> X[:, 5] = X[:, 4]  # no data can tell these two apart
+            >>> Y = X[:, [1]] - X[:, [4]] + rng.normal(size=(60, 3))
+            >>> found = mtfl.inclusion(mtfl.make_tasks(X, Y))
+            >>> print(found.summary())
+            Inclusion(3 tasks, 12 features)
+            Credible sets at 95 %: 2
+              1 (1.00): all tasks
+              4 (0.50) or 5 (0.50): all tasks
+            Selected at a false discovery rate of 0.1: 1
+              1 (1.00): all tasks
         """
         sets, selected = self.sets(coverage), self.select(fdr)
         max_lines = None if max_lines is None else whole_number("max_lines", max_lines)

@@ -55,13 +55,22 @@ class CrossValidation(Result):
     for most losses predicts its mean. `None` in older files."""
     _held_out: HeldOut | None = None
 
-    weights = property(lambda self: self.fit.weights)
-    """`(d, m)` those of `fit`."""
-    intercept = property(lambda self: self.fit.intercept)
-    """`(m,)` that of `fit`."""
-    status = property(lambda self: self.fit.status)
-    """The `Status` code of `fit`."""
     _names = property(lambda self: self.fit._names)
+
+    @property
+    def weights(self) -> Any:
+        """`(d, m)` those of `fit`."""
+        return self.fit.weights
+
+    @property
+    def intercept(self) -> Any:
+        """`(m,)` that of `fit`."""
+        return self.fit.intercept
+
+    @property
+    def status(self) -> Any:
+        """The `Status` code of `fit`."""
+        return self.fit.status
 
     @property
     def lam(self) -> Any:

@@ -112,7 +112,19 @@ class Result(Named):
         return nonzero_rows(self.weights)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The weights of the selected features, with a column for each task. Needs pandas."""
+        """The weights of the selected features, with a column for each task. Needs pandas.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
+            >>> X = pd.DataFrame({"dose": range(20), "age": [1, -1, -1, 1] * 5})
+            >>> Y = pd.DataFrame({"pain": -2 * X["dose"], "sleep": X["dose"]})
+            >>> tasks = mtfl.make_tasks(X, Y)
+            >>> mtfl.lasso(tasks, 0.1).to_frame().round(2)
+            task     pain  sleep
+            feature
+            dose     -2.0    1.0
+        """
         return feature_table(self.weights, self.selected, self._own_names)
 
 

@@ -78,11 +78,33 @@ class Study:
         return (~self.converged).sum(axis=0)
 
     def mean(self, metric: str) -> np.ndarray:
-        """A metric's mean over the converged seeds; NaN if there is none."""
+        """A metric's mean over the converged seeds; NaN if there is none.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> def generate(key):
+            ...     return mtfl.datasets.synthetic(key, n_tasks=4, n_features=40)
+            >>> metrics = {"size": lambda fit, data: len(fit.selected)}
+            >>> settings = {"grid": {"lam": [0.01, 100]}, "compiled": False, "n_jobs": 1}
+            >>> study = mtfl.study(mtfl.lasso, generate, metrics, seeds=3, **settings)
+            >>> study.mean("size")  # for each λ
+            array([2., 0.])
+        """
         return _mean(*self._counted(metric))[0]
 
     def standard_error(self, metric: str) -> np.ndarray:
-        """The standard error of `mean`; NaN with fewer than two converged seeds."""
+        """The standard error of `mean`; NaN with fewer than two converged seeds.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> def generate(key):
+            ...     return mtfl.datasets.synthetic(key, n_tasks=4, n_features=40)
+            >>> metrics = {"size": lambda fit, data: len(fit.selected)}
+            >>> settings = {"grid": {"lam": [0.01, 100]}, "compiled": False, "n_jobs": 1}
+            >>> study = mtfl.study(mtfl.lasso, generate, metrics, seeds=3, **settings)
+            >>> study.standard_error("size")  # every seed selects as many features
+            array([0., 0.])
+        """
         return _mean(*self._counted(metric))[1]
 
     def summary(self) -> "pd.DataFrame":
@@ -95,6 +117,18 @@ class Study:
         - with named models, `difference`, the mean of this model's value less the first model's on
           the same draws, and `difference_standard_error`;
         - `n_failed`, the seeds that were left out.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> def generate(key):
+            ...     return mtfl.datasets.synthetic(key, n_tasks=4, n_features=40)
+            >>> metrics = {"size": lambda fit, data: len(fit.selected)}
+            >>> settings = {"grid": {"lam": [0.01, 100]}, "compiled": False, "n_jobs": 1}
+            >>> study = mtfl.study(mtfl.lasso, generate, metrics, seeds=3, **settings)
+            >>> study.summary()[["lam", "metric", "median", "n_failed"]]
+                  lam metric  median  n_failed
+            0    0.01   size     2.0         0
+            1  100.00   size     0.0         0
         """
         with needs_extra("pandas"):
             import pandas
@@ -103,7 +137,20 @@ class Study:
         return table if table["entry"].notna().any() else table.drop(columns="entry")
 
     def to_frame(self) -> "pd.DataFrame":
-        """`summary` with only `mean`, `standard_error` and `n_failed`. Stages count from 1."""
+        """`summary` with only `mean`, `standard_error` and `n_failed`. Stages count from 1.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> def generate(key):
+            ...     return mtfl.datasets.synthetic(key, n_tasks=4, n_features=40)
+            >>> metrics = {"size": lambda fit, data: len(fit.selected)}
+            >>> settings = {"grid": {"lam": [0.01, 100]}, "compiled": False, "n_jobs": 1}
+            >>> study = mtfl.study(mtfl.lasso, generate, metrics, seeds=3, **settings)
+            >>> study.to_frame()
+                  lam metric  mean  standard_error  n_failed
+            0    0.01   size   2.0             0.0         0
+            1  100.00   size   0.0             0.0         0
+        """
         return self.summary().drop(columns=[*_OF_MEDIAN, *_OF_DIFFERENCE], errors="ignore")
 
     def __repr__(self) -> str:

@@ -54,7 +54,19 @@ class Stability(Named, WarnsIfNarrowed):
     _names: Names = field(default=Names(), repr=False)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """Each task's shares of the features that were ever selected. Needs pandas."""
+        """Each task's shares of the features that were ever selected. Needs pandas.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
+            >>> X = pd.DataFrame({"dose": range(20), "age": [1, -1, -1, 1] * 5})
+            >>> Y = pd.DataFrame({"pain": -2 * X["dose"], "sleep": X["dose"]})
+            >>> tasks = mtfl.make_tasks(X, Y)
+            >>> mtfl.stability_selection(mtfl.lasso, tasks, 0.1, n_subsamples=5).to_frame()
+            task     pain  sleep
+            feature
+            dose      1.0    1.0
+        """
         return feature_table(self.entries, nonzero_rows(self.entries), self._names)
 
     def __repr__(self) -> str:

@@ -87,6 +87,18 @@ class AutoFit(Fit):
             feature_names: By default, those of the tables that the tasks were made from.
             task_names: Likewise.
             max_features: How many to list, or `None` for all. Those that most tasks use come first.
+
+        Examples:
+            >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
+            >>> X = pd.DataFrame({"dose": range(20), "age": [1, -1, -1, 1] * 5})
+            >>> Y = pd.DataFrame({"pain": -2 * X["dose"], "sleep": X["dose"]})
+            >>> tasks = mtfl.make_tasks(X, Y)
+            >>> print(mtfl.autofit(tasks, sparse=True).summary())
+            Chose ...
+            Its validation error is ...
+            1 of 2 features selected:
+              dose: all tasks
         """
         used = np.asarray(self.weights) != 0
         features = _names("feature_names", feature_names, self._names.features, used.shape[0])
