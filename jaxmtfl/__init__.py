@@ -45,7 +45,7 @@ if TYPE_CHECKING:  # so that editors complete them
     from jaxmtfl import plots as plots
     from jaxmtfl import sklearn as sklearn
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 _moved.register()
 

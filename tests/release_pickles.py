@@ -70,6 +70,11 @@ def make_results(all_tasks):
     tasks, binary = all_tasks["named, shared"], mtfl.make_tasks(X[0], 1.0 * LABELS)
     lasso = mtfl.lasso(tasks, LAM, fit_intercept=True, penalty_factor=[1, 1, 0, np.inf])
     grid, metrics = {"lam": [0.2, LAM]}, {"dose": lambda fit, _: fit.weights[0, 0]}
+    tuned = mtfl.cross_validate(
+        mtfl.lasso, tasks, grid, groups=np.arange(16) // 2, standardize=True, fit_intercept=True
+    )
+    prior, survival = mtfl.learn_prior(lasso, tasks), all_tasks["survival"]
+    few = mtfl.make_tasks(FRAME[:6], TARGETS[:6])
     return {
         "lasso": lasso,
         "lasso, float32": mtfl.lasso(all_tasks["float32"], LAM),
@@ -96,6 +101,13 @@ def make_results(all_tasks):
         "cross_validate": mtfl.cross_validate(mtfl.lasso, tasks, grid, n_folds=2),
         "stability_selection": mtfl.stability_selection(mtfl.lasso, tasks, 0.5, n_subsamples=4),
         "study": mtfl.study(mtfl.lasso, lambda _: tasks, metrics, seeds=2, grid=grid),
+        "assess": mtfl.assess({"lasso": mtfl.lasso, "l21": mtfl.l21}, tasks, n_folds=2, lam=LAM),
+        "learn_prior": prior,
+        "transfer": mtfl.transfer(prior, few),
+        "intervals of cross_validate": (tuned, tasks),
+        "intervals of autofit": (mtfl.autofit(tasks, n_folds=2), tasks),
+        "intervals of transfer": (mtfl.transfer(prior, few), few),
+        "survival curves": (mtfl.lasso(survival, LAM, loss=mtfl.losses.cox), survival),
         "synthetic": mtfl.datasets.synthetic(0, 2, 4, 10),
         "from_frame": from_frame(LONG.assign(y=Y.ravel()), task="site", target="y"),
     }
@@ -115,6 +127,9 @@ def make_estimators():
         ),
         "classifier": MTFLClassifier(LAM, model="lasso").fit(FRAME, 1 * LABELS),
         "classifier, long": MTFLClassifier(LAM, model="lasso", task_column="site").fit(LONG, words),
+        "regressor, unseen tasks": MTFLRegressor(LAM, task_column="site", unseen_tasks="prior").fit(
+            LONG.replace({"south": "east"}), Y.ravel()
+        ),
         "auto regressor": MTFLAutoRegressor(n_folds=2).fit(FRAME, TARGETS),
         "auto classifier": MTFLAutoClassifier(n_folds=2, task_column="site").fit(LONG, words),
     }
@@ -158,6 +173,15 @@ def answers(value):
         return {"weights": fit.weights, "predictions": predictions}
     if isinstance(value, mtfl.pandas.LabelledTasks):
         return {"predictions": value.predict(mtfl.lasso(value.tasks, LAM), LONG.iloc[::-1, ::-1])}
+    if type(value) is tuple:  # a result and its tasks
+        if value[1].event is None:
+            return {"intervals": mtfl.predict_interval(*value, FRAME.iloc[:, ::-1])}
+        return {"curves": mtfl.predict_survival(*value, X, np.array([0.5, 1, 2]))}
+    if isinstance(value, mtfl.Assessment):
+        return {"summary": value.summary().select_dtypes("float"), "frequencies": value.to_frame()}
+    if isinstance(value, mtfl.Prior):
+        new = mtfl.transfer(value, mtfl.make_tasks(FRAME[6:], TARGETS[6:]))
+        return {"predictions": mtfl.predict(value, FRAME.iloc[:, ::-1]), "weights": new.weights}
     if isinstance(value, mtfl.CrossValidation):
         return answers(value.fit)
     if isinstance(value, mtfl.Study):
