@@ -2,7 +2,8 @@
 
 python -m benchmarks.prediction --adelie PYTHON [--sets hiv crc] [--first-seed 1000] [--jobs 2]
 
-It needs `Rscript` with lme4, and an environment with adelie and ptlasso.
+It needs `Rscript` with lme4, and an environment with adelie and ptlasso. Each split's errors are
+kept in the folder `--out`, and later commands reuse them: empty it after a change of the code.
 """
 
 import argparse
@@ -50,6 +51,13 @@ def measure(name, seed, adelie):
     return table.assign(data=name, seed=seed)
 
 
+def kept_or_measured(name, seed, options):
+    file = options.out / f"{name}-{seed}.csv"
+    if not file.exists():
+        measure(name, seed, options.adelie).to_csv(file, index=False)
+    return pd.read_csv(file).fillna({"variant": ""})
+
+
 def report(table):
     """Each baseline counts in the variant whose mean over the splits is best."""
     means = table.groupby(["data", "method", "variant"], sort=False)[["error", "features"]].mean()
@@ -73,14 +81,12 @@ def main():
     add("--first-seed", type=int, default=1000)
     add("--splits", type=int, default=3)
     add("--jobs", type=int, default=2)
-    add("--out", type=Path, default=Path("results"), help="for prediction.csv, with every error")
+    add("--out", type=Path, default=Path("results", "prediction"))
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.splits)
-    jobs = [joblib.delayed(measure)(n, s, options.adelie) for n in options.sets for s in seeds]
-    table = pd.concat(joblib.Parallel(options.jobs, verbose=10)(jobs))
     options.out.mkdir(parents=True, exist_ok=True)
-    table.to_csv(options.out / "prediction.csv", index=False, float_format="%.5g")
-    report(table)
+    jobs = [joblib.delayed(kept_or_measured)(n, s, options) for n in options.sets for s in seeds]
+    report(pd.concat(joblib.Parallel(options.jobs, verbose=10)(jobs)))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +31,14 @@ def pretrained_predictions(python, split):
             return dict(predictions)
 
 
-def _stacked(designs):
-    return np.concatenate(designs), np.repeat(range(len(designs)), [*map(len, designs)])
+def _predicted(model, task, X, alphas):
+    if not len(X):
+        return []
+    predict = partial(model.predict, X, np.full(len(X), task), type="link")
+    try:
+        return predict(alphatype=alphas)
+    except IndexError:  # a task of a row or two may have no path, and then gets the pooled model
+        return predict(model="overall")
 
 
 def main():
@@ -39,7 +46,7 @@ def main():
 
     warnings.filterwarnings("ignore", "The least populated class")  # a task of one row
     X, y, X_test, is_logistic = pickle.load(sys.stdin.buffer)
-    (X, task), found = _stacked(X), {}
+    X, task, found = np.concatenate(X), np.repeat(range(len(X)), [*map(len, X)]), {}
     options = _OPTIONS | {"family": "binomial" if is_logistic else "gaussian"}
     options |= {"n_folds": 5, "verbose": False, "n_threads": 1}
     for scale, rule in itertools.product(("raw", "standardised"), ("lambda.min", "lambda.1se")):
@@ -47,8 +54,8 @@ def main():
         model = PretrainedLassoCV(overall_lambda=rule, standardize=scale != "raw", **options)
         model.fit(X, np.concatenate(y), task)
         for alphas in "best", "varying":  # one α, or one for each task
-            predicted = model.predict(*_stacked(X_test), alphatype=alphas, type="link")
-            found[f"{rule}, {alphas} α, {scale}"] = predicted
+            each = [_predicted(model, *pair, alphas) for pair in enumerate(X_test)]
+            found[f"{rule}, {alphas} α, {scale}"] = np.concatenate(each)
     np.savez(sys.argv[1], **found)
 
 
