@@ -12,7 +12,9 @@ have died down, and the result does not minimise `loss + penalty`.
 With momentum, a constant gradient moves the weights `1 / (1 - momentum)` times as far, so multiply
 `step_size` by that. Put `optax.contrib.reduce_on_plateau` after the proximal step.
 
-Leaves that are empty or hold no floats, and those whose update is `None`, are left alone.
+Leaves that are empty or hold no floats, and those whose update is `None`, are left alone. Complex
+weights are shrunk by their modulus. The state holds no copy of the parameters, so it need not be
+sharded.
 
 NaN in an update stays in the parameters. An argument out of range raises, or where it is traced
 or scheduled, makes the parameters NaN.

@@ -122,7 +122,7 @@ class MTFLRegressor(TaskRegressor, _Penalised):
         lam: The model's first parameter; by default 0.05 of `lambda_max`. `lam_` is the one used.
         model: `"msmtfl_at"`, `"msmtfl"`, `"lasso"`, `"l21"`, `"rmtfl"` or `"dirty"`.
         model_params: Its other arguments, such as `{"theta": 1.0}`, `{"bounds": (0, None)}` or
-            `{"feature_groups": labels}`.
+            `{"feature_groups": labels}`. They have no entries for the task column or covariates.
         refine: Clean the support with `refine`.
 
     Examples:

@@ -212,7 +212,12 @@ def read_plink(prefix: Prefix | Iterable[Prefix]) -> Genotypes:
             chromosome, whose variants are put side by side.
 
     Returns:
-        A matrix of samples by variants, which counts alleles and stays on the disk.
+        A matrix of samples by variants, which counts alleles and stays on the disk. Its rows have
+        `families` and `samples`, the FID and the IID. Its columns have `variants`, `chromosomes`,
+        `positions`, `alleles` (the counted ones, from the fifth column of the `.bim` file) and
+        `other_alleles`. The id `.` becomes `chromosome:position:allele:allele`. `X[rows]` and
+        `X[:, columns]` take slices, positions, ids or masks, and read nothing. `np.asarray(X)`
+        gives floats, with NaN for a missing genotype.
 
     Raises:
         FileNotFoundError: If one of the three files is absent.
