@@ -8,9 +8,9 @@ nav:
   - Home: index.md
   - tutorial.md
   - Guide:
+      - autofit.md
       - models.md
       - tuning.md
-      - autofit.md
       - predictions.md
       - transfer.md
       - inclusion.md
@@ -20,12 +20,14 @@ nav:
       - files.md
       - studies.md
       - composition.md
+  - Look up:
       - inputs.md
-  - reference.md
+      - reference.md
   - Background:
+      - accuracy.md
+      - speed.md
       - mathematics.md
       - paper.md
-      - speed.md
       - data.md
       - architecture.md
 exclude_docs: "*.py"

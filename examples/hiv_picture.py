@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 import jaxmtfl as mtfl
 
 tasks, patient = mtfl.datasets.load_hiv(*sys.argv[2:], return_groups=True)
-options = {"row_norm": "l2", "released_factor": 0.65, "fit_intercept": True, "standardize": True}
-tuned = mtfl.cross_validate(mtfl.msmtfl_at, tasks, groups=patient, **options)
-print(tuned)
+fit = mtfl.autofit(tasks, groups=patient, sparse=True)
+print(fit)
 
-ax = mtfl.plots.weights(tuned, Figure(figsize=(11, 2.8), layout="constrained").subplots())
-ax.set(xlabel="mutation of reverse transcriptase", ylabel="drug")
+ax = Figure(figsize=(11, 2.8), layout="constrained").subplots()
+mtfl.plots.weights(fit, ax, max_features=40)
+ax.set(xlabel=f"mutation (the 40 largest of {len(fit.selected)} selected)", ylabel="drug")
 ax.figure.savefig(sys.argv[1], dpi=100)

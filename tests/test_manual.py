@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 from contextlib import contextmanager
 from functools import partial
 
@@ -18,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def _blocks(language, page):
-    return "".join(re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    return "".join(re.findall(rf"(?ms)^```(?:{language})\n(.*?)^```", page))
 
 
 @contextmanager
@@ -29,11 +30,6 @@ def _jax_defaults():
         jax.numpy_rank_promotion("allow"),
     ):
         yield
-
-
-def _run_with_defaults(code, name):
-    with _jax_defaults():
-        exec(compile(code, name, "exec"), {"__name__": __name__})
 
 
 @pytest.fixture
@@ -49,19 +45,53 @@ def example(monkeypatch, capsys):
     return run
 
 
+@pytest.fixture
+def check_page(tmp_path, monkeypatch, capsys):
+    """Runs a page's samples, and compares all that they print with its blocks of text.
+
+    The last digits, and a feature on the edge of selection, may depend on the CPU.
+    """
+
+    def check(page, languages="python|py"):
+        text = page.read_text("utf-8")
+        monkeypatch.chdir(tmp_path)
+        with _jax_defaults():
+            exec(compile(_blocks(languages, text), page.name, "exec"), {"__name__": __name__})
+        shown = _blocks("text", text) if "py" in languages.split("|") else ""
+        printed, shown = map(NUMBER.split, (capsys.readouterr().out, shown))
+        assert " ".join(printed[::2]).split() == " ".join(shown[::2]).split()
+        np.testing.assert_allclose(np.double(printed[1::2]), np.double(shown[1::2]), 0.03, 0.011)
+
+    return check
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_sample_asserts_its_claim_or_shows_its_output(page):
+    samples = re.findall(r"(?ms)^```(?:python|py)\n(.*?)^```\s*(.{0,7})", page.read_text("utf-8"))
+    unshown = [code for code, after in samples if not after.startswith(("```text", "!["))]
+    assert [code for code in unshown if "assert " not in code] == []
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
 )
-def test_samples_run(page):
-    """They assert what they claim. Those that need data or other hosts are marked `py`."""
-    _run_with_defaults(_blocks("python", page.read_text("utf-8")), page.name)
+def test_samples_run(page, check_page):
+    """Those that need files are marked `py`, and have tests of their own."""
+    check_page(page, "python")
+
+
+def test_the_sample_of_plink_files_runs(check_page, tmp_path):
+    for file in ROOT.glob("tests/stored/plink2/study.v1.*"):
+        shutil.copy(file, tmp_path / f"study{file.suffix}")
+    rows = (f"0,person{number},{number % 7}" for number in reversed(range(61)))
+    (tmp_path / "traits.csv").write_text("\n".join(["FID,IID,height", *rows]))
+    check_page(ROOT / "docs" / "large.md")
 
 
 def test_quickstart():
     output = output_of(python("examples/quickstart.py", optimised=True))
-    lasso, ours = map(float, re.findall(r"error: +([\d.]+)", output))
-    assert ours < lasso / 10
-    assert float(re.search(r"1e-04 +([\d.]+)", output)[1]) < lasso / 10
+    lasso, stages, automatic = map(float, re.findall(r"error: +([\d.]+)\n", output))
+    assert automatic < stages < lasso / 10
 
 
 @pytest.mark.parametrize(
@@ -132,20 +162,14 @@ def hiv_download(data_folder, monkeypatch):
     monkeypatch.setattr(_hiv, "_downloaded", lambda: _hiv._read(data_folder / "npz" / "hiv.npz"))
 
 
-def test_the_tutorial_prints_and_draws_what_it_shows(hiv_download, tmp_path, monkeypatch, capsys):
-    """Its last digits, and a feature on the edge of selection, may depend on the CPU."""
-    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
-    monkeypatch.chdir(tmp_path)
-    _run_with_defaults(_blocks("py", page), "tutorial.md")
-    printed, shown = map(NUMBER.split, (capsys.readouterr().out, _blocks("text", page)))
-    assert " ".join(printed[::2]).split() == " ".join(shown[::2]).split()
-    np.testing.assert_allclose(np.double(printed[1::2]), np.double(shown[1::2]), 0.03, 0.011)
-    assert {p.name for p in tmp_path.glob("*.png")} == set(re.findall(r"figures/(\S+png)", page))
+def test_the_tutorial_prints_and_draws_what_it_shows(hiv_download, check_page, tmp_path):
+    check_page(page := ROOT / "docs" / "tutorial.md")
+    shown = re.findall(r"figures/(\S+png)", page.read_text("utf-8"))
+    assert {picture.name for picture in tmp_path.glob("*.png")} == set(shown)
 
 
-def test_the_readmes_first_sample_chooses_its_own_lam(hiv_download, capsys):
-    _run_with_defaults(_blocks("py", PAGES[0].read_text("utf-8")), "README.md")
-    assert re.search(r"chosen: +lam = 0.0\d+\n.*'41L'", capsys.readouterr().out, re.DOTALL)
+def test_the_readme_prints_what_it_shows(hiv_download, check_page):
+    check_page(ROOT / "README.md", "py")
 
 
 def test_hiv_example_names_the_known_mutations(data_folder, example):
