@@ -4,21 +4,16 @@ python -m benchmarks.intervals [--sets school hiv] [--seeds 0 1 2]
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 
 import jaxmtfl as mtfl
-from benchmarks.splits import REGRESSION, SMALL_TASKS, split
+from benchmarks.splits import RECOMMENDED, REGRESSION, SMALL_TASKS, split, tuned
 
 COVERAGE = 0.9
 LEAST_TEST_ROWS = 50  # of a task whose own coverage is looked at
-OPTIONS = {"row_norm": "l2", "released_factor": 0.65, "fit_intercept": True, "standardize": True}
-CALLS = {
-    "autofit": mtfl.autofit,
-    "cross_validate": lambda tasks, groups: mtfl.cross_validate(
-        mtfl.msmtfl_at, tasks, groups=groups, **OPTIONS
-    ),
-}
+CALLS = {"autofit": mtfl.autofit, "cross_validate": partial(tuned, RECOMMENDED)}
 
 
 def coverage(call, rows):

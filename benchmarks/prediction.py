@@ -20,17 +20,16 @@ from threadpoolctl import threadpool_limits
 
 import jaxmtfl as mtfl
 from benchmarks.baselines import baseline_predictions
-from benchmarks.splits import RECOMMENDED, TRAIN_FRACTIONS, split
+from benchmarks.splits import RECOMMENDED, TRAIN_FRACTIONS, split, tuned
 
-_tuned = partial(mtfl.cross_validate, standardize=True, fit_intercept=True)
 OURS = {
     "autofit": mtfl.autofit,
     "blend": partial(mtfl.autofit, blend=True),
     "sparse": partial(mtfl.autofit, sparse=True),
-    "msmtfl_at": partial(_tuned, RECOMMENDED),
-    "paper's msmtfl_at": partial(_tuned, mtfl.msmtfl_at),
-    "l21": partial(_tuned, mtfl.l21),
-    "lasso": partial(_tuned, mtfl.lasso),
+    "msmtfl_at": partial(tuned, RECOMMENDED),
+    "paper's msmtfl_at": partial(tuned, mtfl.msmtfl_at),
+    "l21": partial(tuned, mtfl.l21),
+    "lasso": partial(tuned, mtfl.lasso),
 }
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.measuring import ROOT
 
-# The default path, 100 λ down to 1e-4, takes over twice as long and predicts no better.
+# The default path, 100 λ down to 1e-4, is slower, and no better on Parkinsons and crime.
 _OPTIONS = {"alphas": [0, 0.25, 0.5, 0.75, 1], "lmda_path_size": 40, "min_ratio": 1e-3}
 
 

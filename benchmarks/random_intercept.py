@@ -14,7 +14,7 @@ _LME4 = """
 arguments <- commandArgs(TRUE); file <- arguments[1]
 table <- matrix(readBin(file, "double", file.size(file) / 8), as.integer(arguments[2]))
 y <- table[, 1]; task <- factor(table[, 2]); X <- table[, -(1:2)]
-# With nAGQ = 1, a fit of hundreds of weights takes hours.
+# With nAGQ = 1, all the weights would go through its derivative-free optimiser.
 fit <- suppressMessages(
   if (arguments[3] == "True") lme4::glmer(y ~ X + (1 | task), family = binomial, nAGQ = 0)
   else lme4::lmer(y ~ X + (1 | task))

@@ -22,6 +22,7 @@ SMALL_TASKS = {"crime": 0.2, "pbc": 0.25, "grav": 0.7}
 CLASSIFICATION = {"crc": 0.7, "mhc": 0.3}
 TRAIN_FRACTIONS = REGRESSION | CLASSIFICATION | SMALL_TASKS
 RECOMMENDED = partial(mtfl.msmtfl_at, row_norm="l2", released_factor=0.65)  # for real data
+tuned = partial(mtfl.cross_validate, standardize=True, fit_intercept=True)
 _LEAST_ROWS = 2  # of a task, for training
 
 
