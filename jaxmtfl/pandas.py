@@ -78,9 +78,10 @@ class LabelledTasks:
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
             >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
             >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
-            >>> table = from_frame(frame, task="site", target="y")
+            >>> table = mtfl.pandas.from_frame(frame, task="site", target="y")
             >>> table.weights(mtfl.lasso(table.tasks, 0.01)).round(2)
             site  north  south
             dose    2.0    3.0
@@ -101,9 +102,10 @@ class LabelledTasks:
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
             >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
             >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
-            >>> table = from_frame(frame, task="site", target="y")
+            >>> table = mtfl.pandas.from_frame(frame, task="site", target="y")
             >>> table.predict(mtfl.lasso(table.tasks, 0.01), frame.tail(2)).round().to_dict()
             {18: 36.0, 19: 57.0}
         """
@@ -118,9 +120,10 @@ class LabelledTasks:
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
             >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
             >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
-            >>> table = from_frame(frame, task="site", target="y")
+            >>> table = mtfl.pandas.from_frame(frame, task="site", target="y")
             >>> tuned = mtfl.cross_validate(mtfl.lasso, table.tasks, {"lam": [5, 50]})
             >>> table.predict_interval(tuned, frame.tail(2)).round()
                 lower  upper
@@ -137,8 +140,10 @@ class LabelledTasks:
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
             >>> frame = pd.DataFrame({"site": "north", "dose": [0, 1, 0, 1], "days": [1, 2, 3, 4]})
-            >>> table = from_frame(frame.assign(died=1), task="site", target="days", event="died")
+            >>> frame["died"] = 1
+            >>> table = mtfl.pandas.from_frame(frame, task="site", target="days", event="died")
             >>> fit = mtfl.lasso(table.tasks, 0.01, loss=mtfl.losses.cox)
             >>> table.predict_survival(fit, frame.head(2), [1, 3]).round(2)
             time     1     3
@@ -155,9 +160,10 @@ class LabelledTasks:
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import pandas as pd
             >>> frame = pd.DataFrame({"site": ["north", "south"] * 10, "dose": range(20)})
             >>> frame["y"] = frame["dose"] * ([2, 3] * 10)
-            >>> table = from_frame(frame, task="site", target="y")
+            >>> table = mtfl.pandas.from_frame(frame, task="site", target="y")
             >>> table.by_row(table.tasks.y).tolist() == frame["y"].tolist()
             True
         """

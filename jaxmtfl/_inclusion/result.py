@@ -83,6 +83,7 @@ class Inclusion(Result, WarnsIfNarrowed):
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import numpy as np
             >>> rng = np.random.default_rng(0)
             >>> X = rng.normal(size=(60, 12))
             >>> X[:, 5] = X[:, 4]  # no data can tell these two apart
@@ -106,6 +107,7 @@ class Inclusion(Result, WarnsIfNarrowed):
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import numpy as np
             >>> rng = np.random.default_rng(0)
             >>> X = rng.normal(size=(60, 12))
             >>> X[:, 5] = X[:, 4]  # no data can tell these two apart
@@ -132,12 +134,13 @@ class Inclusion(Result, WarnsIfNarrowed):
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import numpy as np
             >>> rng = np.random.default_rng(0)
             >>> X = rng.normal(size=(60, 12))
             >>> X[:, 5] = X[:, 4]  # no data can tell these two apart
             >>> Y = X[:, [1]] - X[:, [4]] + rng.normal(size=(60, 3))
             >>> found = mtfl.inclusion(mtfl.make_tasks(X, Y))
-            >>> found.to_frame()[["probability", "set"]].round(1)
+            >>> found.to_frame()[["probability", "set"]].round(1)  # doctest: +NORMALIZE_WHITESPACE
             task     probability  set
             feature
             1                1.0    0
@@ -164,6 +167,7 @@ class Inclusion(Result, WarnsIfNarrowed):
 
         Examples:
             >>> import jaxmtfl as mtfl
+            >>> import numpy as np
             >>> rng = np.random.default_rng(0)
             >>> X = rng.normal(size=(60, 12))
             >>> X[:, 5] = X[:, 4]  # no data can tell these two apart

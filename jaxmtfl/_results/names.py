@@ -120,7 +120,7 @@ class Result(Named):
             >>> X = pd.DataFrame({"dose": range(20), "age": [1, -1, -1, 1] * 5})
             >>> Y = pd.DataFrame({"pain": -2 * X["dose"], "sleep": X["dose"]})
             >>> tasks = mtfl.make_tasks(X, Y)
-            >>> mtfl.lasso(tasks, 0.1).to_frame().round(2)
+            >>> mtfl.lasso(tasks, 0.1).to_frame().round(2)  # doctest: +NORMALIZE_WHITESPACE
             task     pain  sleep
             feature
             dose     -2.0    1.0

@@ -62,7 +62,8 @@ class Stability(Named, WarnsIfNarrowed):
             >>> X = pd.DataFrame({"dose": range(20), "age": [1, -1, -1, 1] * 5})
             >>> Y = pd.DataFrame({"pain": -2 * X["dose"], "sleep": X["dose"]})
             >>> tasks = mtfl.make_tasks(X, Y)
-            >>> mtfl.stability_selection(mtfl.lasso, tasks, 0.1, n_subsamples=5).to_frame()
+            >>> stability = mtfl.stability_selection(mtfl.lasso, tasks, 0.1, n_subsamples=5)
+            >>> stability.to_frame()  # doctest: +NORMALIZE_WHITESPACE
             task     pain  sleep
             feature
             dose      1.0    1.0
